@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("XMCJAX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs data that the project cannot ship; set XMCJAX_DATA to their folder")
+    return Path(folder)

@@ -1,0 +1,6 @@
+"""Smoothing for any state space model that can be simulated."""
+
+import lazy_loader
+
+# The public names are listed in __init__.pyi. Each module is imported on first use.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

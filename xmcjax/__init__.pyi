@@ -1,0 +1,13 @@
+from . import models as models
+from .core.errors import ReliabilityWarning as ReliabilityWarning
+from .core.errors import UnsupportedModelError as UnsupportedModelError
+from .core.laws import Implicit as Implicit
+from .core.model import PathModel as PathModel
+from .core.model import StateSpaceModel as StateSpaceModel
+from .core.model import TimeVarying as TimeVarying
+from .core.paths import Paths as Paths
+from .core.simulate import simulate as simulate
+from .core.stable import Stable as Stable
+from .core.weights import reweight as reweight
+from .io import datasets as datasets
+from .smoothing import smooth as smooth

@@ -1,0 +1,1 @@
+"""What every method stands on: models, laws, simulation, paths and input checks."""

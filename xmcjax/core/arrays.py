@@ -1,0 +1,35 @@
+"""Small helpers for arrays and tracing."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# A parameter: a Python number or an array. The word "float" in it marks a field as real-valued.
+Real = float | np.ndarray | jax.Array
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether no leaf is traced, so that values can be checked."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def float_dtype() -> np.dtype:
+    """float32, or float64 when the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def full_precision(function: Callable[P, R]) -> Callable[P, R]:
+    """Run a function's matrix products at full precision, which accelerators lower by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped

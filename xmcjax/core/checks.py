@@ -1,0 +1,156 @@
+"""Checks of keys, counts and models. Values are checked where they are concrete."""
+
+import dataclasses
+import functools
+import operator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from numpyro.distributions import constraints
+
+from xmcjax.core.arrays import float_dtype
+from xmcjax.core.model import Model, StateSpaceModel, TimeVarying
+
+M = TypeVar("M", bound=Model)
+
+
+class Shapes(NamedTuple):
+    """The shape and type of one state and of one observation."""
+
+    state: jax.ShapeDtypeStruct
+    observation: jax.ShapeDtypeStruct
+
+
+def check_key(key: Any) -> None:
+    """Refuse what is not one JAX random key."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and shape == (2,)):
+        raise TypeError(
+            "The first argument must be one random key, such as jax.random.key(0); got "
+            f"{type(key).__name__}{'' if shape is None else f' of shape {shape}'}."
+        )
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as a Python integer of at least `minimum`."""
+    whole = isinstance(value, float) and value.is_integer()
+    try:
+        count = int(value) if whole else operator.index(value)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a whole number, fixed outside jit; got {value!r}."
+        ) from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}; got {count}.")
+    return count
+
+
+def check_model(model: M, num_steps: int) -> M:
+    """Check a model for a series of this length, and return it with fields of uniform type.
+
+    Uniform types keep `sigma=1` and `sigma=1.5` on one compiled program.
+    """
+    if not isinstance(model, Model):
+        if isinstance(model, type) and issubclass(model, Model):
+            raise TypeError(f"Pass an instance of the model, {model.__name__}(...), not its class.")
+        raise TypeError(
+            f"The model must be an xj.StateSpaceModel or an xj.PathModel; got "
+            f"{type(model).__name__}."
+        )
+    fields = {
+        name: _check_field(model, name, real, num_steps) for name, real in _leaf_fields(type(model))
+    }
+    model = dataclasses.replace(model, **fields)  # type: ignore[type-var]
+    model.validate()
+    return model
+
+
+def model_shapes(model: Model, num_steps: int) -> Shapes:
+    """The shapes that a checked model simulates, found without running it."""
+    leaves, structure = jax.tree.flatten(model)
+    specs = tuple((np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves)
+    return _model_shapes(structure, specs, num_steps, float_dtype())
+
+
+@functools.lru_cache(maxsize=256)
+def _model_shapes(structure: Any, specs: tuple, num_steps: int, _precision: np.dtype) -> Shapes:
+    abstract = structure.unflatten([jax.ShapeDtypeStruct(*spec) for spec in specs])
+    path = jax.eval_shape(lambda m: m.simulate_path(jax.random.key(0), num_steps), abstract)
+    shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in path))
+    if isinstance(abstract, StateSpaceModel):
+        _check_inputs_reach(structure.unflatten([np.ones(*s) for s in specs]), shapes, num_steps)
+    return shapes
+
+
+def _check_inputs_reach(model: StateSpaceModel, shapes: Shapes, num_steps: int) -> None:
+    """JAX clamps an index past the end in silence; NumPy fields and a plain `t` expose it."""
+    for method, t in ((model.observation, num_steps - 1), (model.transition, num_steps - 2)):
+        try:
+            with np.errstate(all="ignore"):
+                jax.eval_shape(lambda x: (method(x, np.int32(max(t, 0))), 0)[1], shapes.state)  # type: ignore[arg-type]  # noqa: B023
+        except IndexError as error:
+            raise ValueError(
+                f"{type(model).__name__}.{method.__name__} indexes a field past its end at t = {t} "
+                f"({error}). Give each exogenous input a value for all {num_steps} steps."
+            ) from None
+        except Exception:  # stand-in values may upset the model in ways that mean nothing
+            continue
+
+
+@functools.cache
+def _leaf_fields(cls: type) -> tuple[tuple[str, bool], ...]:
+    """Each leaf field's name, and whether it holds real numbers."""
+    return tuple(
+        (field.name, "float" in str(field.type).lower())
+        for field in dataclasses.fields(cls)
+        if field.metadata.get("pytree_node", True)
+    )
+
+
+def _check_field(model: Model, name: str, real: bool, num_steps: int) -> Any:
+    value, place = getattr(model, name), f"{type(model).__name__}.{name}"
+    if isinstance(value, TimeVarying):
+        length = np.shape(value.values)[0] if np.ndim(value.values) else 0
+        if length < num_steps:
+            raise ValueError(
+                f"{place} varies over {length} steps, but {num_steps} are needed. Give it one "
+                "entry for each step, on its first axis."
+            )
+        return TimeVarying(_check_array(value.values, place, real, model.constraints.get(name)))
+    if isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value])):
+        raise TypeError(
+            f"{place} is not a number or an array. Declare it as a static field: "
+            f"`{name}: ... = flax.struct.field(pytree_node=False)`."
+        )
+    return _check_array(value, place, real, model.constraints.get(name))
+
+
+def _check_array(value: Any, place: str, real: bool, constraint: Any) -> Any:
+    if isinstance(value, jax.core.Tracer):
+        return value.astype(float_dtype()) if real else value  # type: ignore[attr-defined]
+    if not isinstance(value, int | float | np.generic | np.ndarray | jax.Array):
+        return value
+    array = np.asarray(value)
+    if real or array.dtype.kind == "f":
+        array = array.astype(float_dtype())
+        if np.isnan(array).any():
+            raise ValueError(f"{place} contains NaN. Give it finite values.")
+    if constraint is not None and not np.all(constraint(array)):
+        shown = f"; got {value}" if array.size == 1 else ""
+        raise ValueError(f"{place} must be {_describe(constraint)}{shown}.")
+    on_device = isinstance(value, jax.Array) and value.ndim and value.dtype == array.dtype
+    return value if on_device else array
+
+
+def _describe(constraint: constraints.Constraint) -> str:
+    low, high = (getattr(constraint, name, None) for name in ("lower_bound", "upper_bound"))
+    bounds = [
+        f"{closed if constraint(np.asarray(bound)) else strict} {bound:g}"
+        for bound, closed, strict in ((low, "at least", "above"), (high, "at most", "below"))
+        if bound is not None
+    ]
+    if constraint is constraints.real:
+        return "finite"
+    return " and ".join(bounds) or f"in the set {constraint!r}"

@@ -1,0 +1,80 @@
+"""A model's densities, for the methods that need them."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.arrays import full_precision, is_concrete
+from xmcjax.core.checks import model_shapes
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.laws import Implicit, has_marginals, log_density, observed_log_density
+from xmcjax.core.model import Model, StateSpaceModel
+
+ALL_LAWS = ("initial", "transition", "observation")
+
+
+def require_densities(
+    model: Model, y: Array, method: str, laws: tuple[str, ...] = ALL_LAWS
+) -> StateSpaceModel:
+    """Return the model if these of its laws have densities; else say what `method` misses."""
+    name = type(model).__name__
+    if not isinstance(model, StateSpaceModel):
+        raise UnsupportedModelError(
+            f"{method} needs a Markov state with densities, and {name} only simulates whole paths. "
+            "Write it as an xj.StateSpaceModel, or use xj.XMC(), which needs no density."
+        )
+    leaves, structure = jax.tree.flatten(model)
+    specs = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
+    implicit, marginals = _inspect_laws(structure, specs, model_shapes(model, len(y)).state)
+    if lacking := [law for law in laws if law in implicit]:
+        raise UnsupportedModelError(
+            f"{method} needs the density of {name}.{lacking[0]}, which is xj.Implicit. Return a "
+            "distrax or NumPyro distribution there, or use xj.XMC(), which needs no density."
+        )
+    if "observation" in laws and not marginals and is_concrete(y):
+        missing = np.isnan(y).reshape(len(y), -1)
+        if (partly := missing.any(axis=1) & ~missing.all(axis=1)).any():
+            raise UnsupportedModelError(
+                f"y is partly missing at step {partly.argmax()}, and {method} knows no marginal "
+                f"density of {name}.observation. Mark the whole row as missing, or use xj.XMC()."
+            )
+    return model
+
+
+@jax.jit
+@full_precision
+def joint_log_density(model: StateSpaceModel, states: Array, y: Array) -> Array:
+    """log p(x, y) of each path in `states` `(D, T, *state_shape)`, over the observed values."""
+    times = jnp.arange(len(y))
+
+    def move(x: Array, following: Array, t: Array) -> Array:
+        return log_density(model.transition(x, t), following)
+
+    def observe(x: Array, value: Array, t: Array) -> Array:
+        return observed_log_density(model.observation(x, t), value)
+
+    def one_path(x: Array) -> Array:
+        total = log_density(model.initial(), x[0]) + jax.vmap(observe)(x, y, times).sum()
+        return total + jax.vmap(move)(x[:-1], x[1:], times[:-1]).sum() if len(y) > 1 else total
+
+    # Batches bound the memory of densities that build a matrix for each draw and step.
+    return jax.lax.map(one_path, states, batch_size=max(1, 2**21 // states[0].size))
+
+
+@functools.lru_cache(maxsize=256)
+def _inspect_laws(structure: Any, specs: tuple, state: Any) -> tuple[frozenset[str], bool]:
+    """The names of the implicit laws, and whether the observation's marginals are known."""
+    found = []
+
+    def inspect(model: StateSpaceModel, x: Array) -> None:
+        t = jnp.asarray(0)
+        laws = model.initial(), model.transition(x, t), model.observation(x, t)
+        implicit = (n for n, law in zip(ALL_LAWS, laws, strict=True) if isinstance(law, Implicit))
+        found.append((frozenset(implicit), has_marginals(laws[2])))
+
+    jax.eval_shape(inspect, structure.unflatten(specs), state)
+    return found[0]

@@ -1,0 +1,156 @@
+"""Draws of whole state paths, with or without importance weights, and their summaries."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+from jaxtyping import Float, Shaped
+
+from xmcjax.core.arrays import float_dtype, is_concrete
+from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.series import Labels
+from xmcjax.plot.bands import plot_bands
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Paths(struct.PyTreeNode):
+    """Paths drawn from the smoothing law p(x | y), or from an approximation of it.
+
+    Attributes:
+        states: the draws, `(D, T, *state_shape)`.
+        log_density: each path's log density under the law that drew it, if it has one.
+        log_weights: unnormalised log importance weights, if any. Every summary honours them.
+        log_likelihood: log p(y) or an estimate of it, if the method gives one.
+        observations: the series that was smoothed.
+    """
+
+    states: Shaped[Array, "draws steps *state"]
+    log_density: Float[Array, " draws"] | None = None
+    log_weights: Float[Array, " draws"] | None = None
+    log_likelihood: Float[Array, ""] | None = None
+    observations: Float[Array, "steps *observation"] | None = None
+    labels: Labels = struct.field(pytree_node=False, default=Labels())
+
+    @property
+    def weights(self) -> Float[Array, " draws"]:
+        """The weights, normalised to sum to one; equal when there are none."""
+        if self.log_weights is None:
+            return jnp.full(len(self.states), 1 / len(self.states), float_dtype())
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def ess(self) -> Float[Array, ""]:
+        """Kish's effective sample size of the weights, as a number of draws."""
+        if self.log_weights is None:
+            return jnp.asarray(len(self.states), float_dtype())
+        return 1 / jnp.sum(self.weights**2, axis=-1)
+
+    def mean(self, fn: Callable[[Array], Any] | None = None) -> Any:
+        """The mean of the states, or of `fn(path)` for a path `(T, *state_shape)`.
+
+        With weights this is equation (10) of Moussa (2024).
+        """
+        values = self.states if fn is None else jax.vmap(fn)(self.states)
+        return jax.tree.map(self._average, values)
+
+    def quantile(self, q: Any) -> Array:
+        """Quantiles of each state element, `(*q.shape, T, *state_shape)`.
+
+        They invert the weighted empirical distribution function, so each is one of the draws.
+        """
+        if is_concrete(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+            raise ValueError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {q}.")
+        if is_concrete(self.states, self.log_weights, q):
+            # On a CPU, NumPy selects and sorts many times faster than XLA.
+            weights = None if self.log_weights is None else np.asarray(self.weights, np.float64)
+            states = np.asarray(self.states)
+            return jnp.asarray(np.quantile(states, q, 0, method="inverted_cdf", weights=weights))
+        return _traced_quantile(self.states, self.weights, jnp.asarray(q))
+
+    def resample(self, key: Array, *, num_draws: int | None = None) -> "Paths":
+        """Unweighted paths by sampling importance resampling (Rubin, 1987)."""
+        check_key(key)
+        size = len(self.states) if num_draws is None else check_count("num_draws", num_draws)
+        chosen = jax.random.choice(key, len(self.states), (size,), p=self.weights)
+        return self.replace(states=self.states[chosen], log_density=None, log_weights=None)
+
+    def to_frame(self, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> "pd.DataFrame":
+        """The mean, standard deviation and quantiles at each step, on the index of `y`.
+
+        A vector state gets two column levels: the element, then the statistic.
+        """
+        import pandas as pd
+
+        mean = self.mean()
+        columns = {"mean": mean, "sd": jnp.sqrt(self.mean(lambda x: (x - mean) ** 2))}
+        names = (f"{100 * q:g}%" for q in quantiles)
+        columns |= dict(zip(names, self.quantile(quantiles), strict=True))
+        table = np.stack([np.reshape(c, (len(mean), -1)) for c in columns.values()], axis=-1)
+        frames = {
+            name: pd.DataFrame(table[:, i], self.labels.index, list(columns))
+            for i, name in enumerate(self._state_names())
+        }
+        return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
+
+    def plot(
+        self, *, element: int | None = None, level: float = 0.8, num_paths: int = 5, ax: Any = None
+    ) -> Any:
+        """Plot the median, a central band, some paths and the data; returns the axes.
+
+        A vector state gets a panel for each of its first six elements, or for `element` alone.
+        """
+        states = np.asarray(self.states).reshape(*self.states.shape[:2], -1)
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.8; got {level}.")
+        if element is not None and not 0 <= element < states.shape[2]:
+            raise ValueError(f"element must be from 0 to {states.shape[2] - 1}; got {element}.")
+        first = list(range(min(states.shape[2], 6 if ax is None else 1)))
+        shown = first if element is None else [element]
+        flat = self.replace(states=states[..., shown])
+        # Evenly spaced points of the weights' distribution function pick paths without a key.
+        points = (np.arange(num_paths) + 0.5) / max(num_paths, 1)
+        chosen = np.searchsorted(np.cumsum(self.weights), points).clip(max=len(states) - 1)
+        data = self.observations
+        return plot_bands(
+            np.asarray(flat.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])),
+            flat.states[chosen],
+            None if data is None else np.asarray(data).reshape(len(data), -1),
+            level=level,
+            index=self.labels.index,
+            state_names=[self._state_names()[i] for i in shown],
+            data_names=self.labels.names,
+            ax=ax,
+        )
+
+    def __repr__(self) -> str:
+        weighted = "unweighted" if self.log_weights is None else "weighted"
+        return f"Paths(states of shape {getattr(self.states, 'shape', None)}, {weighted})"
+
+    def _average(self, values: Array) -> Array:
+        values = jnp.asarray(values, float_dtype())
+        weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
+        # Summing deviations from one draw keeps float32 accurate when the level dwarfs the spread.
+        centre = values[jnp.argmax(self.weights)]
+        centre = jnp.where(jnp.isfinite(centre), centre, 0.0)
+        return centre + jnp.sum(jnp.where(weights > 0, weights * (values - centre), 0.0), axis=0)
+
+    def _state_names(self) -> list[str]:
+        size = self.states[0, 0].size
+        return ["x"] if size == 1 else [f"x{i}" for i in range(size)]
+
+
+def _traced_quantile(states: Array, weights: Array, q: Array) -> Array:
+    def one_element(values: Array) -> Array:
+        order = jnp.argsort(values)
+        cumulative = jnp.cumsum(weights[order])
+        position = jnp.searchsorted(cumulative, q * cumulative[-1])
+        return values[order[jnp.minimum(position, len(values) - 1)]]
+
+    flat = jax.vmap(one_element, in_axes=1, out_axes=-1)(states.reshape(len(states), -1))
+    return flat.reshape(*q.shape, *states.shape[1:])

@@ -1,0 +1,68 @@
+"""Importance weights for drawn paths."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from xmcjax.core.arrays import is_concrete
+from xmcjax.core.checks import model_shapes
+from xmcjax.core.density import joint_log_density, require_densities
+from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.model import Model
+from xmcjax.core.paths import Paths
+from xmcjax.core.series import check_inputs
+
+
+def reweight(model: Model, y: Any, paths: Paths) -> Paths:
+    """Weight each path by p(x, y) / q(x); equation (11) of Moussa (2024).
+
+    The result's summaries converge to the exact ones as the number of draws grows, and its
+    `log_likelihood` is the log of the mean weight, an unbiased estimate of p(y).
+    """
+    model, values, labels = check_inputs(model, y)
+    markov = require_densities(model, values, "xj.reweight")
+    if paths.log_density is None:
+        raise UnsupportedModelError(
+            "These paths have no density, so they cannot be weighted: they were resampled, drawn "
+            "by a particle method, or have a state element that the others fix exactly."
+        )
+    expected = (len(values), *model_shapes(model, len(values)).state.shape)
+    if paths.states.shape[1:] != expected:
+        raise ValueError(
+            f"Each path has shape {paths.states.shape[1:]}, but this model and y call for "
+            f"{expected}. Pass the model and the series that the paths were drawn for."
+        )
+    log_weights = joint_log_density(markov, paths.states, values) - paths.log_density
+    weighted = paths.replace(
+        log_weights=log_weights,
+        log_likelihood=logsumexp(log_weights) - math.log(len(log_weights)),
+        observations=jnp.asarray(values),
+        labels=paths.labels if labels.index is None else labels,
+    )
+    check_weights(log_weights, "Fit for longer, draw more paths, or check that the model suits y.")
+    return weighted
+
+
+def check_weights(log_weights: Array, mend: str) -> None:
+    """Refuse weights that are undefined or all zero, and warn when a few draws hold them all."""
+    if not is_concrete(log_weights):
+        return
+    log_w = np.asarray(log_weights, np.float64)
+    if undefined := np.sum(np.isnan(log_w) | (log_w == np.inf)):
+        raise ValueError(
+            f"The model's density is NaN or infinite on {undefined} of {len(log_w)} paths. Check "
+            "for a law of zero variance, and for states outside the model's support."
+        )
+    if log_w.max() == -np.inf:
+        raise ValueError("The model gives every path zero density. Check that y is in its support.")
+    w = np.exp(log_w - log_w.max())
+    ess = w.sum() ** 2 / np.sum(w**2)
+    if ess < max(0.02 * len(w), min(10, 0.2 * len(w))):
+        warn(
+            f"The importance weights have collapsed: {len(w)} draws are worth {ess:.1f}, so "
+            f"weighted results are unreliable. {mend}"
+        )

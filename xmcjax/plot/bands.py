@@ -1,0 +1,82 @@
+"""Bands, paths and data against time."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def time_axis(index: Any, num_steps: int) -> np.ndarray:
+    """Values for the horizontal axis: a pandas index of dates or numbers, or else the steps."""
+    if hasattr(index, "to_timestamp"):
+        index = index.to_timestamp()
+    if index is None or index.dtype.kind not in "iufM":
+        return np.arange(num_steps)
+    return np.asarray(index)
+
+
+def plot_bands(
+    bands: np.ndarray,
+    paths: np.ndarray,
+    data: np.ndarray | None,
+    *,
+    level: float,
+    index: Any,
+    state_names: Sequence[str],
+    data_names: Sequence[str],
+    ax: Any = None,
+) -> Any:
+    """Plot `bands` `(3, T, d)` and `paths` `(n, T, d)`, one panel an element, with `data` `(T, m)`.
+
+    Data that measure the state directly are drawn over it. Other data get a panel of their own,
+    or a second vertical axis when `ax` is given. Returns the state's axes, or an array of them.
+    """
+    import matplotlib.pyplot as plt
+
+    time, size = time_axis(index, bands.shape[1]), bands.shape[2]
+    if data is not None and np.isnan(data).all():
+        data = None
+    overlay = data is not None and _measures_state(bands, data)
+    apart = data is not None and not overlay
+    if ax is None:
+        rows = size + apart
+        layout: dict[str, Any] = {"figsize": (8, 1.4 + 1.9 * rows), "layout": "constrained"}
+        column = plt.subplots(rows, sharex=True, squeeze=False, **layout)[1][:, 0]
+        axes, data_ax = column[int(apart) :], column[0]
+    else:
+        axes, data_ax = np.array([ax]), ax.twinx() if apart else ax
+    for i, panel in enumerate(axes):
+        low, median, high = bands[..., i]
+        panel.fill_between(time, low, high, color="C0", alpha=0.25, lw=0, label=f"{level:.0%} band")
+        for line in panel.plot(time, paths[..., i].T, color="C0", alpha=0.4, lw=0.5)[:1]:
+            line.set_label("draws")
+        panel.plot(time, median, color="C0", lw=1.8, marker="o" * (len(time) == 1), label="median")
+        panel.set_ylabel(state_names[i])
+    if data is not None:
+        lines = data_ax.plot(time, data, ".", ms=3, color="0.25" if data.shape[1] == 1 else None)
+        name = data_names[0] if len(data_names) == 1 else "y"
+        lines[0].set_label(name)
+        if apart:
+            data_ax.set_ylabel(name)
+    axes[0].legend(ncols=4, fontsize="small", frameon=False)
+    axes[-1].set_xlabel("step" if index is None else index.name or "")
+    if time.dtype.kind in "MO":
+        _shorten_dates(axes[-1])
+    return axes[0] if size == 1 else axes
+
+
+def _measures_state(bands: np.ndarray, data: np.ndarray) -> bool:
+    """Whether one series scatters around one state's median, so that they can share an axis."""
+    if bands.shape[2] != 1 or data.shape[1] != 1:
+        return False
+    seen = ~np.isnan(data[:, 0])
+    low, median, high = bands[:, seen, 0]
+    gap, reach = data[seen, 0] - median, np.ptp(median) + np.mean(high - low)
+    follows = np.mean(gap**2) <= np.var(data[seen])
+    return bool(np.std(gap) <= reach and (follows or seen.sum() < 4))
+
+
+def _shorten_dates(ax: Any) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

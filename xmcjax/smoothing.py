@@ -1,0 +1,32 @@
+"""The one verb for every smoothing method."""
+
+from typing import Any
+
+from jax import Array
+
+from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.method import Method
+from xmcjax.core.model import Model
+from xmcjax.core.paths import Paths
+from xmcjax.core.series import check_inputs
+
+
+def smooth(
+    key: Array, model: Model, y: Any, *, num_draws: int = 1000, method: Method | None = None
+) -> Paths:
+    """Draw paths of the hidden states given the series `y`, in which NaN means missing.
+
+    The default method, `xj.XMC()`, needs only that the model can be simulated.
+    """
+    check_key(key)
+    num_draws = check_count("num_draws", num_draws)
+    if method is None:
+        from xmcjax.xmc.method import XMC
+
+        method = XMC()
+    if isinstance(method, type) or not hasattr(method, "draw"):
+        raise TypeError(
+            f"method must be a method object, such as xj.XMC() or xj.Kalman(); got {method!r}."
+        )
+    model, values, labels = check_inputs(model, y)
+    return method.draw(key, model, values, num_draws).replace(observations=values, labels=labels)
