@@ -1,3 +1,4 @@
+from . import datasets as datasets
 from . import models as models
 from .core.errors import ReliabilityWarning as ReliabilityWarning
 from .core.errors import UnsupportedModelError as UnsupportedModelError
@@ -9,5 +10,5 @@ from .core.paths import Paths as Paths
 from .core.simulate import simulate as simulate
 from .core.stable import Stable as Stable
 from .core.weights import reweight as reweight
-from .io import datasets as datasets
+from .grid.method import Grid as Grid
 from .smoothing import smooth as smooth

@@ -1,0 +1,1 @@
+"""The exact filter and smoother for one continuous state, by numerical integration."""

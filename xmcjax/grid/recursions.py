@@ -1,0 +1,132 @@
+"""Filtering, smoothing and backward sampling on evenly spaced points (Kitagawa, 1987).
+
+Everything is in logs, so that a state far in the filter's tail is not lost in float32.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from xmcjax.core.checks import model_shapes
+from xmcjax.core.laws import log_density, observed_log_density
+from xmcjax.core.model import StateSpaceModel
+
+
+class Masses(NamedTuple):
+    """Log probabilities `(T, M)` of the `M` points, and each step's log p(y[t] | y[:t])."""
+
+    points: Array
+    log_filtered: Array
+    log_smoothed: Array
+    log_increments: Array
+
+
+@jax.jit
+def forward(model: StateSpaceModel, y: Array, points: Array) -> tuple[Array, Array]:
+    """The filter's log probabilities `(T, M)` and the log-likelihood's increments `(T,)`."""
+    states, times = _as_states(model, y, points), jnp.arange(len(y))
+
+    def observe(value: Array, t: Array) -> Array:
+        return jax.vmap(lambda x: observed_log_density(model.observation(x, t), value))(states)
+
+    def update(log_predicted: Array, log_observed: Array) -> tuple[Array, Array]:
+        joint = log_predicted + log_observed + jnp.log(points[1] - points[0])
+        increment = logsumexp(joint)
+        return joint - increment, increment
+
+    def step(log_filtered: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple]:
+        t, log_observed = inputs
+        log_predicted = logsumexp(log_filtered[None] + _log_moves(model, states, t), axis=1)
+        result = update(log_predicted, log_observed)
+        return result[0], result
+
+    log_observed = _defined(jax.vmap(observe)(y, times))
+    log_initial = _defined(jax.vmap(lambda x: log_density(model.initial(), x))(states))
+    first = update(log_initial, log_observed[0])
+    _, rest = jax.lax.scan(jax.checkpoint(step), first[0], (times[:-1], log_observed[1:]))
+    return jnp.concatenate([first[0][None], rest[0]]), jnp.append(first[1], rest[1])
+
+
+@jax.jit
+def forward_backward(model: StateSpaceModel, y: Array, points: Array) -> Masses:
+    """The filter and the marginal smoother."""
+    log_filtered, log_increments = forward(model, y, points)
+    states = _as_states(model, y, points)
+
+    def step(log_later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_kernel = _log_backward_kernel(model, states, *inputs)
+        log_smoothed = jax.nn.log_softmax(logsumexp(log_later[:, None] + log_kernel, axis=0))
+        return log_smoothed, log_smoothed
+
+    inputs = jnp.arange(len(y) - 1), log_filtered[:-1]
+    _, earlier = jax.lax.scan(step, log_filtered[-1], inputs, reverse=True)
+    log_smoothed = jnp.concatenate([earlier, log_filtered[-1:]])
+    return Masses(points, log_filtered, log_smoothed, log_increments)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def backward_sample(
+    key: Array, model: StateSpaceModel, y: Array, masses: Masses, num_draws: int
+) -> tuple[Array, Array]:
+    """Paths on the points and their log densities; Algorithm 1 of Moussa (2024)."""
+    states, size = _as_states(model, y, masses.points), len(masses.points)
+    keys = jax.random.split(key, len(y))
+
+    def choose(key: Array, log_kernel: Array, rows: Array) -> tuple[Array, Array]:
+        cumulative = jnp.cumsum(jnp.exp(log_kernel), axis=1)
+        target = (1 - jax.random.uniform(key, rows.shape)) * cumulative[rows, -1]
+        # A binary search within each draw's row, without copying the rows.
+        below = jnp.zeros_like(rows)
+        for power in reversed(range(size.bit_length())):
+            trial = jnp.minimum(below + 2**power, size - 1)
+            below = jnp.where(cumulative[rows, trial - 1] < target, trial, below)
+        return below, log_kernel[rows, below]
+
+    def step(later: Array, inputs: tuple) -> tuple[Array, tuple]:
+        result = choose(inputs[0], _log_backward_kernel(model, states, *inputs[1:]), later)
+        return result[0], result
+
+    last, log_last = choose(keys[-1], masses.log_filtered[-1:], jnp.zeros(num_draws, int))
+    inputs = keys[:-1], jnp.arange(len(y) - 1), masses.log_filtered[:-1]
+    _, (earlier, log_earlier) = jax.lax.scan(step, last, inputs, reverse=True)
+    log_cell = len(y) * jnp.log(masses.points[1] - masses.points[0])
+    return states[jnp.concatenate([earlier, last[None]]).T], log_last + log_earlier.sum(
+        0
+    ) - log_cell
+
+
+def moments(points: Array, log_probs: Array) -> tuple[Array, Array]:
+    """The mean and variance at each step."""
+    probs = jax.nn.softmax(log_probs, axis=1)
+    mode = points[jnp.argmax(probs, axis=1)]
+    mean = mode + jnp.sum(probs * (points[None] - mode[:, None]), axis=1)
+    return mean, jnp.sum(probs * (points[None] - mean[:, None]) ** 2, axis=1)
+
+
+def _as_states(model: StateSpaceModel, y: Array, points: Array) -> Array:
+    return points.reshape(-1, *model_shapes(model, len(y)).state.shape)
+
+
+def _log_moves(model: StateSpaceModel, states: Array, t: Array) -> Array:
+    """log p(x[t + 1] = row | x[t] = column)."""
+
+    def move(following: Array, x: Array) -> Array:
+        return log_density(model.transition(x, t), following)
+
+    return _defined(jax.vmap(jax.vmap(move, (None, 0)), (0, None))(states, states))
+
+
+def _log_backward_kernel(
+    model: StateSpaceModel, states: Array, t: Array, log_filtered: Array
+) -> Array:
+    """log P(x[t] = column | x[t + 1] = row, y[:t + 1])."""
+    return _defined(jax.nn.log_softmax(log_filtered[None] + _log_moves(model, states, t), axis=1))
+
+
+def _defined(log_values: Array) -> Array:
+    """Points outside a bounded state's support give NaN, and have no mass."""
+    return jnp.where(jnp.isnan(log_values), -jnp.inf, log_values)
