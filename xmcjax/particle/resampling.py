@@ -1,0 +1,75 @@
+"""Resampling schemes, as compared by Douc, Cappé and Moulines (2005).
+
+Each maps `(key, log_weights, num)` to `num` indices, among which particle i is expected
+`num` w[i] times. The log weights need not be normalised, and a weight of zero is never chosen.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.particle.noise import uniform
+
+Scheme = Callable[[Array, Array, int], Array]
+_BLOCK = 8
+
+
+def systematic(key: Array, log_weights: Array, num: int) -> Array:
+    """Invert the weights at evenly spaced points with one random shift; sorted, O(N)."""
+    shift = uniform(key, ())
+    return _invert_strata(log_weights, num, lambda _: shift)
+
+
+def stratified(key: Array, log_weights: Array, num: int) -> Array:
+    """Invert the weights at one uniform point in each of `num` strata; sorted, O(N)."""
+    shifts = uniform(key, (num,))
+    return _invert_strata(log_weights, num, lambda stratum: shifts[stratum])
+
+
+def multinomial(key: Array, log_weights: Array, num: int) -> Array:
+    """Independent draws; unsorted, O(N log N)."""
+    cumulative = _cumulative_weights(log_weights)
+    points = (uniform(key, (num,)) * cumulative[-1]).astype(cumulative.dtype)
+    points = jnp.minimum(points, cumulative[-1] - 1)
+    return jnp.searchsorted(cumulative, points, side="right").astype(jnp.int32)
+
+
+SCHEMES: dict[str, Scheme] = {f.__name__: f for f in (systematic, stratified, multinomial)}
+
+
+def take(values: Array, indices: Array) -> Array:
+    """`values[indices]` without bounds checks, for indices that a scheme returned."""
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _invert_strata(log_weights: Array, num: int, shift: Callable[[Array], Array]) -> Array:
+    """Count the points below each cumulative weight, which needs no search."""
+    cumulative = _cumulative_weights(log_weights)
+    position = cumulative / cumulative[-1] * num
+    stratum = position.astype(jnp.int32)
+    ends = stratum + (shift(stratum) < position - stratum)
+    ends = jnp.where(cumulative == cumulative[-1], num, ends)
+    marks = jnp.zeros(num, jnp.int32).at[ends].add(1, mode="drop", wrap_negative_indices=False)
+    return _cumsum(marks)
+
+
+def _cumulative_weights(log_weights: Array) -> Array:
+    """In fixed point: integer sums are exact, so they never fall, and zeros stay zeros."""
+    weights = jax.nn.softmax(jax.lax.stop_gradient(log_weights))
+    weights = jnp.where(jnp.isnan(weights), 1 / len(weights), weights)  # keeps indices in range
+    bits, dtype = (52, jnp.int64) if weights.dtype == jnp.float64 else (30, jnp.int32)
+    return _cumsum((weights * 2.0**bits + 0.5).astype(dtype))
+
+
+def _cumsum(values: Array) -> Array:
+    """`jnp.cumsum` in unrolled blocks, which XLA vectorises on a CPU."""
+    if len(values) <= 2 * _BLOCK:
+        return jnp.cumsum(values, dtype=values.dtype)
+    blocks = jnp.pad(values, (0, -len(values) % _BLOCK)).reshape(-1, _BLOCK)
+    totals = blocks.sum(axis=1, dtype=values.dtype)
+    running = [_cumsum(totals) - totals]
+    for column in range(_BLOCK):
+        running.append(running[-1] + blocks[:, column])
+    return jnp.stack(running[1:], axis=1).reshape(-1)[: len(values)]
