@@ -77,11 +77,20 @@ def model_shapes(model: Model, num_steps: int) -> Shapes:
 @functools.lru_cache(maxsize=256)
 def _model_shapes(structure: Any, specs: tuple, num_steps: int, _precision: np.dtype) -> Shapes:
     abstract = structure.unflatten([jax.ShapeDtypeStruct(*spec) for spec in specs])
+    if hasattr(abstract, "step_shapes") and _declares_shapes(type(abstract)):
+        zeros = jax.eval_shape(lambda m: [jax.numpy.zeros(s) for s in m.step_shapes()], abstract)
+        return Shapes(*(jax.ShapeDtypeStruct(part.shape, part.dtype) for part in zeros))
     path = jax.eval_shape(lambda m: m.simulate_path(jax.random.key(0), num_steps), abstract)
     shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in path))
     if isinstance(abstract, StateSpaceModel):
         _check_inputs_reach(structure.unflatten([np.ones(*s) for s in specs]), shapes, num_steps)
     return shapes
+
+
+def _declares_shapes(cls: type) -> bool:
+    """Whether `step_shapes` holds: a subclass that replaces a law may change them."""
+    names = ("step_shapes", "initial", "transition", "observation", "simulate_path")
+    return next(n for base in cls.__mro__ for n in names if n in vars(base)) == "step_shapes"
 
 
 def _check_inputs_reach(model: StateSpaceModel, shapes: Shapes, num_steps: int) -> None:
@@ -113,6 +122,7 @@ def _check_field(model: Model, name: str, real: bool, num_steps: int) -> Any:
     value, place = getattr(model, name), f"{type(model).__name__}.{name}"
     if isinstance(value, TimeVarying):
         length = np.shape(value.values)[0] if np.ndim(value.values) else 0
+        num_steps -= name in getattr(model, "between_steps", ())
         if length < num_steps:
             raise ValueError(
                 f"{place} varies over {length} steps, but {num_steps} are needed. Give it one "

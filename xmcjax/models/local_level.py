@@ -1,26 +1,34 @@
 """A random walk observed with noise."""
 
+import dataclasses
+
 import distrax
 import jax.numpy as jnp
+import numpy as np
+from flax import struct
 from jax import Array
 from numpyro.distributions import constraints
 
-from xmcjax.core.arrays import Real
+from xmcjax.core.arrays import Real, is_concrete
 from xmcjax.core.laws import Law
 from xmcjax.core.model import StateSpaceModel
+from xmcjax.kalman.fields import refuse_diffuse
+from xmcjax.kalman.linear import LinearGaussian
 
 
 class LocalLevel(StateSpaceModel):
     """The local level model; equation (12) of Moussa (2024).
 
     x[t + 1] = x[t] + N(0, sigma_x²) and y[t] = x[t] + N(0, sigma_y²), from
-    x[0] ~ N(initial_mean, initial_var).
+    x[0] ~ N(initial_mean, initial_var), or from a flat law if `diffuse` is true.
     """
 
     sigma_x: Real
     sigma_y: Real
     initial_mean: Real = 0.0
     initial_var: Real = 1e7
+    _: dataclasses.KW_ONLY
+    diffuse: bool = struct.field(pytree_node=False, default=False)
 
     constraints = {
         "sigma_x": constraints.nonnegative,
@@ -30,6 +38,7 @@ class LocalLevel(StateSpaceModel):
     }
 
     def initial(self) -> Law:
+        refuse_diffuse(self)
         return distrax.Normal(self.initial_mean, jnp.sqrt(self.initial_var))
 
     def transition(self, x: Array, t: Array) -> Law:
@@ -37,3 +46,29 @@ class LocalLevel(StateSpaceModel):
 
     def observation(self, x: Array, t: Array) -> Law:
         return distrax.Normal(x, self.sigma_y)
+
+    def linear_form(self) -> LinearGaussian:
+        return LinearGaussian(
+            initial_mean=self.initial_mean,
+            initial_cov=self.initial_var,
+            transition_matrix=1.0,
+            transition_cov=self.sigma_x**2,
+            observation_matrix=1.0,
+            observation_cov=self.sigma_y**2,
+            diffuse=self.diffuse,
+        )
+
+    def step_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return (), ()
+
+    def validate(self) -> None:
+        for name in self.constraints:
+            value = getattr(self, name)
+            if getattr(value, "shape", None) != ():
+                raise ValueError(
+                    f"LocalLevel.{name} must be one number. For several series, or values that "
+                    "vary in time, use xj.LinearGaussian."
+                )
+            if is_concrete(value) and value == np.inf:
+                flat = " For a flat initial law, set diffuse=True." * (name == "initial_var")
+                raise ValueError(f"LocalLevel.{name} must be finite.{flat}")

@@ -1,0 +1,1 @@
+"""Linear Gaussian models: filter, smoother and simulation smoother."""

@@ -1,0 +1,97 @@
+"""From a user's model to the arrays of the recursions, and from their result to an error."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from xmcjax.core.arrays import float_dtype, is_concrete
+from xmcjax.core.checks import check_model, model_shapes
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.model import Model
+from xmcjax.kalman.fields import sizes
+from xmcjax.kalman.system import System
+
+_LAWS = ("initial", "transition", "observation", "simulate_path")
+
+
+def is_linear(model: Model) -> bool:
+    """Whether the model gives a linear form that describes it."""
+    return _obstacle(type(model)) is None  # type: ignore[arg-type]
+
+
+def require_linear(model: Any, y: Array) -> None:
+    """Check the linear form of a checked model, or say why it has none."""
+    if (obstacle := _obstacle(type(model))) is not None:  # type: ignore[arg-type]
+        raise UnsupportedModelError(
+            f"The Kalman recursions need a linear Gaussian model, and {obstacle}. If it is one, "
+            "give it a method `linear_form` that returns an xj.LinearGaussian; if not, use "
+            "xj.XMC() or another method."
+        )
+    if _is_shipped(type(model)):  # type: ignore[arg-type]
+        return
+    name, form = type(model).__name__, model.linear_form()
+    if not hasattr(form, "system"):
+        raise TypeError(
+            f"{name}.linear_form must return an xj.LinearGaussian or an xj.FlexibleLinear; got "
+            f"{type(form).__name__}."
+        )
+    found = sizes(check_model(form, len(y)))
+    if found != (own := tuple(part.size for part in model_shapes(model, len(y)))):
+        raise ValueError(
+            f"{name}.linear_form has {found[0]} states and {found[1]} series, but the model's laws "
+            f"have {own[0]} and {own[1]}. Make them agree."
+        )
+
+
+def is_complete(y: Array) -> bool:
+    """Whether the series is known to have no missing value."""
+    return is_concrete(y) and not np.isnan(y).any()
+
+
+def linear_system(model: Any, y: Array, complete: bool = False) -> System:
+    """The arrays of a linear model for the series `(T, dy)`."""
+    return model.linear_form().system(y, complete=complete)
+
+
+def check_result(model: Model, log_likelihood: Array) -> None:
+    """Turn a log-likelihood that is not finite into an error that names the cause."""
+    if not is_concrete(log_likelihood) or math.isfinite(value := np.asarray(log_likelihood).item()):
+        return
+    name = type(model).__name__
+    if value == -math.inf:
+        raise ValueError(
+            f"y is impossible under this {name}: an observation that has no variance left differs "
+            "from its prediction. Give observation_cov or transition_cov a positive variance."
+        )
+    if value == math.inf:
+        raise ValueError(
+            f"y does not determine every diffuse element of this {name}: there are too few "
+            "observations, or two elements cannot be told apart. Give those a proper initial law."
+        )
+    wider = ', or enable float64: jax.config.update("jax_enable_x64", True)'
+    raise ValueError(
+        f"The Kalman recursions of this {name} overflowed, or lost an observation's noise to "
+        f"rounding, in {float_dtype()}. Check that the state does not explode, rescale the model"
+        f"{wider if float_dtype() == np.float32 else ''}."
+    )
+
+
+@functools.cache
+def _is_shipped(cls: type) -> bool:
+    """The package's own models check all that their linear forms need, and more cheaply."""
+    return cls.__module__.startswith("xmcjax.")
+
+
+@functools.cache
+def _obstacle(cls: type) -> str | None:
+    for base in cls.__mro__:
+        if "linear_form" in vars(base):
+            return None
+        if hasattr(cls, "linear_form") and (laws := [law for law in _LAWS if law in vars(base)]):
+            return (
+                f"{base.__name__} replaces `{laws[0]}`, so the form that it inherits is not its own"
+            )
+    return f"{cls.__name__} does not say that it is one"

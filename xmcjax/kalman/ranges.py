@@ -1,0 +1,31 @@
+"""Parameter ranges of the linear models that NumPyro lacks.
+
+Each admits every value, since `validate` gives the better error. They tell `xj.estimate` where
+to search.
+"""
+
+from typing import Any
+
+from numpyro.distributions.constraints import Constraint
+
+
+class _Range(Constraint):
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __call__(self, value: Any) -> Any:
+        return True
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def tree_flatten(self) -> tuple:
+        return (), ((), {"name": self.name})
+
+
+# A positive semi-definite matrix, or a variance.
+covariance = _Range("covariance")
+# A square matrix with every eigenvalue inside the unit circle, or the coefficients of such an AR(p).
+stationary = _Range("stationary")
+# The coefficients of a moving average whose roots lie outside the unit circle.
+invertible = _Range("invertible")
