@@ -1,0 +1,1 @@
+"""Rao-Blackwellised filters and smoothers for regime-switching linear models."""

@@ -1,0 +1,56 @@
+"""What every Rao-Blackwellised method checks before it starts and after it ends."""
+
+from typing import Any, get_args
+
+import jax
+import numpy as np
+from jax import Array
+
+from xmcjax.core.arrays import float_dtype, is_concrete
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.model import Model
+from xmcjax.switching.model import SwitchingModel, system_of
+from xmcjax.switching.selection import Selection
+from xmcjax.switching.system import System
+
+
+def require_switching(model: Model, method: str) -> System:
+    """The matrices of a checked model, or an error that says what `method` misses."""
+    name = type(model).__name__
+    if not isinstance(model, SwitchingModel):
+        raise UnsupportedModelError(
+            f"{method} needs a model that is linear and Gaussian given its regimes, and {name} "
+            "has no regimes. Write it as an xj.SwitchingLinear or an xj.SwitchingModel, or use "
+            "xj.Kalman(), xj.FFBS() or xj.XMC()."
+        )
+    system = system_of(model)
+    if is_concrete(system.observation_cov):
+        rounding = 4 * np.finfo(float_dtype()).eps
+        for j, cov in enumerate(np.asarray(system.observation_cov, np.float64)):
+            sd = np.sqrt(np.diagonal(cov))
+            if not sd.all() or np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] < rounding:
+                raise UnsupportedModelError(
+                    f"{method} needs noise in every observation, but {name}.observation_cov[{j}] "
+                    "is singular. Add a small variance to its diagonal, or use xj.XMC()."
+                )
+    return system
+
+
+def check_choice(name: str, value: Any, choices: tuple = get_args(Selection)) -> None:
+    """Refuse an option that is not among its choices, by default the kinds of selection."""
+    if not any(value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
+
+
+def check_finite(*results: Array) -> None:
+    """Refuse results, with time on their first axis, in which the arithmetic broke down."""
+    if not is_concrete(results):
+        return
+    for result in results:
+        bad = ~np.isfinite(result).all(axis=tuple(range(1, result.ndim)))
+        if bad.any():
+            mend = "" if jax.config.jax_enable_x64 else ", or enable float64"  # type: ignore[attr-defined]
+            raise ValueError(
+                f"The Kalman recursions overflowed {result.dtype} at step {bad.argmax()}. Check "
+                f"for an explosive state or an absurd observation, rescale y{mend}."
+            )

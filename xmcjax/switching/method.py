@@ -1,0 +1,49 @@
+"""Joint draws of regimes and states, as a method of `xj.smooth`."""
+
+import dataclasses
+
+import jax
+from jax import Array
+
+from xmcjax.core.checks import check_count
+from xmcjax.core.model import Model
+from xmcjax.core.paths import Paths
+from xmcjax.switching.backward import Rejuvenation, draw_paths
+from xmcjax.switching.forward import log_increments, run_forward
+from xmcjax.switching.inputs import check_choice, check_finite, require_switching
+from xmcjax.switching.selection import Selection
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RaoBlackwell:
+    """Regime paths by Rao-Blackwellised FFBS, and the continuous states exactly given them.
+
+    A drawn state holds the continuous state and then the regime. The options are those of
+    `xj.switching_smoother`.
+    """
+
+    num_particles: int = 100
+    rejuvenate: Rejuvenation = True
+    selection: Selection = "kl"
+    mcmc_steps: int = 10
+
+    def __post_init__(self) -> None:
+        for name in ("num_particles", "mcmc_steps"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        check_choice("rejuvenate", self.rejuvenate, (True, False, "mcmc"))
+        check_choice("selection", self.selection)
+
+    def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
+        system = require_switching(model, "xj.RaoBlackwell")
+        forward_key, backward_key = jax.random.split(key)
+        forward = run_forward(forward_key, system, y, self.num_particles, self.selection)
+        states = draw_paths(backward_key, forward, num_draws, self.rejuvenate, self.mcmc_steps)
+        check_finite(forward.log_increments, states.swapaxes(0, 1))
+        return Paths(states, log_likelihood=forward.log_increments.sum())
+
+    def log_likelihood(self, key: Array, model: Model, y: Array) -> Array:
+        """The log of the forward filter's unbiased estimate of p(y), for checked inputs."""
+        system = require_switching(model, "xj.RaoBlackwell")
+        increments = log_increments(key, system, y, self.num_particles, self.selection)
+        check_finite(increments)
+        return increments.sum()

@@ -1,0 +1,111 @@
+"""The switching filter and the four smoothers, as users call them."""
+
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.model import Model
+from xmcjax.core.series import check_inputs
+from xmcjax.switching.backward import Rejuvenation, ffbs, two_filter
+from xmcjax.switching.forward import filtered_moments, run_forward
+from xmcjax.switching.gaussians import Mixture, pool
+from xmcjax.switching.inputs import check_choice, check_finite, require_switching
+from xmcjax.switching.merge import Moments
+from xmcjax.switching.results import RegimeMoments, SmoothedRegimes
+from xmcjax.switching.selection import Selection
+
+
+def switching_filter(
+    key: Array, model: Model, y: Any, *, num_particles: int = 100, selection: Selection = "kl"
+) -> RegimeMoments:
+    """The regime and state at each t given y[0], ..., y[t]; section 2.1 of Nguyen et al.
+
+    Each particle is a history of regimes with its own Kalman filter. Every step continues each in
+    every regime, and `selection` keeps `num_particles` of these offspring: "kl" and "chi2" are
+    the Kullback–Leibler and chi-squared optimal selections, "multinomial" is plain resampling.
+    """
+    check_key(key)
+    num_particles = check_count("num_particles", num_particles)
+    check_choice("selection", selection)
+    model, values, labels = check_inputs(model, y)
+    system = require_switching(model, "xj.switching_filter")
+    *moments, log_increments = filtered_moments(key, system, values, num_particles, selection)
+    check_finite(log_increments, *moments)
+    return RegimeMoments(*moments, log_increments.sum(), jnp.asarray(values), labels)
+
+
+def switching_smoother(
+    key: Array,
+    model: Model,
+    y: Any,
+    *,
+    num_particles: int = 100,
+    method: Literal["two_filter", "ffbs"] = "two_filter",
+    rejuvenate: Rejuvenation = True,
+    selection: Selection = "kl",
+    num_backward: int | None = None,
+    backward_selection: Selection | None = None,
+    mcmc_steps: int = 10,
+) -> SmoothedRegimes:
+    """The regime and state at each t given all of y; Nguyen, Le Corff and Moulines (2017).
+
+    Args:
+        num_particles: N, the regime histories that the forward filter keeps.
+        method: the two-filter smoother (section 2.3) or backward simulation (section 2.2).
+        rejuvenate: whether each step weighs every regime anew, not only those that particles
+            hold. For FFBS, "mcmc" does so by `mcmc_steps` Metropolis–Hastings steps, at a cost
+            of N + Ñ a step instead of N Ñ.
+        selection: as in `switching_filter`.
+        num_backward: Ñ, the number of backward paths; by default N.
+        backward_selection: the selection of the two-filter smoother's backward filter; by
+            default `selection`. The paper's is "multinomial".
+    """
+    check_key(key)
+    num_particles = check_count("num_particles", num_particles)
+    paths = check_count("num_backward", num_particles if num_backward is None else num_backward)
+    mcmc_steps = check_count("mcmc_steps", mcmc_steps)
+    backward_selection = selection if backward_selection is None else backward_selection
+    check_choice("method", method, ("two_filter", "ffbs"))
+    check_choice("rejuvenate", rejuvenate, (True, False, "mcmc"))
+    check_choice("selection", selection)
+    check_choice("backward_selection", backward_selection)
+    if rejuvenate == "mcmc" and method != "ffbs":
+        raise ValueError('rejuvenate="mcmc" belongs to backward simulation. Pass method="ffbs".')
+    model, values, labels = check_inputs(model, y)
+    system = require_switching(model, "xj.switching_smoother")
+    forward_key, backward_key = jax.random.split(key)
+    forward = run_forward(forward_key, system, values, num_particles, selection)
+    if method == "ffbs":
+        moments = ffbs(backward_key, forward, paths, rejuvenate, mcmc_steps)
+    else:
+        moments = two_filter(backward_key, forward, paths, rejuvenate, backward_selection)
+    check_finite(forward.log_increments, *moments)
+    return SmoothedRegimes(
+        **arrange(moments),
+        log_likelihood=forward.log_increments.sum(),
+        observations=jnp.asarray(values),
+        labels=labels,
+    )
+
+
+@jax.jit
+def arrange(moments: Moments) -> dict[str, Array]:
+    """The fields of `SmoothedRegimes`, from a backward pass's stacked moments."""
+    probs, m = moments.pair_probs.sum(axis=1), moments.pair_mean.shape[1] // 2
+    given = Mixture(probs, moments.pair_mean[:, :m], moments.pair_cov[:, :m, :m])
+    state = jax.vmap(lambda parts: pool(parts, -1))(given)
+    pair_cov = jnp.moveaxis(moments.pair_cov, -1, 1)
+    pair_mean, pair_cov = moments.pair_mean.mT, (pair_cov + pair_cov.mT) / 2
+    return {
+        "regime_probs": probs,
+        "mean": state.mean,
+        "cov": (state.cov + state.cov.mT) / 2,
+        "regime_mean": pair_mean[..., :m],
+        "regime_cov": pair_cov[..., :m, :m],
+        "pair_probs": moments.pair_probs[1:],
+        "pair_mean": jnp.roll(pair_mean[1:], m, axis=-1),
+        "pair_cov": jnp.roll(pair_cov[1:], (m, m), axis=(-2, -1)),
+    }
