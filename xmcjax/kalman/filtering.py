@@ -131,7 +131,7 @@ def filter_moments(
 
 
 def _determined_part(upper: Array, columns: Array) -> tuple[Array, Array]:
-    """`columns` times the pseudo-inverse of `upper`, and the covariance that grows without bound."""
+    """`columns` times the pseudo-inverse of `upper`, and the unbounded covariance."""
     share = rank_tolerance(upper)
     norms = jax.lax.stop_gradient(jnp.abs(upper).max(0, keepdims=True))
     norms = jnp.where(norms > 0, norms, 1.0)

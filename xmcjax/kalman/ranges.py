@@ -25,7 +25,9 @@ class _Range(Constraint):
 
 # A positive semi-definite matrix, or a variance.
 covariance = _Range("covariance")
-# A square matrix with every eigenvalue inside the unit circle, or the coefficients of such an AR(p).
+# Probabilities that sum to one along the last axis. Those that start at zero stay there.
+probabilities = _Range("probabilities")
+# A square matrix with its eigenvalues inside the unit circle, or a stationary AR's coefficients.
 stationary = _Range("stationary")
 # The coefficients of a moving average whose roots lie outside the unit circle.
 invertible = _Range("invertible")

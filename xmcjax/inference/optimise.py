@@ -1,0 +1,142 @@
+"""Maximisation of a log-likelihood, and its curvature at the maximum.
+
+The search runs on the host, so the log-likelihood is compiled once. Curvature comes from
+differences of exact gradients, which serves methods that cannot be differentiated twice.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.optimize
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# The search has converged when Newton's step promises less log-likelihood than this.
+_GAIN = 1e-6
+# A transformed coordinate with less information than this has run out to the boundary.
+_FLAT = 1e-3
+# An eigenvalue of the information, scaled to a unit diagonal, below which a direction is a ridge.
+_RIDGE = 1e-6
+_MAX_RESTARTS = 8
+
+
+class Maximum(NamedTuple):
+    """The best point found. `cov` inverts the information except in the `undetermined` columns."""
+
+    point: np.ndarray
+    cov: np.ndarray
+    undetermined: np.ndarray  # directions along which the log-likelihood is level
+    on_boundary: np.ndarray
+    converged: bool
+    trace: list[float]
+
+
+def maximise(
+    objective: Objective,
+    start: np.ndarray,
+    bounded: np.ndarray,
+    max_iterations: int,
+    report: Callable[[float], None],
+) -> Maximum:
+    """Climb by BFGS, restarted with fresh scales until Newton's step has nothing to gain.
+
+    `objective` gives the value and the gradient, and may be not finite outside its domain.
+    """
+    point, trace = start, [objective(start)[0]]
+
+    def record(value: float) -> None:
+        trace.append(value)
+        report(value)
+
+    # A transformed coordinate has no units, and a step of 1 in it is already a long one.
+    scale = np.where(bounded, 1.0, np.maximum(np.abs(start), 1.0))
+    information = _information(objective, point, scale)
+    for _ in range(_MAX_RESTARTS):
+        scale = _scales(information, scale, bounded)
+        point = _climb(objective, point, scale, max_iterations + 1 - len(trace), record)
+        value, gradient = objective(point)
+        information = _information(objective, point, scale)
+        if not np.allclose(np.log(_scales(information, scale, bounded) / scale), 0, atol=2):
+            scale = _scales(information, scale, bounded)
+            information = _information(objective, point, scale)
+        flat = bounded & (np.abs(np.diagonal(information)) < _FLAT)
+        cov, level, rising = _invert(information, flat)
+        # A slope can hide on the plateau next to a boundary, or at a saddle.
+        directions = np.hstack([np.eye(len(point))[:, flat], rising, level])
+        probe = _probe(objective, point, value, directions)
+        converged = probe is None and not rising.size and gradient @ cov @ gradient / 2 < _GAIN
+        if converged or len(trace) > max_iterations:
+            break
+        if probe is not None:
+            point = probe
+            record(objective(point)[0])
+            information = _information(objective, point, scale)
+    return Maximum(point, cov, np.hstack([level, rising]), flat, bool(converged), trace)
+
+
+def _climb(
+    objective: Objective,
+    origin: np.ndarray,
+    scale: np.ndarray,
+    max_iterations: int,
+    record: Callable[[float], None],
+) -> np.ndarray:
+    first = objective(origin)[0]
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(origin + scale * z)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return -first + 1 + z @ z, 2 * z  # a finite wall sends the line search back
+        return -value, -scale * gradient
+
+    def callback(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        record(-float(intermediate_result.fun))
+
+    options = {"maxiter": max_iterations, "gtol": 1e-6}
+    result = scipy.optimize.minimize(
+        loss, np.zeros(len(origin)), jac=True, method="BFGS", callback=callback, options=options
+    )
+    return origin + scale * result.x
+
+
+def _scales(information: np.ndarray, previous: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Each coordinate's standard error with the others fixed, where the curvature gives one."""
+    curvature = np.abs(np.diagonal(information))
+    scale = np.where(curvature > 0, 1 / np.sqrt(np.where(curvature > 0, curvature, 1)), previous)
+    return np.where(bounded, np.minimum(scale, 1.0), np.minimum(scale, 1e4 * previous))
+
+
+def _information(objective: Objective, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Minus the Hessian, by central differences; zero where a step leaves the domain."""
+    steps = np.maximum(1e-3 * scale, 1e-9 * np.abs(point))
+    rows = [objective(point - step)[1] - objective(point + step)[1] for step in np.diag(steps)]
+    matrix = np.stack(rows) / (2 * steps[:, None])
+    return np.nan_to_num((matrix + matrix.T) / 2, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _invert(information: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The covariance with some coordinates fixed, and the directions that are level or curve up."""
+    curvature = np.abs(np.diagonal(information))
+    basis = np.diag(1 / np.sqrt(np.where(curvature > 0, curvature, 1.0)))[:, ~fixed]
+    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
+    vectors, firm, rising = basis @ vectors, values > _RIDGE, values < -100 * _RIDGE
+    cov = (vectors[:, firm] / values[firm]) @ vectors[:, firm].T
+    return cov, vectors[:, ~firm & ~rising], vectors[:, rising]
+
+
+def _probe(
+    objective: Objective, point: np.ndarray, value: float, directions: np.ndarray
+) -> np.ndarray | None:
+    """The best point along these directions, if it is better than this one."""
+    lengths = np.concatenate([[0.1, 0.5], np.arange(2, 20, 2), np.geomspace(20, 1000, 12)])
+    best, top = None, value + 10 * _GAIN
+    for direction in directions.T:
+        for sign in (1, -1):
+            for length in lengths:
+                found = objective(trial := point + sign * length * direction)[0]
+                if not value - 1 < found < np.inf:
+                    break
+                if found > top:
+                    best, top = trial, found
+    return best
