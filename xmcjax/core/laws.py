@@ -68,6 +68,23 @@ def has_marginals(law: Law) -> bool:
     return _is_elementwise(law) or _normal_moments(law) is not None
 
 
+def normal_parts(law: Law) -> tuple[Array, Array] | None:
+    """The mean and a root of the covariance of a normal law; None for any other law.
+
+    A draw is mean + root @ z for a flat z. The root of independent elements is its diagonal alone.
+    """
+    law = _unwrap(law)
+    if type(law) in (distrax.Normal, dist.Normal):
+        mean, sd = jnp.broadcast_arrays(law.loc, law.scale)
+        return mean, sd.ravel()
+    if isinstance(law, distrax.MultivariateNormalFromBijector) and not law.batch_shape:
+        diagonal = isinstance(law, distrax.MultivariateNormalDiag)
+        return jnp.asarray(law.loc), jnp.asarray(law.scale_diag if diagonal else law.scale.matrix)
+    if type(law) in (dist.MultivariateNormal, dist.LowRankMultivariateNormal):
+        return None if law.batch_shape else (jnp.asarray(law.mean), jnp.asarray(law.scale_tril))
+    return None
+
+
 def _log_prob(law: Law, value: Array) -> Array:
     if isinstance(law, Implicit):
         raise UnsupportedModelError("xj.Implicit has no density. Use xj.XMC(), which needs none.")

@@ -12,6 +12,7 @@ from jaxtyping import Float, Shaped
 
 from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.diagnostics import pareto_index, sum_standard_error
 from xmcjax.core.series import Labels
 from xmcjax.plot.bands import plot_bands
 
@@ -28,6 +29,9 @@ class Paths(struct.PyTreeNode):
         log_weights: unnormalised log importance weights, if any. Every summary honours them.
         log_likelihood: log p(y) or an estimate of it, if the method gives one.
         observations: the series that was smoothed.
+        log_likelihood_se: the Monte Carlo standard error of an estimated `log_likelihood`.
+        group_size: how many consecutive draws depend on each other, as antithetic draws do, or
+            those from one particle filter. The groups are independent.
     """
 
     states: Shaped[Array, "draws steps *state"]
@@ -36,6 +40,8 @@ class Paths(struct.PyTreeNode):
     log_likelihood: Float[Array, ""] | None = None
     observations: Float[Array, "steps *observation"] | None = None
     labels: Labels = struct.field(pytree_node=False, default=Labels())
+    log_likelihood_se: Float[Array, ""] | None = None
+    group_size: int = struct.field(pytree_node=False, default=1)
 
     @property
     def weights(self) -> Float[Array, " draws"]:
@@ -51,6 +57,14 @@ class Paths(struct.PyTreeNode):
             return jnp.asarray(len(self.states), float_dtype())
         return 1 / jnp.sum(self.weights**2, axis=-1)
 
+    @property
+    def pareto_k(self) -> Float[Array, ""]:
+        """The Pareto tail index of the weights (Vehtari et al., 2024); −inf if they are equal.
+
+        Above 0.5 their variance looks infinite, and above 0.7 weighted results are unreliable.
+        """
+        return pareto_index(jnp.log(self.weights) if self.log_weights is None else self.log_weights)
+
     def mean(self, fn: Callable[[Array], Any] | None = None) -> Any:
         """The mean of the states, or of `fn(path)` for a path `(T, *state_shape)`.
 
@@ -58,6 +72,25 @@ class Paths(struct.PyTreeNode):
         """
         values = self.states if fn is None else jax.vmap(fn)(self.states)
         return jax.tree.map(self._average, values)
+
+    def standard_error(self, fn: Callable[[Array], Any] | None = None) -> Any:
+        """The Monte Carlo standard error of `mean(fn)`; Durbin and Koopman (2012, section 11.5.2).
+
+        It measures noise alone: the bias of unweighted draws from a fitted sampler is not in it.
+        """
+        if self.group_size >= len(self.states):
+            raise ValueError(
+                "A standard error needs independent draws, and these all depend on each other. "
+                "Draw more, take it before resampling, or use xj.FFBS(num_runs=10), which spreads "
+                "the draws over independent particle filters."
+            )
+
+        def error(values: Array) -> Array:
+            weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
+            terms = jnp.where(weights > 0, weights * (values - self._average(values)[None]), 0.0)
+            return sum_standard_error(terms, self.group_size)
+
+        return jax.tree.map(error, self.states if fn is None else jax.vmap(fn)(self.states))
 
     def quantile(self, q: Any) -> Array:
         """Quantiles of each state element, `(*q.shape, T, *state_shape)`.
@@ -78,7 +111,8 @@ class Paths(struct.PyTreeNode):
         check_key(key)
         size = len(self.states) if num_draws is None else check_count("num_draws", num_draws)
         chosen = jax.random.choice(key, len(self.states), (size,), p=self.weights)
-        return self.replace(states=self.states[chosen], log_density=None, log_weights=None)
+        states = self.states[chosen]
+        return self.replace(states=states, log_density=None, log_weights=None, group_size=size)
 
     def to_frame(self, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> "pd.DataFrame":
         """The mean, standard deviation and quantiles at each step, on the index of `y`.
@@ -138,7 +172,8 @@ class Paths(struct.PyTreeNode):
         # Summing deviations from one draw keeps float32 accurate when the level dwarfs the spread.
         centre = values[jnp.argmax(self.weights)]
         centre = jnp.where(jnp.isfinite(centre), centre, 0.0)
-        return centre + jnp.sum(jnp.where(weights > 0, weights * (values - centre), 0.0), axis=0)
+        terms = jnp.where(weights > 0, weights * (values - centre[None]), 0.0)
+        return centre + jnp.sum(terms, axis=0)
 
     def _state_names(self) -> list[str]:
         size = self.states[0, 0].size

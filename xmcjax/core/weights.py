@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 from xmcjax.core.arrays import is_concrete
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.density import joint_log_density, require_densities
+from xmcjax.core.diagnostics import log_mean_standard_error
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
@@ -40,6 +41,7 @@ def reweight(model: Model, y: Any, paths: Paths) -> Paths:
     weighted = paths.replace(
         log_weights=log_weights,
         log_likelihood=logsumexp(log_weights) - math.log(len(log_weights)),
+        log_likelihood_se=log_mean_standard_error(log_weights, paths.group_size),
         observations=jnp.asarray(values),
         labels=paths.labels if labels.index is None else labels,
     )

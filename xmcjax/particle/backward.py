@@ -1,0 +1,133 @@
+"""Backward passes over a filter's history: two that draw paths, and the marginal smoother."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.particle.forward import History
+from xmcjax.particle.moves import transition_density
+from xmcjax.particle.noise import uniform
+from xmcjax.particle.resampling import multinomial, take
+
+# The quadratic passes hold at most this many state elements, over all pairs, at once.
+_BLOCK_ELEMENTS = 2**18
+
+
+def sample_mcmc(
+    key: Array, model: StateSpaceModel, run: History, num_draws: int, num_steps: int
+) -> tuple[Array, Array]:
+    """Paths `(T, D, ...)` at linear cost, and the particle at which each starts.
+
+    Each path takes Metropolis steps away from its particle's own parent (Bunch and Godsill, 2013;
+    Dau and Chopin, 2023). The proposal is uniform over the resampled parents, whose weights are
+    equal or nearly so, and so needs no search.
+    """
+    size = run.particles.shape[1]
+    density = jax.vmap(transition_density(model, run.particles[0, 0]), (0, 0, None))
+
+    def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
+        (slot, following), (t, keys, ancestors, parents, log_weights) = carry, inputs
+
+        def target(slot: Array) -> Array:
+            return take(log_weights, slot) + density(take(parents, slot), following, t)
+
+        def metropolis(current: tuple[Array, Array], key: Array) -> tuple[tuple, None]:
+            u, v = uniform(key, (2, num_draws))
+            proposed = jnp.minimum((u * size).astype(jnp.int32), size - 1)
+            value = target(proposed)
+            accept = jnp.log(v) < value - current[1]
+            return (
+                jnp.where(accept, proposed, current[0]),
+                jnp.where(accept, value, current[1]),
+            ), None
+
+        (slot, _), _ = jax.lax.scan(metropolis, (slot, target(slot)), keys, unroll=num_steps == 1)
+        x = take(parents, slot)
+        return (take(ancestors, slot), x), x
+
+    keys = jax.random.split(key, (len(run.particles), num_steps))
+    # The filter does not resample at its last step, so there the parents are the particles.
+    chosen = multinomial(keys[-1, 0], run.parent_log_weights[-1], num_draws)
+    inputs = keys, run.ancestors, run.parents, run.parent_log_weights
+    return _trace_back(retreat, chosen, take(run.parents[-1], chosen), inputs)
+
+
+def sample_exact(
+    key: Array, model: StateSpaceModel, run: History, num_draws: int
+) -> tuple[Array, Array]:
+    """As `sample_mcmc`, from the whole backward kernel (Godsill, Doucet and West, 2004)."""
+    kernel = _backward_kernel(model, run)
+
+    def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
+        (slot, following), (t, key, ancestors, particles, log_weights) = carry, inputs
+
+        def choose(draw: tuple[Array, Array, Array]) -> Array:
+            return multinomial(draw[0], kernel(particles, log_weights, t, *draw[1:]), 1)[0]
+
+        draws = jax.random.split(key, num_draws), following, take(ancestors, slot)
+        chosen = jax.lax.map(choose, draws, batch_size=_block_size(run, num_draws))
+        return (chosen, take(particles, chosen)), take(particles, chosen)
+
+    keys = jax.random.split(key, len(run.particles))
+    chosen = multinomial(keys[-1], run.log_weights[-1], num_draws)
+    inputs = keys, run.ancestors, run.particles, run.log_weights
+    return _trace_back(retreat, chosen, take(run.particles[-1], chosen), inputs)
+
+
+def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:
+    """The particles' weights under p(x[t] | y), `(T, N)` (Doucet, Godsill and Andrieu, 2000)."""
+    size = run.particles.shape[1]
+    kernel, block = _backward_kernel(model, run), _block_size(run, size)
+    slots = jnp.arange(size + -size % block).reshape(-1, block)
+
+    def retreat(later: Array, t: Array) -> tuple[Array, Array]:
+        particles, log_weights = run.particles[t], run.log_weights[t]
+
+        def add(total: Array, slot: Array) -> tuple[Array, None]:
+            rows = jax.vmap(kernel, (None, None, None, 0, 0))(
+                particles, log_weights, t, run.particles[t + 1, slot], run.ancestors[t, slot]
+            )
+            return total + jnp.where(slot < size, later[slot], 0.0) @ jax.nn.softmax(rows), None
+
+        weights, _ = jax.lax.scan(add, jnp.zeros_like(later), slots)
+        weights /= weights.sum()
+        return weights, jnp.log(weights)
+
+    times = jnp.arange(len(run.particles) - 1, dtype=jnp.int32)
+    _, earlier = jax.lax.scan(retreat, jnp.exp(run.log_weights[-1]), times, reverse=True)
+    return jnp.concatenate([earlier, run.log_weights[-1:]])
+
+
+def _trace_back(
+    retreat: Callable, chosen: Array, last: Array, inputs: tuple
+) -> tuple[Array, Array]:
+    """Apply `retreat` from the last step but one to the first, without copying the history."""
+    num_steps = len(inputs[0])
+
+    def step(i: Array, carry: tuple) -> tuple:
+        t = jnp.asarray(num_steps - 2 - i, jnp.int32)
+        current, x = retreat(carry[0], (t, *(part[t] for part in inputs)))
+        return current, jax.lax.dynamic_update_index_in_dim(carry[1], x, t, 0)
+
+    states = jnp.broadcast_to(last, (num_steps, *last.shape))
+    (first, _), states = jax.lax.fori_loop(0, num_steps - 1, step, ((chosen, last), states))
+    return states, first
+
+
+def _backward_kernel(model: StateSpaceModel, run: History) -> Callable[..., Array]:
+    density = jax.vmap(transition_density(model, run.particles[0, 0]), (0, None, None))
+
+    def kernel(particles: Array, log_weights: Array, t: Array, x: Array, parent: Array) -> Array:
+        """The log weight of each particle as the one before `x`; its parent's, if none has any."""
+        logits = log_weights + density(particles, x, t)
+        only_parent = jnp.where(jnp.arange(len(particles)) == parent, 0.0, -jnp.inf)
+        return jnp.where(logits.max() > -jnp.inf, logits, only_parent)
+
+    return kernel
+
+
+def _block_size(run: History, rows: int) -> int:
+    return max(1, min(rows, _BLOCK_ELEMENTS // run.particles[0].size))

@@ -1,0 +1,142 @@
+"""Forward filtering and backward sampling as a method of `xj.smooth`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.arrays import full_precision, is_concrete
+from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.density import require_densities
+from xmcjax.core.errors import warn
+from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.core.paths import Paths
+from xmcjax.core.series import Labels, check_inputs
+from xmcjax.particle.backward import marginal_log_weights, sample_exact, sample_mcmc
+from xmcjax.particle.filter import for_each_run, needed_laws
+from xmcjax.particle.forward import Options, check_choice, forward, summarise
+from xmcjax.particle.marginals import ParticleMarginals, check_run, pool, with_particles
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class FFBS:
+    """A particle filter, then a backward pass, for a model whose transition has a density.
+
+    Attributes:
+        num_particles: by default 10,000, or 1,000 where the cost is quadratic.
+        backward: "mcmc" costs O(T (N + D)) for D draws. "exact" draws from the whole backward
+            kernel, in O(T N D) time and O(T (N + D)) memory.
+        mcmc_steps: Metropolis steps at each time. More bring "mcmc" nearer to "exact".
+        num_runs: independent filters of `num_particles` each, which share the draws between them.
+            Standard errors need at least two.
+        kind, resampling, ess_threshold: as in `xj.particle_filter`.
+    """
+
+    num_particles: int | None = None
+    backward: str = "mcmc"
+    mcmc_steps: int = 1
+    kind: str = "bootstrap"
+    resampling: str = "systematic"
+    ess_threshold: float = 0.5
+    num_runs: int = 1
+
+    def __post_init__(self) -> None:
+        check_choice("backward", self.backward, ("mcmc", "exact"))
+        object.__setattr__(self, "mcmc_steps", check_count("mcmc_steps", self.mcmc_steps))
+        self._options(quadratic=False)
+
+    def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
+        """Draw unweighted paths. They have no density, and those of one run are dependent."""
+        options = self._options(quadratic=self.backward == "exact")
+        steps = self.mcmc_steps if self.backward == "mcmc" else None
+        paths, filtered, origins = _draw(key, self._require(model, y), y, num_draws, options, steps)
+        check_run(filtered, options.num_particles, Labels())
+        _check_origins(origins, min(options.num_particles, num_draws))
+        return paths
+
+    def smoother(self, key: Array, model: Model, y: Any) -> ParticleMarginals:
+        """The laws p(x[t] | y), by reweighting the filter's particles in O(T N²) time."""
+        check_key(key)
+        options = self._options(quadratic=True)
+        model, values, labels = check_inputs(model, y)
+        filtered, smoothed = _smooth(key, self._require(model, values), values, options)
+        for result in (filtered, smoothed):
+            check_run(result, options.num_particles, labels)
+        return smoothed.replace(labels=labels)
+
+    def _options(self, quadratic: bool) -> Options:
+        default = 1000 if quadratic else 10_000
+        size = default if self.num_particles is None else self.num_particles
+        return Options(size, self.kind, self.resampling, self.ess_threshold, self.num_runs)
+
+    def _require(self, model: Model, y: Array) -> StateSpaceModel:
+        return require_densities(
+            model, y, "xj.FFBS", ("transition", *needed_laws(model, self.kind))
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@full_precision
+def _draw(
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    num_draws: int,
+    options: Options,
+    steps: int | None,
+) -> tuple[Paths, ParticleMarginals, Array]:
+    """The paths, the filter's summary, and the effective number of particles at which they start."""
+    share = -(-num_draws // options.num_runs)
+
+    def one_run(key: Array) -> tuple:
+        forward_key, key = jax.random.split(key)
+        run = forward(forward_key, model, y, options)
+        if steps is None:
+            states, first = sample_exact(key, model, run, share)
+        else:
+            states, first = sample_mcmc(key, model, run, share, steps)
+        shares = jnp.bincount(first, length=options.num_particles) / share
+        summary = run.log_increments, run.mean, jnp.zeros_like(run.cov), run.ess
+        return jnp.swapaxes(states, 0, 1), summary, 1 / jnp.sum(shares**2)
+
+    states, summaries, origins = for_each_run(one_run, key, options.num_runs)
+    filtered = pool(*summaries)
+    states = states.reshape(-1, *states.shape[2:])[:num_draws]
+    if jnp.issubdtype(states.dtype, jnp.floating):
+        states = jnp.where(filtered.failed_at < 0, states, jnp.nan)
+    paths = Paths(
+        states,
+        log_likelihood=filtered.log_likelihood,
+        log_likelihood_se=filtered.log_likelihood_se,
+        group_size=share,
+    )
+    return paths, filtered, origins.sum()
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@full_precision
+def _smooth(
+    key: Array, model: StateSpaceModel, y: Array, options: Options
+) -> tuple[ParticleMarginals, ParticleMarginals]:
+    def one_run(key: Array) -> tuple:
+        run = forward(key, model, y, options)
+        log_weights = marginal_log_weights(model, run)
+        return run, log_weights, jax.vmap(summarise)(run.particles, log_weights)
+
+    runs, log_weights, (means, covs, ess) = for_each_run(one_run, key, options.num_runs)
+    filtered = pool(runs.log_increments, runs.mean, runs.cov, runs.ess)
+    means = jnp.where(filtered.failed_at < 0, means, jnp.nan)
+    smoothed = pool(runs.log_increments, means, covs, ess)
+    return filtered, with_particles(smoothed, runs.particles, log_weights)
+
+
+def _check_origins(origins: Array, possible: int) -> None:
+    if is_concrete(origins) and float(origins) < min(20, 0.01 * possible):
+        warn(
+            f"The paths start from effectively {float(origins):.1f} particles, so their early steps "
+            "are unreliable. A wide initial law does this, or a transition with little or no noise "
+            'in some direction. Use more particles, kind="guided", or another method.'
+        )
