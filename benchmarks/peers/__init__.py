@@ -1,0 +1,76 @@
+"""Other libraries on our benchmark problems, each written as its fastest user would write it.
+
+`cuthbert` runs in this process. `particles` needs NumPy < 2 and `isssm` an older JAX, so each runs
+in an environment of its own, whose Python a variable names:
+
+    python -m venv particles-env && particles-env/bin/pip install particles
+    python -m venv isssm-env && isssm-env/bin/pip install isssm
+    export XMCJAX_PARTICLES_PYTHON=$PWD/particles-env/bin/python
+    export XMCJAX_ISSSM_PYTHON=$PWD/isssm-env/bin/python
+"""
+
+import dataclasses
+import importlib.util
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+
+import xmcjax as xj
+
+PARTICLE_PEERS = ("particles", "cuthbert")
+_TABLE_REACH, _TABLE_SIZE = 12.0, 4096
+
+
+class PeerMissingError(RuntimeError):
+    """The peer is not installed; the message says how to install it."""
+
+
+def run_peer(peer, model, y, num_particles, *, task="smoother", repeats=3):
+    """The median warm seconds and the mean `(T,)` of a peer, for Kitagawa or StableSV.
+
+    The "filter" is the bootstrap filter, with systematic resampling when the ESS falls below half.
+    The "smoother" then draws `num_particles` paths, with one Metropolis step at each time.
+    """
+    if peer not in PARTICLE_PEERS or task not in ("filter", "smoother"):
+        raise ValueError(f"No runner for the {task!r} of {peer!r}.")
+    job = _describe(model) | {
+        "y": np.asarray(y, float).tolist(),
+        "num_particles": num_particles,
+        "task": task,
+        "repeats": repeats,
+    }
+    if peer == "particles":
+        result = run_apart("particles", job)
+        return result["seconds"], np.array(result["mean"])
+    if importlib.util.find_spec("cuthbert") is None:
+        raise PeerMissingError("cuthbert is not installed: pip install cuthbert")
+    from benchmarks.peers.run_cuthbert import run
+
+    return run(job)
+
+
+def run_apart(peer, job):
+    """Pass a job as JSON to `run_<peer>.py` in the peer's environment, and return its answer."""
+    variable = f"XMCJAX_{peer.upper()}_PYTHON"
+    if not (python := os.environ.get(variable)):
+        raise PeerMissingError(f"set {variable} to the Python of an environment that has {peer}")
+    script = Path(__file__).with_name(f"run_{peer}.py")
+    done = subprocess.run(
+        [python, script], input=json.dumps(job), stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def _describe(model):
+    if type(model) not in (xj.models.Kitagawa, xj.models.StableSV):
+        raise ValueError(f"The peers have Kitagawa and StableSV, not {type(model).__name__}.")
+    job = {name: float(value) for name, value in dataclasses.asdict(model).items()}
+    if isinstance(model, xj.models.Kitagawa):
+        return job | {"model": "kitagawa"}
+    # The peers get the density ready made, even in asinh(z), so that a look-up needs no search.
+    z = np.sinh(np.linspace(-_TABLE_REACH, _TABLE_REACH, _TABLE_SIZE))
+    table = np.asarray(xj.Stable(model.alpha, model.beta).log_prob(z), float)
+    return job | {"model": "stable_sv", "table": table.tolist(), "reach": _TABLE_REACH}

@@ -1,0 +1,56 @@
+"""`cuthbert`, compiled whole, in the precision that JAX is set to."""
+
+import functools
+
+import cuthbert
+import jax
+import jax.numpy as jnp
+import numpy as np
+from cuthbert.smc import backward_sampler, particle_filter
+from cuthbertlib.resampling import adaptive, systematic
+from cuthbertlib.smc.smoothing import mcmc
+
+from benchmarks.common import median_seconds
+from benchmarks.peers.equations import equations
+
+
+def run(job):
+    """The median warm seconds, and the mean."""
+    laws, size = equations(job, jnp), job["num_particles"]
+
+    # cuthbert has a state before the first observation: its first move draws our x[0].
+    def moments(x, t):
+        mean = jnp.where(t == 0, laws.start, laws.drift(x, t - 1))
+        return mean, jnp.where(t == 0, laws.start_sd, laws.sd)
+
+    def propagate(key, x, inputs):
+        mean, sd = moments(x, inputs[0])
+        return mean + sd * jax.random.normal(key)
+
+    def transition(x, following, inputs):
+        mean, sd = moments(x, inputs[0])
+        return -0.5 * ((following - mean) / sd) ** 2  # the observation's term would cancel
+
+    forward = particle_filter.build_filter(
+        lambda key: jnp.zeros(()),
+        propagate,
+        lambda _, x, inputs: laws.observe(x, inputs[1]),
+        size,
+        adaptive.ess_decorator(systematic.resampling, 0.5),
+    )
+    backward = backward_sampler.build_smoother(
+        transition, functools.partial(mcmc.simulate, n_steps=1), systematic.resampling, size
+    )
+
+    @jax.jit
+    def compute(key, y):
+        keys, inputs = jax.random.split(key, 3), (jnp.arange(len(y)), y)
+        states = cuthbert.filter(forward, inputs, forward.init_prepare(key=keys[0]), key=keys[1])
+        if job["task"] == "filter":
+            return jnp.sum(jax.nn.softmax(states.log_weights) * states.particles, axis=1)[1:]
+        return cuthbert.smoother(backward, states, inputs, key=keys[2]).particles
+
+    call = functools.partial(compute, jax.random.key(0), jnp.asarray(job["y"]))
+    result = np.asarray(call(), float)
+    mean = result if job["task"] == "filter" else result[1:].mean(axis=1)
+    return median_seconds(call, job["repeats"]), mean
