@@ -1,5 +1,7 @@
 """The fields that the linear models share: their shapes, their checks and the initial law."""
 
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -40,6 +42,25 @@ def sizes(model: Any) -> tuple[int, int]:
     return state[0] if state else 1, observation[0] if len(observation) > 1 else 1
 
 
+def conforms(found: tuple[int, ...] | None, shape: tuple[int, ...]) -> bool:
+    """Whether an array has this shape, or is a number that stands for a vector or a 1 × 1 matrix."""
+    return found == shape or (found == () and (len(shape) == 1 or set(shape) == {1}))
+
+
+def check_numbers(model: Any, *names: str) -> None:
+    """Check that each of these fields is one finite number."""
+    for name in names:
+        value = getattr(model, name)
+        if getattr(value, "shape", None) != ():
+            raise ValueError(
+                f"{type(model).__name__}.{name} must be one number. For several series, or values "
+                "that vary in time, use xj.LinearGaussian."
+            )
+        if not isinstance(value, jax.core.Tracer) and math.isinf(value):
+            flat = " For a flat initial law, set diffuse=True." * (name == "initial_var")
+            raise ValueError(f"{type(model).__name__}.{name} must be finite.{flat}")
+
+
 def check_shapes(model: Any, shapes: dict[str, tuple[int, ...]]) -> None:
     """Check that the fields have these shapes at each step, and finite values."""
     owner = type(model).__name__
@@ -57,7 +78,7 @@ def check_shapes(model: Any, shapes: dict[str, tuple[int, ...]]) -> None:
         if name.startswith("initial") and isinstance(field, TimeVarying):
             raise ValueError(f"{owner}.{name} cannot vary in time. Pass a plain array.")
         found = step_shape(field)
-        if found != shape and not (found == () and (len(shape) == 1 or set(shape) == {1})):
+        if not conforms(found, shape):
             dx, dy = sizes(model)
             timed = found[1:] == shape and not name.startswith("initial")
             raise ValueError(
@@ -125,7 +146,7 @@ def freeze_diffuse(model: Any) -> None:
         object.__setattr__(model, "diffuse", tuple(listed) if isinstance(listed, list) else listed)
 
 
-def check_start(model: Any, size: int, matrix: Any) -> None:
+def check_start(model: Any, size: int, place: str, matrix: Callable[[], Array]) -> None:
     """Check the initial law. `matrix()` gives the transition that a stationary start assumes."""
     owner, flat = type(model).__name__, diffuse_elements(model, size)
     check_cov(f"{owner}.initial_cov", model.initial_cov)
@@ -138,7 +159,6 @@ def check_start(model: Any, size: int, matrix: Any) -> None:
         transition = matrix()
     if is_concrete(transition):
         transition, rest = np.asarray(transition), np.setdiff1d(np.arange(size), flat)
-        place = f"{owner}.transition_matrix"
         if transition[rest][:, list(flat)].any():
             raise ValueError(
                 f"{place} lets a diffuse element drive a stationary one. List both in `diffuse`."
@@ -164,3 +184,46 @@ def refuse_diffuse(model: Any) -> None:
             f"{type(model).__name__} has a diffuse start, which cannot be simulated and has no "
             "density. Give it a proper initial law, or use xj.Kalman()."
         )
+
+
+def pad_steps(
+    mean: Any, cov: Any, steps: Sequence[Mapping[str, Any]], shapes_for: Callable
+) -> dict[str, Any]:
+    """Fields of constant size from steps of changing size. `shapes_for(dx, dy, lags)` names them."""
+    mean, cov = np.atleast_1d(mean), np.atleast_2d(cov)
+    if cov.shape != (len(mean), len(mean)) or not steps:
+        raise ValueError(
+            "Give initial_cov a row and a column for each mean, and at least one step."
+        )
+    checked, before = [], (len(mean), None)
+    for t, step in enumerate(steps):
+        if lacking := [name for name in REQUIRED if name not in step]:
+            raise ValueError(
+                f"Step {t} has no {lacking[0]}. Give every step {', '.join(REQUIRED)}."
+            )
+        arrays = {n: np.array(a, float, ndmin=1 if "offset" in n else 2) for n, a in step.items()}
+        dx, dy = len(arrays["transition_cov"]), len(arrays["observation_cov"])
+        shapes = shapes_for(dx, dy, dy if before[1] is None else before[1])
+        shapes |= {"transition_matrix": (dx, before[0]), "lagged_state_matrix": (dy, before[0])}
+        for name, array in arrays.items():
+            if name not in shapes:
+                raise ValueError(f"Step {t} names {name!r}. Choose from: {', '.join(shapes)}.")
+            if array.shape != shapes[name]:
+                raise ValueError(
+                    f"{name} has shape {array.shape} at step {t}, but the covariances of that step "
+                    f"and the one before call for {shapes[name]}."
+                )
+        checked.append(arrays)
+        before = dx, dy
+
+    def pad(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+        return np.pad(array, [(0, n - m) for n, m in zip(shape, array.shape, strict=True)])
+
+    dx = max(len(mean), *(len(step["transition_cov"]) for step in checked))
+    dy = max(len(step["observation_cov"]) for step in checked)
+    padded: dict[str, Any] = {"initial_mean": pad(mean, (dx,)), "initial_cov": pad(cov, (dx, dx))}
+    for name, shape in shapes_for(dx, dy, dy).items():
+        if any(name in step for step in checked):
+            entries = [pad(step.get(name, np.zeros(shape)), shape) for step in checked]
+            padded[name] = TimeVarying(np.stack(entries))
+    return padded

@@ -10,7 +10,7 @@ from jax import Array
 from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.checks import check_model, model_shapes
 from xmcjax.core.errors import UnsupportedModelError
-from xmcjax.core.model import Model
+from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.kalman.fields import sizes
 from xmcjax.kalman.system import System
 
@@ -46,9 +46,15 @@ def require_linear(model: Any, y: Array) -> None:
         )
 
 
-def is_complete(y: Array) -> bool:
-    """Whether the series is known to have no missing value."""
-    return is_concrete(y) and not np.isnan(y).any()
+def is_complete(model: Model, y: Array) -> bool:
+    """Whether y may feed back and is known to have no gap, so that its lags need no state."""
+    return not isinstance(model, StateSpaceModel) and is_concrete(y) and not np.isnan(y).any()
+
+
+def has_factor_form(model: Model) -> bool:
+    """Whether the recursions for factor models describe this linear model."""
+    owner = next(base for base in type(model).__mro__ if "linear_form" in vars(base))
+    return "factor_form" in vars(owner)
 
 
 def linear_system(model: Any, y: Array, complete: bool = False) -> System:
@@ -56,7 +62,7 @@ def linear_system(model: Any, y: Array, complete: bool = False) -> System:
     return model.linear_form().system(y, complete=complete)
 
 
-def check_result(model: Model, log_likelihood: Array) -> None:
+def check_result(model: Any, log_likelihood: Array) -> None:
     """Turn a log-likelihood that is not finite into an error that names the cause."""
     if not is_concrete(log_likelihood) or math.isfinite(value := np.asarray(log_likelihood).item()):
         return
@@ -70,6 +76,13 @@ def check_result(model: Model, log_likelihood: Array) -> None:
         raise ValueError(
             f"y does not determine every diffuse element of this {name}: there are too few "
             "observations, or two elements cannot be told apart. Give those a proper initial law."
+        )
+    form = model.linear_form() if hasattr(model, "linear_form") else None
+    if getattr(form, "has_intercepts", False):
+        raise ValueError(
+            f"The intercepts of this {name} are not finite. They cannot use a value of y that is "
+            "missing, or yet to be forecast. Write linear terms as transition_feedback or "
+            "observation_feedback, which can; or use xj.XMC()."
         )
     wider = ', or enable float64: jax.config.update("jax_enable_x64", True)'
     raise ValueError(

@@ -48,7 +48,12 @@ class LinearModel(StateSpaceModel):
         return (dx,), (dy,)
 
     def validate(self) -> None:
-        check_model(self.linear_form(), 1)
+        if not isinstance(form := self.linear_form(), LinearGaussian):
+            raise TypeError(
+                f"{type(self).__name__}.linear_form must return an xj.LinearGaussian; got "
+                f"{type(form).__name__}. For an xj.FlexibleLinear, subclass xj.FlexibleModel."
+            )
+        check_model(form, 1)
 
 
 class LinearGaussian(LinearModel):
@@ -83,11 +88,8 @@ class LinearGaussian(LinearModel):
 
     @property
     def constraints(self) -> dict[str, Any]:  # type: ignore[override]
-        found = dict.fromkeys(
-            ("initial_cov", "transition_cov", "observation_cov"), ranges.covariance
-        )
         stable = self.stationary and not self.diffuse
-        return found | ({"transition_matrix": ranges.stationary} if stable else {})
+        return field_ranges() | ({"transition_matrix": ranges.stationary} if stable else {})
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,7 +105,10 @@ class LinearGaussian(LinearModel):
             fields.check_cov(f"{type(self).__name__}.{name}", getattr(self, name))
         square = shapes["transition_matrix"]
         fields.check_start(
-            self, square[0], lambda: entry(fields.as_array(self.transition_matrix, square), 0)
+            self,
+            square[0],
+            f"{type(self).__name__}.transition_matrix",
+            lambda: entry(fields.as_array(self.transition_matrix, square), 0),
         )
 
     def system(self, y: Array | None = None, *, complete: bool = False) -> System:
@@ -130,6 +135,10 @@ def field_shapes(dx: int, dy: int) -> dict[str, tuple[int, ...]]:
         "initial_mean": (dx,),
         "initial_cov": (dx, dx),
     }
+
+
+def field_ranges() -> dict[str, Any]:
+    return dict.fromkeys(("initial_cov", "transition_cov", "observation_cov"), ranges.covariance)
 
 
 def _normal(mean: Array, cov: Array) -> Law:

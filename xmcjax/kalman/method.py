@@ -13,8 +13,15 @@ from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
-from xmcjax.kalman import filtering
-from xmcjax.kalman.forms import check_result, is_complete, linear_system, require_linear
+from xmcjax.kalman import factors, filtering
+from xmcjax.kalman.factor_layout import Layout, layout_for
+from xmcjax.kalman.forms import (
+    check_result,
+    has_factor_form,
+    is_complete,
+    linear_system,
+    require_linear,
+)
 from xmcjax.kalman.sampling import draw_states
 
 
@@ -34,9 +41,15 @@ class Kalman:
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         require_linear(model, y)
-        states, log_density, log_likelihood = _draw(key, model, y, num_draws, is_complete(y), self)
+        states, log_density, log_likelihood = _draw(
+            key, model, y, *self._gaps(model, y), num_draws, self
+        )
         check_result(model, log_likelihood)
-        if is_concrete(log_density) and np.asarray(log_density)[0] == np.inf:
+        if (
+            log_density is not None
+            and is_concrete(log_density)
+            and np.asarray(log_density)[0] == np.inf
+        ):
             log_density = None
         return Paths(states, log_density, log_likelihood=log_likelihood)
 
@@ -48,26 +61,48 @@ class Kalman:
         """
         model, y, _ = check_inputs(model, y)
         require_linear(model, y)
-        value = _log_likelihood(model, y, is_complete(y), self.parallel)
+        value = _log_likelihood(model, y, *self._gaps(model, y), self.parallel)
         check_result(model, value)
         return value
 
+    def _gaps(self, model: Any, y: Array) -> tuple[Layout | None, bool]:
+        """What the model can gain from knowing, before compilation, where y is missing."""
+        if has_factor_form(model) and not self.parallel:
+            return layout_for(y, model.representation), False
+        return None, is_complete(model, y)
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
 @full_precision
 def _draw(
-    key: Array, model: Model, y: Array, num_draws: int, complete: bool, method: Kalman
-) -> tuple[Array, Array, Array]:
+    key: Array,
+    model: Any,
+    y: Array,
+    layout: Layout | None,
+    complete: bool,
+    num_draws: int,
+    method: Kalman,
+) -> tuple[Array, Array | None, Array]:
+    if layout is not None:
+        states, value = factors.draw_states(
+            key, model.factor_form(), layout, y, num_draws, antithetic=method.antithetic
+        )
+        return states, None, value
     y = y.reshape(len(y), -1)
     system = linear_system(model, y, complete)
-    states, *rest = draw_states(
+    states, log_density, value = draw_states(
         key, system, y, num_draws, antithetic=method.antithetic, parallel=method.parallel
     )
-    return states.reshape(num_draws, len(y), *model_shapes(model, len(y)).state.shape), *rest
+    states = states.reshape(num_draws, len(y), *model_shapes(model, len(y)).state.shape)
+    return states, None if getattr(model, "singular_paths", False) else log_density, value
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
-def _log_likelihood(model: Model, y: Array, complete: bool, parallel: bool) -> Array:
+def _log_likelihood(
+    model: Any, y: Array, layout: Layout | None, complete: bool, parallel: bool
+) -> Array:
+    if layout is not None:
+        return factors.log_likelihood(model.factor_form(), layout, y)
     y = y.reshape(len(y), -1)
     return filtering.log_likelihood(linear_system(model, y, complete), y, parallel=parallel)

@@ -53,7 +53,7 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
     recursions in logarithmic depth, for long series on an accelerator.
     """
     model, y = _prepare(model, y)
-    result = _filter(model, y, is_complete(y), parallel)
+    result = _filter(model, y, is_complete(model, y), parallel)
     check_result(model, result.log_likelihood)
     return result
 
@@ -61,7 +61,7 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
 def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed:
     """Smooth a series; Proposition 2 of Hauber, Schumacher and Zhang (2019)."""
     model, y = _prepare(model, y)
-    result = _smooth(model, y, is_complete(y), parallel)
+    result = _smooth(model, y, is_complete(model, y), parallel)
     check_result(model, result.log_likelihood)
     return result
 

@@ -4,15 +4,14 @@ import dataclasses
 
 import distrax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array
 from numpyro.distributions import constraints
 
-from xmcjax.core.arrays import Real, is_concrete
+from xmcjax.core.arrays import Real
 from xmcjax.core.laws import Law
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.kalman.fields import refuse_diffuse
+from xmcjax.kalman.fields import check_numbers, refuse_diffuse
 from xmcjax.kalman.linear import LinearGaussian
 
 
@@ -62,13 +61,4 @@ class LocalLevel(StateSpaceModel):
         return (), ()
 
     def validate(self) -> None:
-        for name in self.constraints:
-            value = getattr(self, name)
-            if getattr(value, "shape", None) != ():
-                raise ValueError(
-                    f"LocalLevel.{name} must be one number. For several series, or values that "
-                    "vary in time, use xj.LinearGaussian."
-                )
-            if is_concrete(value) and value == np.inf:
-                flat = " For a flat initial law, set diffuse=True." * (name == "initial_var")
-                raise ValueError(f"LocalLevel.{name} must be finite.{flat}")
+        check_numbers(self, "sigma_x", "sigma_y", "initial_mean", "initial_var")

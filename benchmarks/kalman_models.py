@@ -1,0 +1,79 @@
+"""The factor models of the Kalman benchmark, and statsmodels' version of them."""
+
+import numpy as np
+import pandas as pd
+import scipy.linalg
+from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
+
+import xmcjax as xj
+
+
+def paper_parameters(rng, num_series, num_factors):
+    """A draw of the parameters in section 5 of Hauber, Schumacher and Zhang (2019)."""
+    distance = np.arange(num_factors)[None] - np.arange(num_factors)[:, None]
+    while True:  # the paper does not say what it does with a draw that has no unit variances
+        transition = np.triu(rng.normal(0.8, 0.1) / (1.0 + np.abs(distance)) ** 2)
+        if transition[0, 0] >= 1:
+            continue
+        # Each factor's variance is linear in the shock variances.
+        units = [np.diag(row) for row in np.eye(num_factors)]
+        effects = [np.diag(scipy.linalg.solve_discrete_lyapunov(transition, u)) for u in units]
+        variances = np.linalg.solve(np.transpose(effects), np.ones(num_factors))
+        if variances.min() > 0:
+            break
+    ar = rng.normal(0.5, 0.1, num_series).clip(-0.99, 0.99)
+    loadings = rng.normal(0, 1 / num_factors, (num_series, num_factors))
+    return xj.models.DynamicFactor(loadings, transition, np.diag(variances), ar, 1 - ar**2)
+
+
+def peer_smoother(y, num_factors):
+    """statsmodels' state space for a panel, with the factors and the idiosyncratic components."""
+    size = y.shape[1] + num_factors
+    peer = SimulationSmoother(k_endog=y.shape[1], k_states=size, k_posdef=size)
+    peer.bind(np.ascontiguousarray(y))
+    peer["selection"] = np.eye(size)
+    return peer
+
+
+def update_peer(peer, model):
+    """Give `peer_smoother`'s model these parameters; equations (42) and (43)."""
+    ar, var, block = model.idiosyncratic_ar, model.idiosyncratic_var, scipy.linalg.block_diag
+    peer["design"] = np.hstack([model.loadings, np.eye(len(ar))])
+    peer["transition"] = block(model.factor_transition, np.diag(ar))
+    peer["state_cov"] = block(model.factor_cov, np.diag(var))
+    first = scipy.linalg.solve_discrete_lyapunov(model.factor_transition, model.factor_cov)
+    peer.initialize_known(np.zeros(peer.k_states), block(first, np.diag(var / (1 - ar**2))))
+
+
+def macro_panel(folder):
+    """The New York Fed's panel, transformed as its specification says and standardised."""
+    levels = pd.read_csv(
+        folder / "us_macro_vintage_2017-01-27.csv", index_col="date", parse_dates=True
+    )
+    spec = pd.read_csv(folder / "us_macro_spec.csv", index_col="SeriesID")
+    columns = {}
+    for name, series in levels.items():
+        previous = series.shift(3 if spec.Frequency[name] == "q" else 1)
+        columns[name] = {
+            "lin": series,
+            "chg": series - previous,
+            "pch": 100 * (series / previous - 1),
+            "pca": 100 * ((series / previous) ** 4 - 1),
+        }[spec.Transformation[name]]
+    panel = pd.DataFrame(columns).iloc[1:]
+    return (panel - panel.mean()) / panel.std()
+
+
+def principal_component_model(panel, num_factors):
+    """The two-step estimate of a factor model: principal components, then regressions."""
+    observed, filled = panel.notna().to_numpy(), panel.fillna(0.0).to_numpy()
+    factors = np.linalg.svd(filled, full_matrices=False)[0][:, :num_factors] * len(panel) ** 0.5
+    loadings = np.stack(
+        [np.linalg.lstsq(factors[o], x[o])[0] for x, o in zip(filled.T, observed.T, strict=True)]
+    )
+    transition = np.linalg.lstsq(factors[:-1], factors[1:])[0].T
+    cov = np.cov((factors[1:] - factors[:-1] @ transition.T).T)
+    rest = np.where(observed, filled - factors @ loadings.T, 0.0)
+    ar = (rest[1:] * rest[:-1]).sum(0) / (rest**2).sum(0)
+    var = (rest**2).sum(0) / observed.sum(0) * (1 - ar**2)
+    return xj.models.DynamicFactor(loadings, transition, cov, ar, var)

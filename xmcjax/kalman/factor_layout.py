@@ -1,0 +1,69 @@
+"""Which series a factor model's state and observation hold at each step.
+
+The three representations in section 4 of Hauber, Schumacher and Zhang (2019) differ in this alone.
+Sizes that change with the gaps are padded to the largest that the series needs.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.core.arrays import is_concrete
+
+REPRESENTATIONS = ("lagged_states", "lagged_observations", "time_invariant")
+
+
+class Layout(struct.PyTreeNode):
+    """Index arrays with time first, in which −1 is padding.
+
+    Attributes:
+        held: the series in each slot of the state. A series keeps its slot while it is held.
+        seen: the series in each row of the observation.
+        slots: the slot of each series.
+    """
+
+    held: Any
+    seen: Any
+    slots: Any
+    representation: str = struct.field(pytree_node=False)
+
+
+def layout_for(y: Array, representation: str) -> Layout:
+    """The layout for the gaps in y. If y is traced, every series needs a slot and a row."""
+    if is_concrete(y):
+        return _packed(np.isnan(y).tobytes(), y.shape, representation)
+    missing = jnp.isnan(y)
+    series = jnp.broadcast_to(jnp.arange(y.shape[1], dtype=jnp.int32), y.shape)
+    held = jnp.where(_is_held(missing, representation, jnp), series, -1)
+    return Layout(held, jnp.where(missing, -1, series), held, representation)
+
+
+def _is_held(missing: Any, representation: str, xp: Any) -> Any:
+    if representation == "time_invariant":
+        return xp.ones_like(missing)
+    if representation == "lagged_observations":
+        return missing | xp.pad(missing[:-1], ((1, 0), (0, 0)))
+    return missing
+
+
+@functools.lru_cache(maxsize=16)
+def _packed(gaps: bytes, shape: tuple[int, int], representation: str) -> Layout:
+    missing = np.frombuffer(gaps, bool).reshape(shape)
+    is_held = _is_held(missing, representation, np)
+    held = np.full((shape[0], max(is_held.sum(1).max(), 1)), -1, np.int32)
+    seen = np.full((shape[0], max((~missing).sum(1).max(), 1)), -1, np.int32)
+    slots = np.full(shape, -1, np.int32)
+    for t, now in enumerate(is_held):
+        if t:
+            slots[t] = np.where(now, slots[t - 1], -1)
+        staying, arriving = np.flatnonzero(slots[t] >= 0), np.flatnonzero(now & (slots[t] < 0))
+        held[t, slots[t, staying]] = staying
+        slots[t, arriving] = np.flatnonzero(held[t] < 0)[: len(arriving)]
+        held[t, slots[t, arriving]] = arriving
+        observed = np.flatnonzero(~missing[t])
+        seen[t, : len(observed)] = observed
+    return Layout(held, seen, slots, representation)
