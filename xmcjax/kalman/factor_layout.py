@@ -14,7 +14,7 @@ from jax import Array
 
 from xmcjax.core.arrays import is_concrete
 
-REPRESENTATIONS = ("lagged_states", "lagged_observations", "time_invariant")
+REPRESENTATIONS = ("fastest", "lagged_states", "lagged_observations", "time_invariant")
 
 
 class Layout(struct.PyTreeNode):
@@ -24,22 +24,33 @@ class Layout(struct.PyTreeNode):
         held: the series in each slot of the state. A series keeps its slot while it is held.
         seen: the series in each row of the observation.
         slots: the slot of each series.
+        bands: the bandwidth of the factors' precision, if working with that is cheaper; else 0.
     """
 
     held: Any
     seen: Any
     slots: Any
     representation: str = struct.field(pytree_node=False)
+    bands: int = struct.field(pytree_node=False, default=0)
 
 
-def layout_for(y: Array, representation: str) -> Layout:
+def layout_for(y: Array, representation: str, num_factors: int) -> Layout:
     """The layout for the gaps in y. If y is traced, every series needs a slot and a row."""
+    fastest = representation == "fastest"
+    representation = "lagged_states" if fastest else representation
     if is_concrete(y):
-        return _packed(np.isnan(y).tobytes(), y.shape, representation)
+        layout = _packed(np.isnan(y).tobytes(), y.shape, representation)
+        return layout if fastest and _banded_pays(layout, num_factors) else layout.replace(bands=0)
     missing = jnp.isnan(y)
     series = jnp.broadcast_to(jnp.arange(y.shape[1], dtype=jnp.int32), y.shape)
     held = jnp.where(_is_held(missing, representation, jnp), series, -1)
     return Layout(held, jnp.where(missing, -1, series), held, representation)
+
+
+def _banded_pays(layout: Layout, rank: int) -> bool:
+    """Compare the multiplications in a step, and allow for the cost of moving a matrix."""
+    state, rows = rank + layout.held.shape[1], layout.seen.shape[1]
+    return (layout.bands * rank) ** 2 * (rank + 8) < (state + rows) ** 2 * (rows + 3 * rank + 32)
 
 
 def _is_held(missing: Any, representation: str, xp: Any) -> Any:
@@ -66,4 +77,6 @@ def _packed(gaps: bytes, shape: tuple[int, int], representation: str) -> Layout:
         held[t, slots[t, arriving]] = arriving
         observed = np.flatnonzero(~missing[t])
         seen[t, : len(observed)] = observed
-    return Layout(held, seen, slots, representation)
+    series, times = np.nonzero(~missing.T)
+    bands = np.diff(times)[np.diff(series) == 0].max(initial=1)
+    return Layout(held, seen, slots, representation, int(bands))

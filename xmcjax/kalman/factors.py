@@ -11,12 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from xmcjax.core.arrays import full_precision
 from xmcjax.kalman.factor_layout import Layout
-from xmcjax.kalman.linalg import diagonal, factorise, symmetric
-from xmcjax.kalman.sampling import mirror
+from xmcjax.kalman.linalg import diagonal, factorise, symmetric, whiten
 from xmcjax.kalman.step import LOG_2PI
 
 
@@ -47,27 +44,18 @@ class _Step(NamedTuple):
     factor_cov: Array
 
 
-@jax.jit
-@full_precision
 def log_likelihood(model: Factors, layout: Layout, y: Array) -> Array:
     """log p(y) for a panel `(T, N)`."""
     return _filter(model, layout, y, None)[0]
 
 
-@functools.partial(jax.jit, static_argnames=("num_draws", "antithetic"))
-@full_precision
-def draw_states(
-    key: Array, model: Factors, layout: Layout, y: Array, num_draws: int, *, antithetic: bool
-) -> tuple[Array, Array]:
-    """Draws `(D, T, r + N)` of the factors and the series, and log p(y); Algorithm 2.
+def draw_states(model: Factors, layout: Layout, y: Array, noise: Array) -> tuple[Array, Array]:
+    """Draws `(T, r + N, D)` from standard normals of that shape, and log p(y); Algorithm 2.
 
     x⁺ + E(x | y) − E(x⁺ | y⁺) is the path that the shocks of x⁺ give once they are corrected by
     the same difference. Smoothing the shocks (Koopman, 1993) needs no filtered covariance.
     """
-    size, rank = model.loadings.shape
-    count = (num_draws + 1) // 2 if antithetic else num_draws
-    noise = jax.random.normal(key, (len(y), rank + size, count), y.dtype)
-    noise = mirror(noise, num_draws) if antithetic else noise
+    rank, num_draws = len(model.cov), noise.shape[2]
     roots = factorise(jnp.stack([model.stationary_cov, model.cov])).lower
     times = jnp.arange(len(y))
 
@@ -79,11 +67,10 @@ def draw_states(
     zero = jnp.zeros((_state_size(model, layout), num_draws), y.dtype)
 
     def retreat(score: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array]]:
-        t, u, e, (lower, shared, whitened) = inputs
+        t, u, e, (gain, weights) = inputs
         step = _step(model, layout, y, t)
-        weights = solve_triangular(lower, whitened - shared @ score, lower=True, trans="T")
         transpose = jax.linear_transpose(functools.partial(_move, step), zero, u, e)
-        score, on_common, on_own = transpose((score, weights))
+        score, on_common, on_own = transpose((score, weights - gain @ score))
         return score, (u + step.factor_cov @ on_common, e + on_own)
 
     _, corrected = jax.lax.scan(retreat, zero, (times, common, own, stored), reverse=True)
@@ -98,7 +85,7 @@ def draw_states(
         row = y[t][:, None]
         return state, jnp.vstack([state[:rank], jnp.where(jnp.isnan(row), series, row)])
 
-    return jnp.moveaxis(jax.lax.scan(advance, zero, (times, corrected))[1], -1, 0), value
+    return jax.lax.scan(advance, zero, (times, corrected))[1], value
 
 
 def _filter(model: Factors, layout: Layout, y: Array, shocks: tuple | None) -> tuple[Array, Any]:
@@ -110,11 +97,11 @@ def _filter(model: Factors, layout: Layout, y: Array, shocks: tuple | None) -> t
         step = _step(model, layout, y, t)
         drawn = drawn or (jnp.zeros((rank, 0)), jnp.zeros((size, 0)))
         predicted, excess = _move(step, means, *(jnp.pad(a, ((0, 0), (1, 0))) for a in drawn))
-        cov, lower, shared = _advance_cov(step, cov)
-        whitened = solve_triangular(lower, -step.observation.offset - excess, lower=True)
+        cov, whitener, shared = _advance_cov(step, cov)
+        whitened = whitener @ (-step.observation.offset - excess)
         means = step.state.offset + predicted + shared.T @ whitened
-        deviance = 2 * jnp.log(diagonal(lower)).sum() + jnp.sum(whitened[:, 0] ** 2)
-        kept = None if shocks is None else (lower, shared, whitened[:, 1:])
+        deviance = jnp.sum(whitened[:, 0] ** 2) - 2 * jnp.log(diagonal(whitener)).sum()
+        kept = None if shocks is None else (whitener.T @ shared, whitener.T @ whitened[:, 1:])
         return (means, cov), (deviance, kept)
 
     width, columns = _state_size(model, layout), 1 if shocks is None else 1 + shocks[0].shape[2]
@@ -124,7 +111,7 @@ def _filter(model: Factors, layout: Layout, y: Array, shocks: tuple | None) -> t
 
 
 def _advance_cov(step: _Step, cov: Array) -> tuple[Array, Array, Array]:
-    """Equations (6)-(8) and (10): P[t | t], the Cholesky factor C of D, and C⁻¹ L′."""
+    """Equations (6)-(8) and (10): P[t | t], a triangle W with W′ W = D⁻¹, and W L′."""
     s, o, rank = step.state, step.observation, len(step.factor_cov)
     with_past = o.carried * cov[o.source] + o.lagged @ cov[:rank]
     common = jnp.hstack([with_past[:, :rank], o.shocked @ step.factor_cov])
@@ -136,14 +123,14 @@ def _advance_cov(step: _Step, cov: Array) -> tuple[Array, Array, Array]:
     )
     cross = with_past * s.carried.T + common @ jnp.hstack([s.lagged, s.shocked]).T
     cross += jnp.where(o.series[:, None] == s.series[None], o.sd * s.sd.T, 0.0)
-    lower = jax.lax.linalg.cholesky(innovation_cov, symmetrize_input=False)
-    shared = solve_triangular(lower, cross, lower=True)
+    whitener = whiten(innovation_cov)
+    shared = whitener @ cross
 
     half = s.carried * cov[:, :rank] + s.lagged @ cov[:rank, :rank] / 2
     left = jnp.hstack([half, s.lagged, s.shocked @ step.factor_cov, -shared.T])
     right = jnp.hstack([s.lagged, half, s.shocked, shared.T])
     cov = s.carried * cov * s.carried.T + left @ right.T + jnp.diag(s.sd[:, 0] ** 2)
-    return symmetric(cov), lower, shared
+    return symmetric(cov), whitener, shared
 
 
 def _move(step: _Step, state: Array, common: Array, own: Array) -> tuple[Array, Array]:

@@ -13,6 +13,8 @@ from jax.scipy.linalg import solve_triangular
 _UNROLLED = 3
 # From this size, LAPACK is worth trying before the elimination that tolerates zero pivots.
 _BLOCKED = 12
+# From this size, OpenBLAS solves triangular systems on several threads.
+_THREADED = 32
 
 
 class Factor(NamedTuple):
@@ -71,9 +73,11 @@ def factorise(cov: Array, scale: Array | None = None) -> Factor:
     were summed to give each variance, which sets its rounding error.
     """
     scale = diagonal(cov) if scale is None else scale
-    if cov.ndim > 2:
-        return jax.vmap(factorise)(cov, scale)
     floor = tolerance(cov) * jax.lax.stop_gradient(scale)
+    if cov.ndim > 2:
+        return Factor(
+            *jnp.vectorize(_eliminate, signature="(n,n),(n)->(n,n),(n,n),(n)")(cov, floor)
+        )
     if len(cov) < _BLOCKED:
         return _eliminate(cov, floor)
     eye = jnp.eye(len(cov), dtype=cov.dtype)
@@ -102,6 +106,23 @@ def _eliminate(cov: Array, floor: Array) -> Factor:
     both = jnp.concatenate([cov, jnp.eye(size, dtype=cov.dtype)], axis=1)
     _, (rows, kept) = jax.lax.scan(pivot, both, jnp.arange(size), unroll=size <= _UNROLLED)
     return Factor(jnp.tril(rows[:, :size].T), jnp.tril(rows[:, size:]), kept)
+
+
+def whiten(cov: Array) -> Array:
+    """The inverse of the Cholesky factor of a positive definite matrix.
+
+    It works by halves: on a CPU, a larger LAPACK call wakes threads that then compete with XLA's.
+    """
+    if len(cov) <= _UNROLLED:
+        return _eliminate(cov, jnp.full(len(cov), -jnp.inf)).whitener
+    if len(cov) < _THREADED:
+        lower = jax.lax.linalg.cholesky(cov, symmetrize_input=False)
+        return solve_triangular(lower, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    half = len(cov) // 2
+    first = whiten(cov[:half, :half])
+    below = cov[half:, :half] @ first.T
+    second = whiten(cov[half:, half:] - below @ below.T)
+    return jnp.block([[first, jnp.zeros_like(below.T)], [-second @ below @ first, second]])
 
 
 def triangularise(rows: Array, size: int) -> tuple[Array, Array]:

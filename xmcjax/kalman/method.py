@@ -13,7 +13,7 @@ from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
-from xmcjax.kalman import factors, filtering
+from xmcjax.kalman import factor_method, filtering
 from xmcjax.kalman.factor_layout import Layout, layout_for
 from xmcjax.kalman.forms import (
     check_result,
@@ -51,7 +51,9 @@ class Kalman:
             and np.asarray(log_density)[0] == np.inf
         ):
             log_density = None
-        return Paths(states, log_density, log_likelihood=log_likelihood)
+        return Paths(
+            states, log_density, log_likelihood=log_likelihood, group_size=1 + self.antithetic
+        )
 
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The exact log p(y), in memory that holds no covariance of a past step.
@@ -68,7 +70,7 @@ class Kalman:
     def _gaps(self, model: Any, y: Array) -> tuple[Layout | None, bool]:
         """What the model can gain from knowing, before compilation, where y is missing."""
         if has_factor_form(model) and not self.parallel:
-            return layout_for(y, model.representation), False
+            return layout_for(y, model.representation, model.loadings.shape[1]), False
         return None, is_complete(model, y)
 
 
@@ -84,7 +86,7 @@ def _draw(
     method: Kalman,
 ) -> tuple[Array, Array | None, Array]:
     if layout is not None:
-        states, value = factors.draw_states(
+        states, value = factor_method.draw_states(
             key, model.factor_form(), layout, y, num_draws, antithetic=method.antithetic
         )
         return states, None, value
@@ -103,6 +105,6 @@ def _log_likelihood(
     model: Any, y: Array, layout: Layout | None, complete: bool, parallel: bool
 ) -> Array:
     if layout is not None:
-        return factors.log_likelihood(model.factor_form(), layout, y)
+        return factor_method.log_likelihood(model.factor_form(), layout, y)
     y = y.reshape(len(y), -1)
     return filtering.log_likelihood(linear_system(model, y, complete), y, parallel=parallel)

@@ -27,8 +27,9 @@ class DynamicFactor(LinearModel):
         loadings: λ, `(N, r)`.
         factor_transition, factor_cov: φ and ω_η, `(r, r)`.
         idiosyncratic_ar, idiosyncratic_var: ψ and ω_ε, `(N,)` or one number for all series.
-        representation: the state that `xj.Kalman()` works with: "lagged_states" (section 4.1, the
-            fastest), "lagged_observations" (4.2) or "time_invariant" (4.3). The law is the same.
+        representation: the state that `xj.Kalman()` works with: "lagged_states" (section 4.1),
+            "lagged_observations" (4.2) or "time_invariant" (4.3). "fastest" takes the first, or the
+            factors alone where that is cheaper. The law is the same.
     """
 
     loadings: Real
@@ -37,7 +38,7 @@ class DynamicFactor(LinearModel):
     idiosyncratic_ar: Real
     idiosyncratic_var: Real
     _: dataclasses.KW_ONLY
-    representation: str = struct.field(pytree_node=False, default="lagged_states")
+    representation: str = struct.field(pytree_node=False, default="fastest")
 
     constraints = {
         "factor_transition": ranges.stationary,

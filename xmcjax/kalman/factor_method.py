@@ -1,0 +1,51 @@
+"""The likelihood and the draws of a factor model, by the recursions that its layout names."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.kalman import factor_banded, factors
+from xmcjax.kalman.factor_layout import Layout
+from xmcjax.kalman.factors import Factors
+from xmcjax.kalman.sampling import mirror
+
+
+def log_likelihood(model: Factors, layout: Layout, y: Array) -> Array:
+    """log p(y) for a panel `(T, N)`."""
+    return _choose(
+        model,
+        layout,
+        lambda m: factor_banded.log_likelihood(m, y, layout.bands),
+        lambda m: factors.log_likelihood(m, layout, y),
+    )
+
+
+def draw_states(
+    key: Array, model: Factors, layout: Layout, y: Array, num_draws: int, *, antithetic: bool
+) -> tuple[Array, Array]:
+    """Draws `(D, T, r + N)` of the factors and the series, and log p(y)."""
+    count = (num_draws + 1) // 2 if antithetic else num_draws
+    noise = jax.random.normal(key, (len(y), sum(model.loadings.shape), count), y.dtype)
+    noise = mirror(noise, num_draws) if antithetic else noise
+    states, value = _choose(
+        model,
+        layout,
+        lambda m: factor_banded.draw_states(m, y, layout.bands, noise),
+        lambda m: factors.draw_states(m, layout, y, noise),
+    )
+    return jnp.moveaxis(states, -1, 0), value
+
+
+def _choose(model: Factors, layout: Layout, banded: Callable, filtered: Callable) -> Any:
+    if not layout.bands:
+        return filtered(model)
+    accurate = factor_banded.is_accurate(model)
+    # Under vmap both branches run, so the one that is dropped must stay finite.
+    eye = jnp.eye(len(model.cov), dtype=model.cov.dtype)
+    benign = model._replace(loadings=0 * model.loadings, cov=eye, stationary_cov=eye)
+    safe = jax.tree.map(lambda a, b: jnp.where(accurate, a, b), model, benign)
+    # Without the checkpoint, a gradient would make room for the filter's steps even when unused.
+    return jax.lax.cond(accurate, lambda: banded(safe), lambda: jax.checkpoint(filtered)(model))
