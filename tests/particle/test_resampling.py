@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xmcjax.particle import noise
+from xmcjax.core import noise
 from xmcjax.particle.resampling import SCHEMES, systematic
 
 NUM_KEYS = 4000

@@ -58,8 +58,14 @@ def log_density_table(alpha: Array, beta: Array) -> Array:
     near = jnp.abs(alpha - 1) < margin
     alphas = jnp.where(near, 1 + margin * jnp.array([-1, 1], alpha.dtype), alpha)
     centres = jnp.where(near, skew_shift(alphas, beta), centre)
-    evaluate = jax.vmap(jax.vmap(_integrate, (0, None, None)), (0, 0, None))
-    below, above = evaluate(centres[:, None] + offsets[None], alphas, beta)
+
+    def side(previous: Array, i: Array) -> tuple[Array, Array]:
+        def evaluate() -> Array:
+            return jax.vmap(_integrate, (0, None, None))(centres[i] + offsets, alphas[i], beta)
+
+        return (jax.lax.cond(near | (i == 0), evaluate, lambda: previous),) * 2
+
+    _, (below, above) = jax.lax.scan(side, jnp.zeros_like(offsets), jnp.arange(2))
     share = jnp.where(near, (alpha - 1 + margin) / (2 * margin), 0.5)
     return (1 - share) * below + share * above
 

@@ -1,15 +1,16 @@
 """Backward passes over a filter's history: two that draw paths, and the marginal smoother."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.model import StateSpaceModel
+from xmcjax.core.noise import uniform
 from xmcjax.particle.forward import History
 from xmcjax.particle.moves import transition_density
-from xmcjax.particle.noise import uniform
 from xmcjax.particle.resampling import multinomial, take
 
 # The quadratic passes hold at most this many state elements, over all pairs, at once.
@@ -28,31 +29,28 @@ def sample_mcmc(
     size = run.particles.shape[1]
     density = jax.vmap(transition_density(model, run.particles[0, 0]), (0, 0, None))
 
-    def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
-        (slot, following), (t, keys, ancestors, parents, log_weights) = carry, inputs
+    def randomness(key: Array) -> tuple[Array, Array]:
+        u, v = uniform(key, (2, num_steps, num_draws))
+        return jnp.minimum((u * size).astype(jnp.int32), size - 1), jnp.log(v)
 
+    def retreat(t: Array, slot: Array, following: Array, ready: tuple) -> tuple:
         def target(slot: Array) -> Array:
-            return take(log_weights, slot) + density(take(parents, slot), following, t)
+            log_weights = take(run.parent_log_weights[t], slot)
+            return log_weights + density(take(run.parents[t], slot), following, t)
 
-        def metropolis(current: tuple[Array, Array], key: Array) -> tuple[tuple, None]:
-            u, v = uniform(key, (2, num_draws))
-            proposed = jnp.minimum((u * size).astype(jnp.int32), size - 1)
-            value = target(proposed)
-            accept = jnp.log(v) < value - current[1]
-            return (
-                jnp.where(accept, proposed, current[0]),
-                jnp.where(accept, value, current[1]),
-            ), None
+        def metropolis(current: tuple, trial: tuple[Array, Array]) -> tuple[tuple, None]:
+            proposed = trial[0], target(trial[0])
+            accept = trial[1] < proposed[1] - current[1]
+            return jax.tree.map(lambda a, b: jnp.where(accept, a, b), proposed, current), None
 
-        (slot, _), _ = jax.lax.scan(metropolis, (slot, target(slot)), keys, unroll=num_steps == 1)
-        x = take(parents, slot)
-        return (take(ancestors, slot), x), x
+        (slot, _), _ = jax.lax.scan(metropolis, (slot, target(slot)), ready)
+        # Random numbers are made a step ahead: XLA would make them again for each gather.
+        return take(run.ancestors[t], slot), take(run.parents[t], slot), randomness(keys[t])
 
-    keys = jax.random.split(key, (len(run.particles), num_steps))
+    keys = jax.random.split(key, len(run.particles) + 1)
     # The filter does not resample at its last step, so there the parents are the particles.
-    chosen = multinomial(keys[-1, 0], run.parent_log_weights[-1], num_draws)
-    inputs = keys, run.ancestors, run.parents, run.parent_log_weights
-    return _trace_back(retreat, chosen, take(run.parents[-1], chosen), inputs)
+    chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
+    return _trace_back(retreat, run, chosen, take(run.parents[-1], chosen), randomness(keys[-2]))
 
 
 def sample_exact(
@@ -61,20 +59,19 @@ def sample_exact(
     """As `sample_mcmc`, from the whole backward kernel (Godsill, Doucet and West, 2004)."""
     kernel = _backward_kernel(model, run)
 
-    def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Array]:
-        (slot, following), (t, key, ancestors, particles, log_weights) = carry, inputs
+    def retreat(t: Array, slot: Array, following: Array) -> tuple:
+        particles, log_weights = run.particles[t], run.log_weights[t]
 
         def choose(draw: tuple[Array, Array, Array]) -> Array:
             return multinomial(draw[0], kernel(particles, log_weights, t, *draw[1:]), 1)[0]
 
-        draws = jax.random.split(key, num_draws), following, take(ancestors, slot)
+        draws = jax.random.split(keys[t], num_draws), following, take(run.ancestors[t], slot)
         chosen = jax.lax.map(choose, draws, batch_size=_block_size(run, num_draws))
-        return (chosen, take(particles, chosen)), take(particles, chosen)
+        return chosen, take(particles, chosen)
 
     keys = jax.random.split(key, len(run.particles))
     chosen = multinomial(keys[-1], run.log_weights[-1], num_draws)
-    inputs = keys, run.ancestors, run.particles, run.log_weights
-    return _trace_back(retreat, chosen, take(run.particles[-1], chosen), inputs)
+    return _trace_back(retreat, run, chosen, take(run.particles[-1], chosen))
 
 
 def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:
@@ -101,20 +98,18 @@ def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:
     return jnp.concatenate([earlier, run.log_weights[-1:]])
 
 
-def _trace_back(
-    retreat: Callable, chosen: Array, last: Array, inputs: tuple
-) -> tuple[Array, Array]:
-    """Apply `retreat` from the last step but one to the first, without copying the history."""
-    num_steps = len(inputs[0])
+def _trace_back(retreat: Callable, run: History, *last: Any) -> tuple[Array, Array]:
+    """Take `(indices, states, ...)` from the last step back to the first, and collect the states."""
+    num_steps = len(run.particles)
 
     def step(i: Array, carry: tuple) -> tuple:
         t = jnp.asarray(num_steps - 2 - i, jnp.int32)
-        current, x = retreat(carry[0], (t, *(part[t] for part in inputs)))
-        return current, jax.lax.dynamic_update_index_in_dim(carry[1], x, t, 0)
+        current = retreat(t, *carry[0])
+        return current, jax.lax.dynamic_update_index_in_dim(carry[1], current[1], t, 0)
 
-    states = jnp.broadcast_to(last, (num_steps, *last.shape))
-    (first, _), states = jax.lax.fori_loop(0, num_steps - 1, step, ((chosen, last), states))
-    return states, first
+    states = jnp.broadcast_to(last[1], (num_steps, *last[1].shape))
+    first, states = jax.lax.fori_loop(0, num_steps - 1, step, (last, states))
+    return states, first[0]
 
 
 def _backward_kernel(model: StateSpaceModel, run: History) -> Callable[..., Array]:

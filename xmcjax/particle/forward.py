@@ -11,9 +11,9 @@ from jax.scipy.special import logsumexp
 
 from xmcjax.core.checks import check_count, model_shapes
 from xmcjax.core.model import StateSpaceModel
+from xmcjax.core.noise import normal
 from xmcjax.particle.laplace import DEFENSIVE_SHARE
 from xmcjax.particle.moves import KINDS, build_moves
-from xmcjax.particle.noise import normal
 from xmcjax.particle.resampling import SCHEMES, take
 
 
@@ -105,14 +105,17 @@ def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> H
 
 def summarise(particles: Array, log_weights: Array) -> tuple[Array, Array, Array]:
     """The mean `(dx,)`, covariance and effective sample size under normalised weights."""
-    weights = jnp.exp(log_weights)[:, None]
-    x = jnp.where(weights > 0, particles.reshape(len(particles), -1), 0).astype(weights.dtype)
-    # The weights sum to 1 only as precisely as their logs were known.
-    total = weights.sum()
-    mean = jnp.sum(weights * x, axis=0) / total
-    centred = x - mean[None]
-    scalar = x.shape[1] == 1
-    cov = jnp.sum(weights * centred**2)[None, None] if scalar else (weights * centred).T @ centred
+    weights = jnp.exp(log_weights)
+    total = weights.sum()  # 1, but only as precisely as the logs were known
+    x = particles.reshape(len(particles), -1).astype(weights.dtype)
+    if x.shape[1] == 1:  # on a CPU, sums over flat arrays are many times faster
+        x = jnp.where(weights > 0, x[:, 0], 0)
+        mean = jnp.sum(weights * x, keepdims=True) / total
+        cov = (weights @ (x - mean[0]) ** 2)[None, None]
+    else:
+        x = jnp.where(weights[:, None] > 0, x, 0)
+        mean = weights @ x / total
+        cov = (weights[:, None] * (x - mean[None])).T @ (x - mean[None])
     return mean, cov / total, total**2 / jnp.sum(weights**2)
 
 

@@ -1,44 +1,4 @@
-"""Uniform and normal numbers for inner loops.
+"""Moved to `xmcjax.core.noise`."""
 
-On a CPU, JAX runs the rounds of its Threefry generator as a loop that XLA cannot fuse, and that
-loop would be most of a particle filter's time. This is the same generator (Salmon, Moraes, Dror
-and Shaw, 2011) with its rounds written out.
-"""
-
-import math
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
-
-from xmcjax.core.arrays import float_dtype
-
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-
-
-def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
-    """32 bits an element, equal to `jax.random.bits(key, shape)` for JAX's default keys."""
-    first, second = jax.random.key_data(key)[-2:]
-    words = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
-    b = jnp.arange(math.prod(shape), dtype=jnp.uint32) + second
-    a = jnp.full_like(b, first)
-    for i in range(5):
-        for rotation in _ROTATIONS[i % 2]:
-            a = a + b
-            b = a ^ ((b << rotation) | (b >> (32 - rotation)))
-        a, b = a + words[(i + 1) % 3], b + (words[(i + 2) % 3] + np.uint32(i + 1))
-    return (a ^ b).reshape(shape)
-
-
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform numbers strictly between 0 and 1."""
-    if float_dtype() == np.float32:
-        return ((random_bits(key, shape) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
-    high, low = random_bits(key, (2, *shape))
-    return (high.astype(jnp.float64) * 2.0**20 + (low >> 12) + 0.5) * 2.0**-52
-
-
-def normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """Standard normal numbers."""
-    return math.sqrt(2) * jax.lax.erf_inv(2 * uniform(key, shape) - 1)
+from xmcjax.core.noise import normal as normal
+from xmcjax.core.noise import uniform as uniform

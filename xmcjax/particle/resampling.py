@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.particle.noise import uniform
+from xmcjax.core.noise import uniform
 
 Scheme = Callable[[Array, Array, int], Array]
 _BLOCK = 8
