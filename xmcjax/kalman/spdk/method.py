@@ -1,0 +1,210 @@
+"""SPDK as a method of `xj.smooth` and `xj.estimate`."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+from jax.scipy.special import logsumexp
+from jaxtyping import Float
+
+from xmcjax.core.arrays import float_dtype, full_precision, is_concrete
+from xmcjax.core.checks import check_count, check_key, model_shapes
+from xmcjax.core.diagnostics import log_mean_standard_error
+from xmcjax.core.laws import observed_log_density
+from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.core.noise import normal
+from xmcjax.core.paths import Paths
+from xmcjax.core.series import check_inputs
+from xmcjax.core.weights import check_weights
+from xmcjax.kalman.linalg import diagonal
+from xmcjax.kalman.spdk.approximation import Point, deviations
+from xmcjax.kalman.spdk.mode import Mode, Problem, expand, find_mode
+from xmcjax.kalman.spdk.signal import SignalModel
+from xmcjax.kalman.spdk.state import bends, refusal, require_linear_state
+
+_MEND = "The smoothing law is far from normal, or the series long: draw more, or use xj.FFBS()."
+
+
+class Approximation(struct.PyTreeNode):
+    """The linear Gaussian model that has the mode and the curvature of p(x | y).
+
+    It observes z = signal + A gradient with noise of covariance A, the inverse of `curvature`. The
+    signal of a model that is not an `xj.SignalModel` is its flattened state.
+
+    Attributes:
+        mode: the most probable path.
+        signal, gradient, curvature: the signal there, and the first and minus the second derivative
+            of log p(y[t] | signal[t]).
+        log_likelihood: the Laplace approximation of log p(y).
+        converged: outside `jit`, a failure to converge is an error.
+    """
+
+    mode: Float[Array, "steps *state"]
+    signal: Float[Array, "steps signal"]
+    gradient: Float[Array, "steps signal"]
+    curvature: Float[Array, "steps signal signal"]
+    log_likelihood: Float[Array, ""]
+    converged: Array
+    num_iterations: Array
+
+
+class _Outcome(NamedTuple):
+    converged: Array
+    peaked: Array
+    undefined_at: Array  # the first step whose density is not finite, or −1
+    bends: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SPDK:
+    """Importance sampling from the Gaussian law at the mode (Durbin and Koopman, 2012, chapter 11).
+
+    It serves a linear Gaussian state whose observation density is twice differentiable. If the
+    mode is not found, that is an error; under `jit` the results are NaN.
+
+    Attributes:
+        likelihood_draws: for `log_likelihood`, and so for `xj.estimate`; 0 gives the Laplace
+            approximation.
+        antithetic: draws 2i and 2i + 1 mirror each other in the mode.
+        max_iterations: of the search for the mode.
+    """
+
+    likelihood_draws: int = 500
+    antithetic: bool = True
+    max_iterations: int = 100
+
+    def __post_init__(self) -> None:
+        for name, minimum in (("likelihood_draws", 0), ("max_iterations", 1)):
+            object.__setattr__(self, name, check_count(name, getattr(self, name), minimum))
+
+    def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
+        """Weighted paths. `log_density` is None if the state's law is singular (+inf under `jit`)."""
+        paths, outcome = _draw(key, require_linear_state(model, y), y, num_draws, self)
+        self._report(model, outcome)
+        check_weights(paths.log_weights, _MEND)
+        if is_concrete(paths.log_density) and np.isinf(paths.log_density).any():
+            return paths.replace(log_density=None)
+        return paths
+
+    def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
+        """The log of an unbiased estimate of p(y). For a fixed key it is smooth in the model."""
+        check_key(key)
+        if self.likelihood_draws == 0:
+            return self.approximation(model, y).log_likelihood
+        model, y, _ = check_inputs(model, y)
+        value, log_weights, outcome = _log_likelihood(key, require_linear_state(model, y), y, self)
+        self._report(model, outcome)
+        check_weights(log_weights, _MEND)
+        return value
+
+    def approximation(self, model: Model, y: Any) -> Approximation:
+        """The mode, the approximating model and the Laplace log-likelihood."""
+        model, y, _ = check_inputs(model, y)
+        result, outcome = _approximation(require_linear_state(model, y), y, self.max_iterations)
+        self._report(model, outcome)
+        return result
+
+    def _report(self, model: Model, outcome: _Outcome) -> None:
+        if not is_concrete(outcome):
+            return
+        outcome = jax.device_get(outcome)
+        if outcome.bends:
+            raise refusal(model, "transition has a mean that is not linear in x")
+        if outcome.converged:
+            return
+        if outcome.undefined_at >= 0:
+            cause = (
+                f"The observation density is zero or undefined at step {outcome.undefined_at}. "
+                "Check that y is in its support, that it has noise, and that the state's prior "
+                "mean is of a plausible size."
+            )
+        elif not outcome.peaked:
+            cause = (
+                "The smoothing density has no peak where it stopped. Check that y determines every "
+                "diffuse element, and that no regressor repeats another piece."
+            )
+        else:
+            wider = " enable float64," * (float_dtype() == np.float32)
+            cause = (
+                f"Raise max_iterations from {self.max_iterations},{wider} or check that the "
+                "observation density is smooth and that y determines every diffuse element."
+            )
+        raise ValueError(f"xj.SPDK's search for the mode did not converge. {cause}")
+
+
+def _solve(model: StateSpaceModel, y: Array, limit: int) -> tuple[Problem, Mode, Array, _Outcome]:
+    """The mode, the Laplace log-likelihood (NaN on failure), and how the search went."""
+    problem, mode = find_mode(model, y, limit)
+    terms = problem.log_joint(mode.point)
+    bent = mode.converged & bends(model, problem.state, mode.point.path)
+    converged = mode.converged & ~bent & jnp.isfinite(terms).all()
+    undefined = ~jnp.isfinite(problem.along(problem.observe, mode.reached))
+    first = jnp.where(undefined.any(), undefined.argmax(), -1)
+    laplace = jnp.where(converged, terms.sum() - mode.law.log_det / 2, jnp.nan)
+    return problem, mode, laplace, _Outcome(converged, mode.law.exists, first, bent)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+@full_precision
+def _approximation(model: StateSpaceModel, y: Array, limit: int) -> tuple[Approximation, _Outcome]:
+    problem, mode, laplace, outcome = _solve(model, y, limit)
+    path = jnp.where(outcome.converged, mode.point.path, jnp.nan)
+    signal, density = path, problem.observe
+    if isinstance(model, SignalModel):
+        signal = model.signal(path)
+
+        def density(signal: Array, value: Array, t: Array) -> Array:  # type: ignore[misc]
+            return observed_log_density(model.response(signal, t), value)
+
+    path = path.reshape(len(y), *model_shapes(model, len(y)).state.shape)
+    derivatives = problem.along(expand(density), signal)
+    counts = outcome.converged, mode.num_iterations
+    return Approximation(path, signal, *derivatives, laplace, *counts), outcome
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _draw(
+    key: Array, model: StateSpaceModel, y: Array, num_draws: int, method: SPDK
+) -> tuple[Paths, _Outcome]:
+    problem, mode, laplace, outcome = _solve(model, y, method.max_iterations)
+    signs = (1, -1) if method.antithetic else (1,)
+    noise = normal(key, (*mode.point.path.shape, -(-num_draws // len(signs))))
+    change, lengths = deviations(problem.state, mode.law, noise), jnp.sum(noise**2, axis=1) / 2
+    at_mode = problem.log_joint(mode.point)
+
+    def weigh(sign: int) -> tuple[Array, Array, Array]:
+        draws: Point = jax.tree.map(lambda a, b: a[..., None] + sign * b, mode.point, change)
+        terms = jax.vmap(problem.log_joint, in_axes=-1, out_axes=-1)(draws)
+        # p(u, y) / g(u), relative to its value at the mode: small terms, which sum precisely.
+        return draws.path, jnp.sum(terms - at_mode[:, None] + lengths, axis=0), lengths.sum(axis=0)
+
+    def interleave(*parts: Array) -> Array:
+        stacked = jnp.stack([jnp.moveaxis(part, -1, 0) for part in parts], axis=1)
+        return stacked.reshape(-1, *stacked.shape[2:])[:num_draws]
+
+    states, log_weights, length = jax.tree.map(interleave, *map(weigh, signs))
+    volume = jnp.log(jnp.abs(diagonal(problem.state.root))).sum()
+    constant = (mode.law.log_det - mode.point.path.size * math.log(2 * math.pi)) / 2 - volume
+    shape = model_shapes(model, len(y)).state.shape
+    paths = Paths(
+        states=jnp.where(outcome.converged, states, jnp.nan).reshape(num_draws, len(y), *shape),
+        log_density=constant - length,
+        log_weights=laplace + log_weights,
+        log_likelihood=laplace + (logsumexp(log_weights) - math.log(num_draws)),
+        log_likelihood_se=log_mean_standard_error(log_weights, len(signs)),
+        group_size=len(signs),
+    )
+    return paths, outcome
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _log_likelihood(key: Array, model: StateSpaceModel, y: Array, method: SPDK) -> tuple:
+    paths, outcome = _draw(key, model, y, method.likelihood_draws, method)
+    return paths.log_likelihood, paths.log_weights, outcome

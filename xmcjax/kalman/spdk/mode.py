@@ -1,0 +1,134 @@
+"""The mode of p(x | y), by Newton's method with step control."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.checks import model_shapes
+from xmcjax.core.hoisting import hoist
+from xmcjax.core.laws import observed_log_density
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.kalman.spdk.approximation import Gaussian, Point, approximate, newton_step
+from xmcjax.kalman.spdk.state import State, read_state
+
+# The search ends at this squared step length, in standard deviations. Each further step squares it.
+_TOLERANCE = 1e-3
+# A step this short is taken untested, since rounding can hide what it gains.
+_TRUSTED = 0.05
+_HALVINGS = 40
+
+
+class Problem(NamedTuple):
+    """A model and a series, in terms of the flattened state."""
+
+    state: State
+    observe: Callable[[Array, Array, Array], Array]  # (x[t], y[t], t) -> log p(y[t] | x[t])
+    y: Array
+
+    def along(self, function: Callable, path: Array) -> Array:
+        return jax.vmap(function)(path, self.y, jnp.arange(len(self.y), dtype=jnp.int32))
+
+    def log_joint(self, point: Point) -> Array:
+        """Each step's term of log p(u, y), without the normal constants of u."""
+        prior = jnp.sum(self.state.proper * point.disturbances**2, axis=1) / 2
+        return self.along(self.observe, point.path) - prior
+
+
+class Mode(NamedTuple):
+    point: Point
+    law: Gaussian  # the approximation there, whose mean is the point
+    converged: Array
+    num_iterations: Array
+    reached: Array  # the path at which the search ended, which is finite even if it failed
+
+
+def pose(model: StateSpaceModel, y: Array) -> Problem:
+    state = model_shapes(model, len(y)).state
+
+    def observe(x: Array, value: Array, t: Array) -> Array:
+        return observed_log_density(model.observation(x.reshape(state.shape), t), value)
+
+    examples = jnp.zeros(state.size), y[0], jnp.int32(0)
+    return Problem(read_state(model, len(y)), hoist(observe, *examples), y)
+
+
+def expand(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]:
+    """The gradient and the curvature, which is minus the Hessian, in the first argument."""
+
+    def derivatives(*args: Array) -> tuple[Array, Array]:
+        both = jax.jacfwd(lambda *args: (jax.grad(function)(*args),) * 2, has_aux=True)
+        hessian, gradient = both(*args)
+        return gradient, -hessian
+
+    return derivatives
+
+
+def find_mode(model: StateSpaceModel, y: Array, max_iterations: int) -> tuple[Problem, Mode]:
+    """The mode and the approximation there, twice differentiable in the model."""
+    reached, found, count = _search(pose(*jax.lax.stop_gradient((model, y))), max_iterations)
+    problem = pose(model, y)
+
+    # The search carries no derivatives. From the mode, one Newton step has the mode's first
+    # derivatives, and two have its second; the third pass gives the approximation at that point.
+    def polish(point: Point, _: None) -> tuple[Point, Gaussian]:
+        law = approximate(problem.state, point, *problem.along(expand(problem.observe), point.path))
+        return jax.tree.map(jnp.add, point, newton_step(problem.state, law)), law
+
+    point, laws = jax.lax.scan(polish, reached, length=3)
+    law = jax.tree.map(lambda a: a[-1], laws)
+    converged = found & law.exists & (law.decrement < _TOLERANCE)
+    return problem, Mode(point, law, converged, count, reached.path)
+
+
+def _search(problem: Problem, max_iterations: int) -> tuple[Point, Array, Array]:
+    """Climb from the prior mean. Returns the last point, whether it is a mode, and the count."""
+    state = problem.state
+
+    def iterate(carry: tuple) -> tuple:
+        point, convex, _, count = carry
+        gradient, curvature = problem.along(expand(problem.observe), point.path)
+        # Away from the mode, negative curvature can leave the quadratic without a peak. That
+        # costs one pass, and the next takes the curvature's absolute value.
+        curvature = jax.lax.cond(convex, _absolute, lambda c: c, curvature)
+        law = approximate(state, point, gradient, curvature)
+        moved = _control(problem, point, newton_step(state, law), law)
+        found = law.exists & ~convex & (law.decrement < _TOLERANCE)
+        return moved, ~law.exists & ~convex, found, count + (law.exists | convex)
+
+    def prior_mean(x: Array, step: State) -> tuple[Array, Array]:
+        return (step.offset + jnp.sum(step.matrix * x[None], axis=1),) * 2
+
+    _, path = jax.lax.scan(prior_mean, state.offset[0], state)
+    first = Point(path, jnp.zeros_like(path)), False, False, 0
+    point, _, found, count = jax.lax.while_loop(
+        lambda carry: ~carry[2] & (carry[3] < max_iterations), iterate, first
+    )
+    return point, found, count
+
+
+def _control(problem: Problem, point: Point, step: Point, law: Gaussian) -> Point:
+    """Halve the step until it gains a share of what it promises (Armijo's rule)."""
+    before = problem.log_joint(point)
+
+    def moved(size: Array) -> Point:
+        return jax.tree.map(lambda a, b: a + size * b, point, step)
+
+    def too_long(size: Array) -> Array:
+        gain = jnp.sum(problem.log_joint(moved(size)) - before)
+        trusted = jnp.isfinite(gain) & (law.decrement < _TRUSTED)
+        enough = trusted | (gain >= 1e-4 * size * law.decrement)
+        return law.exists & ~enough & (size > 0.5**_HALVINGS)
+
+    size = jax.lax.while_loop(too_long, lambda size: size / 2, jnp.ones((), before.dtype))
+    usable = law.exists & (size > 0.5**_HALVINGS)
+    return jax.tree.map(lambda a, b: jnp.where(usable, a, b), moved(size), point)
+
+
+def _absolute(curvature: Array) -> Array:
+    if curvature.shape[-1] == 1:
+        return jnp.abs(curvature)
+    values, axes = jnp.linalg.eigh(curvature)
+    return (axes * jnp.abs(values)[:, None, :]) @ axes.mT

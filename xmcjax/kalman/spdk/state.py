@@ -1,0 +1,152 @@
+"""The linear Gaussian state of a model, read from its laws, and what else SPDK asks of it."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.arrays import float_dtype
+from xmcjax.core.checks import check_model, model_shapes
+from xmcjax.core.density import require_densities
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.laws import Implicit, normal_parts
+from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.kalman.forms import is_linear
+from xmcjax.kalman.linalg import factorise
+from xmcjax.kalman.linear import LinearGaussian
+from xmcjax.kalman.spdk.signal import SignalModel
+
+
+class State(NamedTuple):
+    """x[t] = offset[t] + matrix[t] x[t − 1] + root[t] u[t] for the flattened state, from t = 0.
+
+    Each element of u is standard normal where `proper` is 1, and has a flat prior where it is 0.
+    """
+
+    offset: Array
+    matrix: Array
+    root: Array
+    proper: Array
+
+
+def read_state(model: StateSpaceModel, num_steps: int) -> State:
+    """The state of a model that `require_linear_state` accepts."""
+    size, form = model_shapes(model, num_steps).state.size, _declared_form(model)
+    flat = np.zeros(size, bool)
+    if form is None:
+        mean, root = _flatten(normal_parts(model.initial()))
+        move = functools.partial(_linearise, model, _origin(model, num_steps))
+    else:
+        system = form.system()
+        flat[list(system.diffuse)] = True
+        cov = jnp.where(flat[:, None] | flat[None], np.diag(flat), system.initial_cov)
+        mean, root = system.initial_mean, factorise(cov).lower
+        roots = system.replace(transition_cov=factorise(system.transition_cov).lower)
+
+        def move(t: Array) -> tuple[Array, ...]:  # type: ignore[misc]
+            step = roots.at(t + 1)
+            return step.f[:, 0], step.F, step.Q
+
+    first, rest = (mean, jnp.zeros_like(root), root), jax.vmap(move)(jnp.arange(num_steps - 1))
+    arrays = (jnp.concatenate([a[None], b]) for a, b in zip(first, rest, strict=True))
+    proper = jnp.ones((num_steps, size)).at[0].set(~flat)
+    return State(*(array.astype(float_dtype()) for array in (*arrays, proper)))
+
+
+def bends(model: StateSpaceModel, state: State, path: Array) -> Array:
+    """Whether the transition departs from `state` on this path, as a step function would."""
+    if _declared_form(model) is not None:
+        return jnp.asarray(False)
+    shape = _origin(model, len(path)).shape
+
+    def departs(x: Array, t: Array, offset: Array, matrix: Array) -> Array:
+        mean = _flatten(normal_parts(model.transition(x.reshape(shape), t)))[0]
+        slack = jnp.finfo(x.dtype).eps ** 0.5 * (jnp.abs(offset) + jnp.abs(matrix) @ jnp.abs(x))
+        return jnp.any(jnp.abs(mean - offset - matrix @ x) > slack)
+
+    times = jnp.arange(len(path) - 1)
+    return jax.vmap(departs)(path[:-1], times, state.offset[1:], state.matrix[1:]).any()
+
+
+def require_linear_state(model: Model, y: Array) -> Any:
+    """Return the model if SPDK can serve it; else say what it lacks."""
+    if not isinstance(model, StateSpaceModel):
+        return require_densities(model, y, "xj.SPDK")
+    if isinstance(model, SignalModel) and (form := _declared_form(model)) is not None:
+        check_model(form, len(y))
+    leaves, structure = jax.tree.flatten(model)
+    specs = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
+    obstacle, diffuse = _inspect(structure, specs, model_shapes(model, len(y)).state)
+    if obstacle is not None:
+        raise refusal(model, obstacle)
+    return model if diffuse else require_densities(model, y, "xj.SPDK", ("observation",))
+
+
+def refusal(model: Model, obstacle: str) -> UnsupportedModelError:
+    return UnsupportedModelError(
+        "xj.SPDK needs a linear Gaussian state and an observation density, and "
+        f"{type(model).__name__}.{obstacle}. Use xj.XMC(), or xj.FFBS() if the laws have densities."
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def _inspect(structure: Any, specs: tuple, state: Any) -> tuple[str | None, bool]:
+    """What stands in SPDK's way, and whether the start is diffuse, from the shapes alone."""
+    found = []
+
+    def inspect(model: StateSpaceModel, x: Array) -> None:
+        form = _declared_form(model)
+        obstacle = _nonlinearity(model, x) if form is None else None
+        if isinstance(model.observation(x, jnp.int32(0)), Implicit):
+            obstacle = obstacle or "observation is xj.Implicit"
+        found.append((obstacle, form is not None and bool(form.diffuse)))
+
+    jax.eval_shape(inspect, structure.unflatten(specs), state)
+    return found[0]
+
+
+def _nonlinearity(model: StateSpaceModel, x: Array) -> str | None:
+    t = jnp.int32(0)
+    for name, law in (("initial", model.initial()), ("transition", model.transition(x, t))):
+        if normal_parts(law) is None:
+            return f"{name} is not a distrax or NumPyro normal law"
+    for part, fault in ((1, "a mean that is not linear in x"), (2, "a variance that depends on x")):
+        try:  # vmap refuses to leave unbatched an output that depends on its input
+            jax.vmap(lambda x, part=part: _linearise(model, x, t)[part], out_axes=None)(x[None])
+        except ValueError:
+            return f"transition has {fault}"
+    return None
+
+
+def _declared_form(model: Any) -> LinearGaussian | None:
+    """The linear form that a model gives of its state. Only such a state can start diffuse."""
+    if isinstance(model, SignalModel):
+        own = all(
+            getattr(type(model), n) is vars(SignalModel)[n] for n in ("initial", "transition")
+        )
+        return model.noiseless_form() if own else None
+    form = model.linear_form() if is_linear(model) else None
+    return form if isinstance(form, LinearGaussian) else None
+
+
+def _linearise(model: StateSpaceModel, x: Array, t: Array) -> tuple[Array, ...]:
+    """The transition's mean at x, its slope there, and the root of its covariance."""
+
+    def moments(flat: Array) -> tuple[Array, tuple[Array, Array]]:
+        mean, root = _flatten(normal_parts(model.transition(flat.reshape(x.shape), t)))
+        return mean, (mean, root)
+
+    slope, (mean, root) = jax.jacfwd(moments, has_aux=True)(x.ravel())
+    return mean, slope, root
+
+
+def _origin(model: StateSpaceModel, num_steps: int) -> Array:
+    return jnp.zeros(model_shapes(model, num_steps).state.shape)
+
+
+def _flatten(parts: Any) -> tuple[Array, Array]:
+    mean, root = parts
+    return mean.ravel(), jnp.diag(root) if root.ndim == 1 else root
