@@ -81,6 +81,8 @@ class SwitchingLinear(SwitchingModel):
     observation_offset: Real | None = None
 
     constraints = {
+        "initial_probs": ranges.probabilities,
+        "regime_transition": ranges.probabilities,
         "initial_cov": ranges.covariance,
         "transition_cov": ranges.covariance,
         "observation_cov": ranges.covariance,

@@ -8,7 +8,8 @@ from jax import Array
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.model import Model
-from xmcjax.core.series import check_inputs
+from xmcjax.core.series import Labels, check_inputs
+from xmcjax.kalman.linalg import symmetric
 from xmcjax.switching.backward import Rejuvenation, ffbs, two_filter
 from xmcjax.switching.forward import filtered_moments, run_forward
 from xmcjax.switching.gaussians import Mixture, pool
@@ -83,29 +84,26 @@ def switching_smoother(
     else:
         moments = two_filter(backward_key, forward, paths, rejuvenate, backward_selection)
     check_finite(forward.log_increments, *moments)
-    return SmoothedRegimes(
-        **arrange(moments),
-        log_likelihood=forward.log_increments.sum(),
-        observations=jnp.asarray(values),
-        labels=labels,
-    )
+    return smoothed_regimes(moments, forward.log_increments, values).replace(labels=labels)
 
 
 @jax.jit
-def arrange(moments: Moments) -> dict[str, Array]:
-    """The fields of `SmoothedRegimes`, from a backward pass's stacked moments."""
+def smoothed_regimes(moments: Moments, log_increments: Array, y: Array) -> SmoothedRegimes:
+    """The result, from a backward pass's stacked moments."""
     probs, m = moments.pair_probs.sum(axis=1), moments.pair_mean.shape[1] // 2
     given = Mixture(probs, moments.pair_mean[:, :m], moments.pair_cov[:, :m, :m])
     state = jax.vmap(lambda parts: pool(parts, -1))(given)
-    pair_cov = jnp.moveaxis(moments.pair_cov, -1, 1)
-    pair_mean, pair_cov = moments.pair_mean.mT, (pair_cov + pair_cov.mT) / 2
-    return {
-        "regime_probs": probs,
-        "mean": state.mean,
-        "cov": (state.cov + state.cov.mT) / 2,
-        "regime_mean": pair_mean[..., :m],
-        "regime_cov": pair_cov[..., :m, :m],
-        "pair_probs": moments.pair_probs[1:],
-        "pair_mean": jnp.roll(pair_mean[1:], m, axis=-1),
-        "pair_cov": jnp.roll(pair_cov[1:], (m, m), axis=(-2, -1)),
-    }
+    pair_mean, pair_cov = moments.pair_mean.mT, symmetric(jnp.moveaxis(moments.pair_cov, -1, 1))
+    return SmoothedRegimes(
+        regime_probs=probs,
+        mean=state.mean,
+        cov=symmetric(state.cov),
+        log_likelihood=log_increments.sum(),
+        observations=y,
+        labels=Labels(),
+        regime_mean=pair_mean[..., :m],
+        regime_cov=pair_cov[..., :m, :m],
+        pair_probs=moments.pair_probs[1:],
+        pair_mean=jnp.roll(pair_mean[1:], m, axis=-1),
+        pair_cov=jnp.roll(pair_cov[1:], (m, m), axis=(-2, -1)),
+    )

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
 from xmcjax.kalman.linalg import factorise
 from xmcjax.switching.gaussians import Move
@@ -65,11 +64,17 @@ def time_steps(system: System, y: Array) -> Step:
 
 
 def _whiten(y: Array, offset: Array, matrix: Array, cov: Array) -> tuple[Array, Array]:
-    seen = ~jnp.isnan(y)
-    factor = jnp.linalg.cholesky(jnp.where(seen[:, None] & seen[None], cov, jnp.eye(len(y))))
+    """Gaussian elimination. Batched LAPACK calls, run side by side, have hung XLA on two cores."""
+    seen, p = ~jnp.isnan(y), len(y)
+    cov = jnp.where(seen[:, None] & seen[None], cov, jnp.eye(p))
     rows = jnp.where(seen[:, None], jnp.column_stack([matrix, y - offset]), 0.0)
-    log_factor = -jnp.log(jnp.diagonal(factor)).sum() - seen.sum() * math.log(2 * math.pi) / 2
-    return solve_triangular(factor, rows, lower=True), log_factor
+
+    def eliminate(rest: Array, i: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = rest[i] / jnp.sqrt(rest[i, i])
+        return rest - row[:p, None] * row[None], (row[p:], jnp.log(row[i]))
+
+    rows, log_sds = jax.lax.scan(eliminate, jnp.hstack([cov, rows]), jnp.arange(p))[1]
+    return rows, -log_sds.sum() - seen.sum() * math.log(2 * math.pi) / 2
 
 
 def safe_log(probs: Array) -> Array:

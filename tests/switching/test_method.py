@@ -1,0 +1,41 @@
+import jax
+import numpy as np
+import pytest
+from scipy.stats import chisquare
+
+import xmcjax as xj
+from tests.switching.enumeration import enumerate_regimes, random_model
+
+KEY = jax.random.key(0)
+DRAWS = 20_000
+
+
+@pytest.mark.parametrize("rejuvenate", [True, "mcmc"])
+def test_draws_follow_the_joint_law(rejuvenate):
+    moves = [[0.6, 0.4, 0.0], [0.0, 0.7, 0.3], [0.2, 0.3, 0.5]]
+    model = random_model(6, 3, regime_transition=moves)
+    y = np.array(xj.simulate(KEY, model, 5)[1][0])
+    y[0, 1] = y[2] = np.nan
+    exact = enumerate_regimes(model, y)
+    method = xj.RaoBlackwell(num_particles=243, rejuvenate=rejuvenate)
+    paths = xj.smooth(KEY, model, y, num_draws=DRAWS, method=method)
+    assert paths.states.shape == (DRAWS, 5, 3)
+    assert paths.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
+
+    digits = 3 ** np.arange(5)
+    drawn = np.bincount(np.asarray(paths.states[..., 2], int) @ digits, minlength=243)
+    counts, expected = drawn[exact.sequences @ digits], DRAWS * exact.probs
+    assert counts.sum() == DRAWS  # no impossible sequence
+    cells = np.where(expected < 10, 0, np.cumsum(expected >= 10))
+    assert chisquare(np.bincount(cells, counts), np.bincount(cells, expected)).pvalue > 1e-4
+
+    gaps = (np.asarray(paths.states[..., :2], float) - exact.mean).reshape(DRAWS, -1)
+    for terms, target in ((gaps, 0), (gaps[:, :, None] * gaps[:, None], exact.path_cov)):
+        assert np.all(np.abs(terms.mean(0) - target) < 5 * terms.std(0) / np.sqrt(DRAWS))
+
+
+def test_bad_options_are_refused_at_once():
+    with pytest.raises(ValueError, match="num_particles must be at least 1"):
+        xj.RaoBlackwell(num_particles=0)
+    with pytest.raises(ValueError, match="rejuvenate must be one of"):
+        xj.RaoBlackwell(rejuvenate="yes")

@@ -1,0 +1,150 @@
+"""Maximum likelihood for switching models by EM; section 4.1 of Nguyen et al."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.checks import check_count
+from xmcjax.core.errors import warn
+from xmcjax.core.model import Model
+from xmcjax.core.progress import progress_bar
+from xmcjax.core.series import check_inputs
+from xmcjax.inference.em_problem import Problem
+from xmcjax.inference.em_steps import (
+    Newton,
+    carry_on,
+    invert,
+    maximise_by_cma,
+    maximise_by_gradients,
+)
+from xmcjax.inference.estimate import Estimate, standard_errors
+from xmcjax.inference.optimise import Maximum
+from xmcjax.inference.parameters import Free, Parameters, with_values
+from xmcjax.switching.inputs import check_choice, require_switching
+from xmcjax.switching.selection import Selection
+
+_M_STEPS = {"gradient": maximise_by_gradients, "cma": maximise_by_cma}
+# Monte Carlo noise may keep the promised gain above the tolerance. The search then ends once the
+# promise has not fallen for this many iterations, and is less than this.
+_PATIENCE, _NOISY_GAIN = 5, 0.25
+# A transformed coordinate with less information than this has run out to its boundary.
+_FLAT = 0.1
+_RUNS = 4
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EM:
+    """The EM algorithm, with the rejuvenated two-filter smoother as its E-step.
+
+    Attributes:
+        num_particles, selection: as in `xj.switching_smoother`.
+        m_step: "gradient", or "cma" for CMA-ES, which needs the package `cma`.
+        constraint: a function of the model whose values must stay positive, such as
+            `lambda model: model.alpha[0] - model.alpha[1]`.
+        accelerate: whether to carry each M-step on towards Newton's step, as far as the likelihood
+            allows. Plain EM needs thousands of iterations when some noise is small.
+        tolerance: the search has converged when Newton's step promises less log-likelihood.
+        progress: whether to show a bar; by default in terminals and notebooks.
+    """
+
+    num_particles: int = 100
+    selection: Selection = "kl"
+    m_step: Literal["gradient", "cma"] = "gradient"
+    constraint: Callable[[Any], Any] | None = None
+    accelerate: bool = True
+    max_iterations: int = 200
+    tolerance: float = 1e-3
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("num_particles", "max_iterations"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        check_choice("selection", self.selection)
+        check_choice("m_step", self.m_step, tuple(_M_STEPS))
+        if not self.tolerance > 0:
+            raise ValueError(f"tolerance must be positive; got {self.tolerance}.")
+        if self.constraint is not None and not callable(self.constraint):
+            raise TypeError(
+                "constraint must be a function of the model whose values are to stay positive, "
+                f"such as lambda model: model.alpha[0] - model.alpha[1]; got {self.constraint!r}."
+            )
+
+    def estimate(self, key: Array, model: Model, y: Array, free: Free) -> Estimate:
+        require_switching(model, "xj.EM")
+        # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
+        with jax.enable_x64(jax.default_backend() != "tpu"):
+            checked, y, _ = check_inputs(model, y)
+            options = self.constraint, self.num_particles, self.selection
+            problem = Problem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
+            problem.check_start()
+            return _report(problem, model, *self._search(problem))
+
+    def _search(self, problem: Problem) -> tuple[np.ndarray, list[float], bool]:
+        point, lasting = problem.parameters.start, problem.lasting()
+        newton = Newton(problem.parameters.bounded[lasting])
+        trace, gains = [problem.log_likelihood(point)], []
+        with progress_bar(self.max_iterations, "EM", self.progress) as bar:
+            while True:
+                statistics = jax.device_put(problem.expect(point))
+                following = _M_STEPS[self.m_step](problem, point, statistics)
+                (before, score), (after, _) = jax.device_get(
+                    [problem.objective_and_gradient(u, statistics) for u in (point, following)]
+                )
+                rows = np.vstack(problem.scores(point, problem.key))[:, lasting]
+                step = newton.step(point[lasting], score[lasting], rows.T @ rows)
+                gains.append(gain := max(score[lasting] @ step / 2, after - before))
+                stalled = min(gains[:-_PATIENCE], default=np.inf) <= min(gains)
+                if gain < self.tolerance or (stalled and gain < _NOISY_GAIN):
+                    return point, trace, True
+                if len(trace) > self.max_iterations:
+                    warn(
+                        f"EM stopped after {self.max_iterations} iterations, with about {gain:.2g} "
+                        "of log-likelihood still to gain. Raise xj.EM's max_iterations or "
+                        "num_particles, or start from other values."
+                    )
+                    return point, trace, False
+                target = following.copy()
+                target[lasting] = point[lasting] + step
+                point = carry_on(problem, following, target) if self.accelerate else following
+                trace.append(problem.log_likelihood(point))
+                bar.set_postfix_str(f"log-likelihood {trace[-1]:.2f}", refresh=False)
+                bar.update()
+
+
+def _report(
+    problem: Problem, model: Model, point: np.ndarray, trace: list[float], converged: bool
+) -> Estimate:
+    parameters = problem.parameters
+    # The square of one run's scores would count their Monte Carlo noise as information, and make
+    # the standard errors too small. Products of independent runs do not.
+    keys = jax.random.split(jax.random.fold_in(problem.key, 8), _RUNS)
+    runs, barriers = zip(*jax.device_get([problem.scores(point, key) for key in keys]), strict=True)
+    total = sum(runs)
+    information = (total.T @ total - sum(run.T @ run for run in runs)) / (_RUNS * (_RUNS - 1))
+    flat = ~problem.lasting() | (parameters.bounded & (np.diagonal(information) < _FLAT))
+    cov, level = invert(information * np.outer(~flat, ~flat) + np.diag(flat))
+    if np.sum((wall := barriers[0] * ~flat) @ cov * wall) > 1:
+        warn(
+            "The constraint binds at the estimates, and the standard errors take no account of it."
+        )
+    jacobian, values = jax.device_get(
+        jax.jacfwd(lambda u: (parameters.values(problem.model, u),) * 2, has_aux=True)(point)
+    )
+    found = Maximum(point, cov, level, flat, converged, trace)
+    errors, cov = standard_errors(parameters, jacobian, found)
+    return Estimate(
+        model=with_values(model, {name: value[()] for name, value in values.items()}),
+        # A fresh key, since the search has favoured points where its own key is lucky.
+        log_likelihood=problem.log_likelihood(point, jax.random.fold_in(problem.key, 7)),
+        free=parameters.masks,
+        converged=converged,
+        num_iterations=len(trace) - 1,
+        standard_errors=errors,
+        cov=cov,
+        trace=np.asarray(trace),
+    )
