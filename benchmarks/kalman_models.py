@@ -26,6 +26,20 @@ def paper_parameters(rng, num_series, num_factors):
     return xj.models.DynamicFactor(loadings, transition, np.diag(variances), ar, 1 - ar**2)
 
 
+def half_missing_panel(rng, model, length):
+    """A panel from the model, after a burn-in, with exactly half of its values removed."""
+    size, rank = model.loadings.shape
+    factors, own, rows = np.zeros(rank), np.zeros(size), []
+    for _ in range(500 + length):
+        shocks = np.sqrt(np.diag(model.factor_cov)) * rng.normal(size=rank)
+        factors = model.factor_transition @ factors + shocks
+        own = model.idiosyncratic_ar * own + rng.normal(0, np.sqrt(model.idiosyncratic_var))
+        rows.append(model.loadings @ factors + own)
+    y = np.array(rows[-length:])
+    y.flat[rng.permutation(y.size)[: y.size // 2]] = np.nan
+    return y
+
+
 def peer_smoother(y, num_factors):
     """statsmodels' state space for a panel, with the factors and the idiosyncratic components."""
     size = y.shape[1] + num_factors
@@ -43,6 +57,19 @@ def update_peer(peer, model):
     peer["state_cov"] = block(model.factor_cov, np.diag(var))
     first = scipy.linalg.solve_discrete_lyapunov(model.factor_transition, model.factor_cov)
     peer.initialize_known(np.zeros(peer.k_states), block(first, np.diag(var / (1 - ar**2))))
+
+
+def peer_moments(model, y):
+    """statsmodels' smoothed moments of the factors and the series, and its log-likelihood."""
+    rank = model.loadings.shape[1]
+    peer = peer_smoother(np.asarray(y), rank)
+    update_peer(peer, model)
+    found, change = peer.smooth(), np.vstack([np.eye(rank, peer.k_states), peer["design"]])
+    return {
+        "mean": found.smoothed_state.T @ change.T,
+        "cov": change @ found.smoothed_state_cov.T @ change.T,
+        "log_likelihood": found.llf,
+    }
 
 
 def macro_panel(folder):

@@ -43,7 +43,7 @@ def sizes(model: Any) -> tuple[int, int]:
 
 
 def conforms(found: tuple[int, ...] | None, shape: tuple[int, ...]) -> bool:
-    """Whether an array has this shape, or is a number that stands for a vector or a 1 × 1 matrix."""
+    """Whether an array has this shape, or is a number in place of a vector or 1 × 1 matrix."""
     return found == shape or (found == () and (len(shape) == 1 or set(shape) == {1}))
 
 
@@ -189,7 +189,7 @@ def refuse_diffuse(model: Any) -> None:
 def pad_steps(
     mean: Any, cov: Any, steps: Sequence[Mapping[str, Any]], shapes_for: Callable
 ) -> dict[str, Any]:
-    """Fields of constant size from steps of changing size. `shapes_for(dx, dy, lags)` names them."""
+    """Pad steps of changing size into fields, whose shapes are `shapes_for(dx, dy, lags)`."""
     mean, cov = np.atleast_1d(mean), np.atleast_2d(cov)
     if cov.shape != (len(mean), len(mean)) or not steps:
         raise ValueError(

@@ -55,7 +55,10 @@ def forward(system: System, y: Array, *, parallel: bool = False) -> Forward:
     whitened = dot(gains.whitener, innovations)
     effects = solve_effects(start, whitened)
     impossible = jax.vmap(contradicts)(gains, innovations[..., -1], y[..., -1]).any()
-    value = _conclude(system, effects, gains.log_det.sum(), gains.redundant.any(0), impossible)
+    # An overflow after the last observation reaches no innovation.
+    finite = jnp.isfinite(gains.cov[-1]).all() & jnp.isfinite(means[-1]).all()
+    deviance = jnp.where(finite, gains.log_det.sum(), jnp.nan)
+    value = _conclude(system, effects, deviance, gains.redundant.any(0), impossible)
     return Forward(start, gains, means, whitened, effects, value)
 
 

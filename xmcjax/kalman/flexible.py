@@ -125,7 +125,7 @@ class FlexibleLinear(FlexibleModel):
         )
 
     def parts(self, num_steps: int) -> tuple[System, Feedback]:
-        """The arrays without the feedback, whose initial law also covers Y[−1]; and the feedback."""
+        """The other arrays, with an initial law that also covers Y[−1]; and the feedback."""
         system, feedback = self._arrays(num_steps)
         if self.stationary:
             step = augment(system, feedback).at(jnp.asarray(0))

@@ -1,0 +1,168 @@
+"""The simulation smoother beside statsmodels and dynamax, in float64.
+
+    python -m benchmarks.kalman [--quick] [--only nile|factor|panel]
+
+The exit status is 1 if a result disagrees with its peer or a speed target is missed.
+"""
+
+import argparse
+import itertools
+import statistics
+import sys
+
+import jax
+import numpy as np
+import statsmodels.api as sm
+
+import xmcjax as xj
+from benchmarks import kalman_models
+from benchmarks.common import data_file, median_seconds, print_machine, print_table, timed
+from xmcjax.kalman.factor_layout import REPRESENTATIONS
+
+KEY = jax.random.key(0)
+
+
+def draw(model, y, num_draws=1, key=KEY):
+    return xj.smooth(key, model, y, num_draws=num_draws, method=xj.Kalman())
+
+
+def factor_designs(quick):
+    """Section 5 of Hauber, Schumacher and Zhang (2019): each draw has new parameters."""
+    print("Factor model, half missing: ms for one draw (times faster than statsmodels)\n")
+    designs = itertools.product((4, 16), (100, 200), (50, 100, 200))
+    rows, compiling, failures = [], [], []
+    for rank, length, size in [(4, 100, 50), (4, 100, 200)] if quick else designs:
+        rng = np.random.default_rng([rank, length, size])
+        models = [kalman_models.paper_parameters(rng, size, rank) for _ in range(7)]
+        y = kalman_models.half_missing_panel(rng, models.pop(), length)
+        peer = kalman_models.peer_smoother(y, rank)
+        kalman_models.update_peer(peer, models[0])
+        simulator = peer.simulation_smoother(simulation_output=1)  # the states alone
+
+        def peer_draw(model, peer=peer, simulator=simulator):
+            kalman_models.update_peer(peer, model)
+            simulator.simulate()
+            return simulator.simulated_state
+
+        exact, baseline = peer.loglike(), over_models(peer_draw, models[:4])[1]
+        row = {"r": rank, "T": length, "N": size, "statsmodels": f"{1e3 * baseline:.0f}"}
+        for name in REPRESENTATIONS:
+            ours = [model.replace(representation=name) for model in models]
+            first, seconds = over_models(lambda model, y=y: draw(model, y), ours)
+            compiling.append(first)
+            row[name] = f"{1e3 * seconds:.1f} ({baseline / seconds:.1f}×)"
+            design = f"{name}, r = {rank}, T = {length}, N = {size}"
+            if abs(draw(ours[0], y).log_likelihood - exact) > 1e-6:
+                failures.append(f"{design}: the log-likelihood is not statsmodels'")
+            if baseline / seconds < (5 if size == 200 and name == "fastest" else 1):
+                failures.append(f"{design}: only {baseline / seconds:.1f} times as fast")
+        rows.append(row)
+    print_table(rows)
+    print(f"The first call, which compiles, took {min(compiling):.1f} to {max(compiling):.1f} s.\n")
+    return failures
+
+
+def over_models(function, models):
+    """The seconds of the first call, and the median over the other models."""
+    first, *rest = (timed(lambda model=model: function(model))[1] for model in models)
+    return first, statistics.median(rest)
+
+
+def nile(quick):
+    """Every contender starts from the parameters, and returns finished draws."""
+    y = xj.datasets.nile().to_numpy()
+    model = xj.models.LocalLevel(38.33, 122.88)
+    peer = sm.tsa.UnobservedComponents(y, "local level")
+    peer.ssm.initialize_known(np.zeros(1), np.full((1, 1), model.initial_var))
+    variances = np.array([model.sigma_y, model.sigma_x]) ** 2
+
+    def statsmodels_draws(method, count):
+        simulator = peer.simulation_smoother(simulation_output=1, method=method)
+
+        def run():
+            peer.update(variances)
+            for _ in range(count):
+                if method == "cfa" and _:
+                    simulator.simulate(update_posterior=False)
+                else:
+                    simulator.simulate()
+            return simulator.simulated_state
+
+        return run
+
+    peer.update(variances)
+    rows, failures = [], []
+    for count, repeats in ((1, 301), (10_000, 3 if quick else 15)):
+        jitted = jax.jit(lambda key, m, y, count=count: draw(m, y, count, key).states)
+        inputs = jax.device_put((KEY, model, y))
+        ours = {
+            "xj.smooth": lambda count=count: draw(model, y, count).states,
+            "xj.smooth under jit": lambda jitted=jitted, inputs=inputs: jitted(*inputs),
+        }
+        peers = {f"statsmodels {m}": statsmodels_draws(m, count) for m in ("cfa", "kfs")}
+        peers["dynamax"] = dynamax_draws(model, y, count)
+        seconds = {
+            name: median_seconds(f, 1 if count > 1 and "statsmodels" in name else repeats)
+            for name, f in (ours | peers).items()
+        }
+        rows.append({"draws": count} | {name: f"{1e3 * s:.3f}" for name, s in seconds.items()})
+        best = min(seconds[name] for name in peers)
+        failures += [f"Nile, {count} draws: {n} is slower" for n in ours if seconds[n] > best]
+    print("Nile, local level: ms\n")
+    print_table(rows)
+    start = xj.models.LocalLevel(10, 100, diffuse=True)
+    print(xj.estimate(KEY, start, y, free=["sigma_x", "sigma_y"], progress=False), "\n")
+    return failures
+
+
+def dynamax_draws(model, y, count):
+    from dynamax.linear_gaussian_ssm import lgssm_posterior_sample
+    from dynamax.linear_gaussian_ssm.inference import make_lgssm_params
+
+    one = np.ones((1, 1))
+    covs = model.initial_var * one, model.sigma_x**2 * one, model.sigma_y**2 * one
+    params = make_lgssm_params(np.zeros(1), covs[0], one, covs[1], one, covs[2])
+    sample = (
+        jax.vmap(lgssm_posterior_sample, (0, None, None)) if count > 1 else lgssm_posterior_sample
+    )
+    run = jax.jit(
+        lambda key, *rest: sample(jax.random.split(key, count) if count > 1 else key, *rest)
+    )
+    inputs = jax.device_put((KEY, params, y[:, None]))
+    return lambda: run(*inputs)
+
+
+def panel(quick):
+    """The New York Fed's panel, with its quarterly series and ragged edge."""
+    if (path := data_file("us_macro_spec.csv")) is None:
+        print("The New York Fed panel is skipped: XMCJAX_DATA does not name its folder.\n")
+        return []
+    y = kalman_models.macro_panel(path.parent)
+    model = kalman_models.principal_component_model(y, 2)
+    exact, found = kalman_models.peer_moments(model, y), xj.kalman_smoother(model, y)
+    errors = {name: np.abs(getattr(found, name) - value).max() for name, value in exact.items()}
+    print(
+        f"New York Fed panel, {y.shape[0]} months of {y.shape[1]} series, "
+        f"{y.isna().to_numpy().mean():.0%} missing: largest differences from statsmodels\n"
+    )
+    print_table([{name: f"{error:.1e}" for name, error in errors.items()}])
+    return [f"panel: {name} is not statsmodels'" for name, e in errors.items() if not e < 1e-7]
+
+
+def main():
+    parts = {"nile": nile, "factor": factor_designs, "panel": panel}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--quick", action="store_true", help="two of the twelve designs")
+    parser.add_argument("--only", choices=parts)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    print_machine("statsmodels", "dynamax")
+    failures = [
+        f for n, part in parts.items() if options.only in (None, n) for f in part(options.quick)
+    ]
+    print("\n".join(failures) or "Every target is met.")
+    return bool(failures)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
