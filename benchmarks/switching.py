@@ -41,7 +41,7 @@ def frequency(num_draws, **options):
 
 
 def share(paths):
-    return paths.mean(lambda path: path[:, -1] == 0)
+    return np.asarray(paths.weights) @ (np.asarray(paths.states)[..., -1] == 0)
 
 
 FAMILIES = {
@@ -50,6 +50,9 @@ FAMILIES = {
         rejuvenate=r, backward_selection="multinomial"
     ),
     "FFBS, N = 25": lambda r: smoother(method="ffbs", num_particles=25, rejuvenate=r),
+    "FFBS after plain resampling, N = 25": lambda r: smoother(
+        method="ffbs", num_particles=25, rejuvenate=r, selection="multinomial"
+    ),
     "two-filter, N = 25": lambda r: smoother(num_particles=25, rejuvenate=r),
     "two-filter, N = 100": lambda r: smoother(rejuvenate=r),
 }
@@ -61,11 +64,11 @@ def accuracy(quick, with_xmc):
     size, keys = (500, 10) if quick else (5000, 100)
     keys = jax.random.split(runs_key, keys)
     reference = np.asarray(smoother(method="ffbs", num_particles=size)(reference_key, y))
-    check = smoother(num_particles=size // 2)(reference_key, y)
+    check = np.asarray(smoother(num_particles=size // 5)(reference_key, y))
     print(
         f"{NUM_STEPS} steps with {np.count_nonzero(np.diff(states[:, -1]))} switches, {len(keys)} "
-        f"runs. The reference is rejuvenated FFBS with N = {size}; the rejuvenated two-filter "
-        f"smoother with N = {size // 2} is {np.abs(check - reference).mean():.1e} from it.\n"
+        f"runs. The reference is rejuvenated FFBS with N = {size}. The check, the rejuvenated "
+        f"two-filter smoother with N = {size // 5},\nis {np.abs(check - reference).mean():.1e} from it.\n"
     )
 
     def measure(name, rejuvenation, estimate):
@@ -77,6 +80,7 @@ def accuracy(quick, with_xmc):
                 "smoother": name,
                 "rejuvenation": rejuvenation,
                 "error": f"{errors.mean():.5f}",
+                "from the check": f"{np.abs(probs - check).mean():.5f}",
                 "variance": f"{squares.mean():.1e}",
                 "ms a run": f"{1e3 * median_seconds(lambda: estimate(keys[0], y)):.1f}",
             }

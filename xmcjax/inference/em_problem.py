@@ -107,8 +107,8 @@ class Problem(struct.PyTreeNode):
             )
         if not (slack > 0).all():
             raise ValueError(
-                f"The constraint falls to {slack.min():g} at the model's own values. Start from values at which "
-                "all of it is positive."
+                f"The constraint falls to {slack.min():g} at the model's own values. Start from "
+                "values at which all of it is positive."
             )
         nearby = start + 0.01 * np.maximum(np.abs(start), 1) * np.cos(np.arange(len(start)))
         here, there = (_exact_relations(self.system(u)) for u in (start, nearby))

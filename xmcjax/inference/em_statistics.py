@@ -1,4 +1,4 @@
-"""EM's objective for a switching model, from statistics whose size does not grow with the series."""
+"""EM's objective for a switching model, from statistics that do not grow with the series."""
 
 import math
 from typing import NamedTuple
@@ -94,7 +94,7 @@ def expected_log_density(system: System, statistics: Statistics) -> tuple[Array,
 def _term(
     moments: Mixture, matrix: Array, offset: Array, cov: Array, seen: Array
 ) -> tuple[Array, Array]:
-    """The sum of E log N(b; offset + matrix a, cov) over the seen elements, from those of (a, b)."""
+    """The sum of E log N(b; offset + matrix a, cov) over seen elements, from moments of (a, b)."""
     factor = factorise(jnp.where(seen[:, None] & seen[None], cov, 0.0))
     whiten = factor.whitener @ jnp.hstack([-matrix, jnp.eye(len(offset))])
     gap = whiten @ moments.mean - factor.whitener @ offset

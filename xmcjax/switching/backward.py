@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from xmcjax.core.arrays import full_precision
-from xmcjax.particle.noise import normal, uniform
+from xmcjax.core.noise import normal, uniform
 from xmcjax.particle.resampling import multinomial
 from xmcjax.switching.forward import Forward, Particles
 from xmcjax.switching.gaussians import move_back, weigh

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-_MOST_UNROLLED = 9  # rotations; beyond this a loop compiles much faster and runs as fast
+_MOST_UNROLLED = 4  # rotations; beyond this a loop compiles much faster and runs as fast
 
 
 def product(a: Array, b: Array) -> Array:

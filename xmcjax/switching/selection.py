@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from xmcjax.particle.noise import uniform
+from xmcjax.core.noise import uniform
 from xmcjax.particle.resampling import multinomial
 
 Selection = Literal["kl", "chi2", "multinomial"]
