@@ -1,0 +1,46 @@
+"""Several methods' means, errors and times."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from xmcjax.plot.bands import time_axis
+
+
+def plot_comparison(
+    means: Mapping[str, np.ndarray],
+    errors: Mapping[str, np.ndarray],
+    seconds: Mapping[str, float],
+    overall_errors: Mapping[str, float],
+    *,
+    index: Any,
+) -> np.ndarray:
+    """Plot each method's `means` and `errors` `(T,)`, and its overall error against its time.
+
+    Without errors, the times are bars. Returns the axes.
+    """
+    import matplotlib.pyplot as plt
+
+    mosaic = [["mean", "mean", "time"], ["error", "error", "time"]][: 2 if errors else 1]
+    _, axes = plt.subplot_mosaic(mosaic, figsize=(10, 4.5), layout="constrained")  # type: ignore[arg-type]
+    for i, (name, mean) in enumerate(means.items()):
+        time, colour = time_axis(index, len(mean)), f"C{i}"
+        axes["mean"].plot(time, mean, color=colour, lw=1, label=name)
+        if errors:
+            point = seconds[name], overall_errors[name]
+            axes["error"].plot(time, errors[name], color=colour, lw=0.8)
+            axes["time"].plot(*point, "o", color=colour)
+            axes["time"].annotate(name, point, (0, 6), textcoords="offset points", ha="center")
+        else:
+            axes["time"].barh(name, seconds[name], color=colour)
+    axes["mean"].set_ylabel("smoothed mean")
+    axes["mean"].legend(ncols=3, fontsize="small", frameon=False)
+    axes["time"].set(xscale="log", xlabel="seconds to fit and draw")
+    if errors:
+        axes["error"].sharex(axes["mean"])
+        axes["error"].set_ylabel("error (reference sd)")
+        axes["time"].set(yscale="log", ylabel="root mean square error")
+        axes["time"].margins(0.2)
+    axes["error" if errors else "mean"].set_xlabel("step" if index is None else index.name or "")
+    return np.array(list(axes.values()))
