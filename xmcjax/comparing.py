@@ -22,6 +22,8 @@ from xmcjax.core.series import check_inputs
 from xmcjax.core.weights import reweight
 from xmcjax.plot.comparison import plot_comparison
 from xmcjax.smoothing import smooth
+from xmcjax.xmc.fitting import fit_sampler
+from xmcjax.xmc.method import XMC
 
 _DEFAULTS = ("Kalman", "Grid", "SPDK", "FFBS", "RaoBlackwell", "XMC")
 _COLUMNS = ("fit_seconds", "compile_seconds", "draw_seconds", "ess", "error", "log_likelihood")
@@ -120,8 +122,8 @@ def compare(
 def _run(key: Array, model: Model, y: Any, method: Any, num_draws: int) -> tuple[Paths, dict]:
     fit_key, key = jax.random.split(key)
     sampler, fit_seconds = None, 0.0
-    if hasattr(method, "fit"):
-        sampler, fit_seconds = _timed(lambda: method.fit(fit_key, model, y))
+    if isinstance(method, XMC):
+        sampler, fit_seconds = _timed(lambda: fit_sampler(fit_key, model, y=y, method=method))
 
     def draw() -> Paths:
         if sampler is not None:

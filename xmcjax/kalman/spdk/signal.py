@@ -65,7 +65,7 @@ class SignalModel(StateSpaceModel):
         """The shapes of a state and an observation, which a diffuse model cannot simulate."""
         x = jnp.zeros(sizes(self.noiseless_form())[0])
         y = jax.eval_shape(lambda: draw(jax.random.key(0), self.observation(x, jnp.int32(0))))
-        return x.shape, y.shape
+        return x.shape, y
 
     def validate(self) -> None:
         check_model(self.noiseless_form(), 1)
