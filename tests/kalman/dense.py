@@ -48,7 +48,7 @@ def joint(model, num_steps, dx, dy, intercepts=None):
 
 
 def condition(model, y, dx, *, intercepts=None, of_observations=False):
-    """The law of all states given y. Diffuse elements are estimated by generalised least squares."""
+    """The law of all states given y, with diffuse elements by generalised least squares."""
     num_steps, dy = y.shape
     x, rows, cov = joint(model, num_steps, dx, dy, intercepts)
     x, dx = (rows, dy) if of_observations else (x, dx)
@@ -102,7 +102,7 @@ def random_cov(rng, size, rank=None, leading=()):
 
 
 def random_model(rng, cls, num_steps, dx, dy, *, lags=0, presample=False, rank=None, **options):
-    """A model in which everything varies in time. `rank` is that of the noises' joint covariance."""
+    """A model in which all varies in time. `rank` is that of the noises' joint covariance."""
     noise = random_cov(rng, dx + dy, rank, (num_steps,))
     shapes = {
         "transition_matrix": (dx, dx),

@@ -70,21 +70,33 @@ def check_model(model: M, num_steps: int) -> M:
 def model_shapes(model: Model, num_steps: int) -> Shapes:
     """The shapes that a checked model simulates, found without running it."""
     leaves, structure = jax.tree.flatten(model)
-    specs = tuple((np.shape(leaf), jax.numpy.result_type(leaf)) for leaf in leaves)
-    return _model_shapes(structure, specs, num_steps, float_dtype())
+    return _model_shapes(structure, tuple(map(_spec, leaves)), num_steps, float_dtype())
+
+
+def _spec(leaf: Any) -> tuple[tuple[int, ...], Any]:
+    if type(leaf) is np.ndarray:
+        return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return np.shape(leaf), jax.numpy.result_type(leaf)
 
 
 @functools.lru_cache(maxsize=256)
 def _model_shapes(structure: Any, specs: tuple, num_steps: int, _precision: np.dtype) -> Shapes:
     abstract = structure.unflatten([jax.ShapeDtypeStruct(*spec) for spec in specs])
     if hasattr(abstract, "step_shapes") and _declares_shapes(type(abstract)):
-        zeros = jax.eval_shape(lambda m: [jax.numpy.zeros(s) for s in m.step_shapes()], abstract)
-        return Shapes(*(jax.ShapeDtypeStruct(part.shape, part.dtype) for part in zeros))
-    path = jax.eval_shape(lambda m: m.simulate_path(jax.random.key(0), num_steps), abstract)
+        path = jax.eval_shape(lambda m: [_one_step(s) for s in m.step_shapes()], abstract)
+    else:
+        path = jax.eval_shape(lambda m: m.simulate_path(jax.random.key(0), num_steps), abstract)
     shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in path))
     if isinstance(abstract, StateSpaceModel):
         _check_inputs_reach(structure.unflatten([np.ones(*s) for s in specs]), shapes, num_steps)
     return shapes
+
+
+def _one_step(declared: Any) -> jax.Array:
+    """A path of one step for an entry of `step_shapes`: a shape, or a shape with a type."""
+    return jax.numpy.zeros(
+        (1, *getattr(declared, "shape", declared)), getattr(declared, "dtype", None)
+    )
 
 
 def _declares_shapes(cls: type) -> bool:
@@ -119,7 +131,12 @@ def _leaf_fields(cls: type) -> tuple[tuple[str, bool], ...]:
 
 
 def _check_field(model: Model, name: str, real: bool, num_steps: int) -> Any:
-    value, place = getattr(model, name), f"{type(model).__name__}.{name}"
+    value = getattr(model, name)
+    if type(value) is float and abs(value) < 1e38:  # the usual case, without NumPy's overhead
+        array, constraint = np.array(value, float_dtype()), model.constraints.get(name)
+        if constraint is None or (not constraint.event_dim and constraint(array[()])):
+            return array
+    place = f"{type(model).__name__}.{name}"
     if isinstance(value, TimeVarying):
         length = np.shape(value.values)[0] if np.ndim(value.values) else 0
         num_steps -= name in getattr(model, "between_steps", ())

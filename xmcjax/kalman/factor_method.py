@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core.noise import normal
 from xmcjax.kalman import factor_banded, factors
 from xmcjax.kalman.factor_layout import Layout
 from xmcjax.kalman.factors import Factors
@@ -28,7 +29,7 @@ def draw_states(
 ) -> tuple[Array, Array]:
     """Draws `(D, T, r + N)` of the factors and the series, and log p(y)."""
     count = (num_draws + 1) // 2 if antithetic else num_draws
-    noise = jax.random.normal(key, (len(y), sum(model.loadings.shape), count), y.dtype)
+    noise = normal(key, (len(y), sum(model.loadings.shape), count))
     noise = mirror(noise, num_draws) if antithetic else noise
     states, value = _choose(
         model,
