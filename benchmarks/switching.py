@@ -68,7 +68,8 @@ def accuracy(quick, with_xmc):
     print(
         f"{NUM_STEPS} steps with {np.count_nonzero(np.diff(states[:, -1]))} switches, {len(keys)} "
         f"runs. The reference is rejuvenated FFBS with N = {size}. The check, the rejuvenated "
-        f"two-filter smoother with N = {size // 5},\nis {np.abs(check - reference).mean():.1e} from it.\n"
+        f"two-filter smoother with N = {size // 5},\nis "
+        f"{np.abs(check - reference).mean():.1e} from it.\n"
     )
 
     def measure(name, rejuvenation, estimate):

@@ -86,6 +86,11 @@ def test_it_finds_the_exact_maximum(y, exact, options):
     assert found.log_likelihood == pytest.approx(hamilton(theta, y).sum(), abs=1.5)
 
 
+def test_a_start_next_to_a_boundary_is_not_taken_for_a_maximum(y, exact):
+    found = fit(y, START.replace(observation_cov=[1e-10, 1]))
+    assert np.all(np.abs(flat(vars(found.model)) - exact[0]) < 0.25 * exact[1])
+
+
 def test_a_constraint_that_binds_is_kept_and_reported(y, exact):
     start = START.replace(initial_mean=-7.5, transition_offset=[0.5, -0.5])
     with pytest.warns(xj.ReliabilityWarning, match="constraint binds"):

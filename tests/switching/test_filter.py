@@ -56,7 +56,7 @@ def test_chi2_keeps_by_the_square_root():
     log_weights = jnp.log(jnp.array([0.04, 0.16, 0.16, 0.64]))
     kept = select(KEY, log_weights, 2, "chi2")
     probs = 2 * np.array([0.2, 0.4, 0.4, 0.8]) / 1.8
-    np.testing.assert_allclose(np.exp(-kept.log_factor), probs[np.asarray(kept.index)], rtol=1e-5)
+    np.testing.assert_allclose(np.exp(-kept.log_factor), probs[np.asarray(kept.indices)], rtol=1e-5)
 
 
 @pytest.mark.parametrize("selection", ["kl", "chi2", "multinomial"])

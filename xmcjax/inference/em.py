@@ -18,6 +18,7 @@ from xmcjax.inference.em_problem import Problem
 from xmcjax.inference.em_steps import (
     Newton,
     carry_on,
+    escape,
     invert,
     maximise_by_cma,
     maximise_by_gradients,
@@ -47,7 +48,7 @@ class EM:
         constraint: a function of the model whose values must stay positive, such as
             `lambda model: model.alpha[0] - model.alpha[1]`.
         accelerate: whether to carry each M-step on towards Newton's step, as far as the likelihood
-            allows. Plain EM needs thousands of iterations when some noise is small.
+            allows. Plain EM barely moves when some noise is small.
         tolerance: the search has converged when Newton's step promises less log-likelihood.
         progress: whether to show a bar; by default in terminals and notebooks.
     """
@@ -95,22 +96,29 @@ class EM:
                 (before, score), (after, _) = jax.device_get(
                     [problem.objective_and_gradient(u, statistics) for u in (point, following)]
                 )
-                rows = np.vstack(problem.scores(point, problem.key))[:, lasting]
-                step = newton.step(point[lasting], score[lasting], rows.T @ rows)
+                rows = np.vstack(problem.scores(point, problem.key))
+                step = newton.step(point[lasting], score[lasting], rows[:, lasting])
                 gains.append(gain := max(score[lasting] @ step / 2, after - before))
                 stalled = min(gains[:-_PATIENCE], default=np.inf) <= min(gains)
+                better = None
                 if gain < self.tolerance or (stalled and gain < _NOISY_GAIN):
-                    return point, trace, True
+                    flat = lasting & problem.parameters.bounded & (np.sum(rows**2, 0) < _FLAT)
+                    if (better := escape(problem, point, flat)) is None:
+                        return point, trace, True
                 if len(trace) > self.max_iterations:
                     warn(
-                        f"EM stopped after {self.max_iterations} iterations, with about {gain:.2g} "
-                        "of log-likelihood still to gain. Raise xj.EM's max_iterations or "
-                        "num_particles, or start from other values."
+                        f"EM stopped after {self.max_iterations} iterations without reaching a "
+                        "maximum. Raise xj.EM's max_iterations or num_particles, or start from "
+                        "other values."
                     )
                     return point, trace, False
-                target = following.copy()
-                target[lasting] = point[lasting] + step
-                point = carry_on(problem, following, target) if self.accelerate else following
+                if better is not None:
+                    following, gains = better, []
+                elif self.accelerate:
+                    target = following.copy()
+                    target[lasting] = point[lasting] + step
+                    following = carry_on(problem, following, target)
+                point = following
                 trace.append(problem.log_likelihood(point))
                 bar.set_postfix_str(f"log-likelihood {trace[-1]:.2f}", refresh=False)
                 bar.update()
@@ -124,7 +132,7 @@ def _report(
     # the standard errors too small. Products of independent runs do not.
     keys = jax.random.split(jax.random.fold_in(problem.key, 8), _RUNS)
     runs, barriers = zip(*jax.device_get([problem.scores(point, key) for key in keys]), strict=True)
-    total = sum(runs)
+    total = np.sum(runs, axis=0)
     information = (total.T @ total - sum(run.T @ run for run in runs)) / (_RUNS * (_RUNS - 1))
     flat = ~problem.lasting() | (parameters.bounded & (np.diagonal(information) < _FLAT))
     cov, level = invert(information * np.outer(~flat, ~flat) + np.diag(flat))

@@ -48,8 +48,8 @@ def collect(smoothed: SmoothedRegimes) -> Statistics:
         switches=s.pair_probs.sum(axis=0),
         start=Mixture(np.ones_like(s.log_likelihood), s.mean[0], s.cov[0]),  # type: ignore[arg-type]
         moves=_sum_over_time(s.regime_probs[1:], s.pair_mean, s.pair_cov),
-        observations=Mixture(*map(np.stack, zip(*observations, strict=True))),
-        seen=patterns,
+        observations=jax.tree.map(lambda *parts: np.stack(parts), *observations),
+        seen=jnp.asarray(patterns),
     )
 
 

@@ -11,6 +11,7 @@ _objectives = jax.jit(jax.vmap(Problem.objective, (None, 0, None)))
 # Curvature granted to a transformed coordinate, so that it rests once its boundary is near enough.
 _LEAST_CURVATURE = 0.1
 _MEMORY = 8
+_CLEAR_GAIN = 0.5
 
 
 def maximise_by_gradients(
@@ -61,9 +62,10 @@ class Newton:
         self._bounded = bounded
         self._history: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def step(self, point: np.ndarray, score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    def step(self, point: np.ndarray, score: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """The step from `point`, where the rows of `terms` are the scores of the time steps."""
         # A transform's own curvature is about the score, so this holds its steps near 1 or less.
-        curvature = information + np.diag(self._bounded * (np.abs(score) + _LEAST_CURVATURE))
+        curvature = terms.T @ terms + np.diag(self._bounded * (np.abs(score) + _LEAST_CURVATURE))
         self._history = [*self._history[-_MEMORY:], (point, score)]
         points, scores = zip(*self._history, strict=True)
         for move, fall in zip(np.diff(points, axis=0), -np.diff(scores, axis=0), strict=True):
@@ -77,14 +79,36 @@ class Newton:
 
 def carry_on(problem: Problem, point: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The farthest point towards `target` whose likelihood is no lower, within its noise."""
-    repeats = [problem.log_likelihood(point, key) for key in jax.random.split(problem.key, 4)]
-    noise = 3 * np.std(repeats, ddof=1)
-    floor = np.mean(repeats) - noise + float(problem.barrier(point))
+    level, noise = _level(problem, point)
     for share in 0.5 ** np.arange(10):
         trial = point + share * (target - point)
-        if problem.log_likelihood(trial) + float(problem.barrier(trial)) >= floor:
+        if _height(problem, trial, problem.key) >= level - noise:
             return trial
     return point
+
+
+def escape(problem: Problem, point: np.ndarray, flat: np.ndarray) -> np.ndarray | None:
+    """A clearly better point along a flat coordinate: next to a boundary, a slope can hide."""
+    level, noise = _level(problem, point)
+    best, top = None, level + noise + _CLEAR_GAIN
+    for direction in np.vstack([np.eye(len(point))[flat], -np.eye(len(point))[flat]]):
+        for length in range(1, 25):
+            height = _height(problem, trial := point + length * direction, problem.key)
+            if not height > level - noise - 1:
+                break
+            if height > top:
+                best, top = trial, height
+    return best
+
+
+def _height(problem: Problem, point: np.ndarray, key: jax.Array) -> float:
+    return problem.log_likelihood(point, key) + float(problem.barrier(point))
+
+
+def _level(problem: Problem, point: np.ndarray) -> tuple[float, float]:
+    """The height of a point, and how far Monte Carlo noise may move one estimate of it."""
+    repeats = [_height(problem, point, key) for key in jax.random.split(problem.key, 4)]
+    return float(np.mean(repeats)), 3 * float(np.std(repeats, ddof=1))
 
 
 def invert(information: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -112,13 +112,14 @@ class SwitchingGibsonSchwartz(SwitchingModel):
 @full_precision
 def _matrices(model: SwitchingGibsonSchwartz) -> dict[str, Array]:
     offset, matrix, cov = _discretise(model)
+    log_moves = safe_log(jnp.asarray(model.regime_transition))
 
     # F = exp(A[j] + B x) is the expected spot price at maturity, one period further each time.
     # The regime that governs a move is the one that it ends in, so it stands inside the sum.
     def lengthen(term: tuple[Array, Array], _: None) -> tuple[tuple, tuple]:
         a, b = term
         growth = a + offset @ b + cov @ b @ b / 2
-        return (logsumexp(safe_log(model.regime_transition) + growth[None], 1), b @ matrix), term
+        return (logsumexp(log_moves + growth[None], 1), b @ matrix), term
 
     maturities, j = np.array(model.maturities, int), len(offset)
     spot = jnp.zeros(j, offset.dtype), jnp.array([1, 0], offset.dtype)

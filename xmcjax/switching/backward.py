@@ -54,7 +54,7 @@ def two_filter(
         log_fit = regime_evidence(offspring, future.evidence, len(log_scale))
         log_scale -= logsumexp(log_scale + log_fit)
         kept = select(key, (log_scale + log_fit).ravel(), num_paths, selection)
-        regime, path = jnp.divmod(kept.index, num_paths)
+        regime, path = jnp.divmod(kept.indices, num_paths)
         kept_scale, evidence = log_scale[regime, path] + kept.log_factor, future.evidence[..., path]
         if rejuvenate:
             moments = merged_moments(offspring, future.evidence, log_scale)
@@ -105,8 +105,8 @@ def _sample_backward(
     def retreat(carry: tuple[Future, Array], inputs: tuple) -> tuple[tuple[Future, Array], tuple]:
         (future, ancestor), (keys, step, offspring, kept) = carry, inputs
         if rejuvenate == "mcmc":
-            index = _metropolis(keys[0], offspring, future, kept.index[ancestor], mcmc_steps)
-            regime, ancestor = jnp.divmod(index, len(kept.index))
+            index = _metropolis(keys[0], offspring, future, kept.indices[ancestor], mcmc_steps)
+            regime, ancestor = jnp.divmod(index, len(kept.indices))
             moments = matched_moments(offspring.take(index), future.evidence, num_regimes)
         else:
             particles = offspring if rejuvenate else offspring.keep(kept)

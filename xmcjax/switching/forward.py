@@ -32,7 +32,7 @@ class Particles(NamedTuple):
         return jax.tree.map(lambda field: field[..., index], self)
 
     def keep(self, kept: Kept) -> "Particles":
-        chosen = self.take(kept.index)
+        chosen = self.take(kept.indices)
         return chosen._replace(log_weight=chosen.log_weight + kept.log_factor)
 
 
@@ -57,7 +57,7 @@ def run_forward(
     steps, m, n = time_steps(system, y), len(system.initial_mean), num_particles
 
     def advance(parents: tuple, inputs: tuple[Array, Step]) -> tuple[tuple, tuple]:
-        offspring = _offspring(*parents, inputs[1])
+        offspring = _offspring(inputs[1], *parents)
         log_increment = logsumexp(offspring.log_weight)
         offspring = offspring._replace(log_weight=offspring.log_weight - log_increment)
         kept = select(inputs[0], offspring.log_weight, n, selection)
@@ -70,13 +70,13 @@ def run_forward(
     return Forward(steps, *jax.lax.scan(advance, start, (jax.random.split(key, len(y)), steps))[1])
 
 
-def _offspring(log_weight: Array, regime: Array, mean: Array, root: Array, step: Step) -> Particles:
+def _offspring(step: Step, log_weight: Array, regime: Array, mean: Array, root: Array) -> Particles:
     move, evidence = jax.tree.map(lambda a: a[..., None], (step.move, step.evidence))
     mean, root, rest = predict(mean[:, None], root[:, :, None], move)
     log_fit, upper = weigh(mean, root, evidence)
     log_weight = log_weight[None] + step.log_transition.T[:, regime] + step.log_factor[:, None]
-    regimes = jnp.broadcast_arrays(jnp.arange(len(log_fit), dtype=jnp.int32)[:, None], regime[None])
-    offspring = Particles(log_weight + log_fit, *regimes, *condition(mean, root, upper), rest)
+    new, old = jnp.meshgrid(jnp.arange(len(log_fit), dtype=jnp.int32), regime, indexing="ij")
+    offspring = Particles(log_weight + log_fit, new, old, *condition(mean, root, upper), rest)
     return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1), offspring)
 
 

@@ -19,7 +19,7 @@ class Kept(NamedTuple):
     The factor is one over the expected number of copies, or zero in a slot that stays empty.
     """
 
-    index: Array
+    indices: Array
     log_factor: Array
 
 

@@ -33,9 +33,9 @@ def switching_filter(
     check_choice("selection", selection)
     model, values, labels = check_inputs(model, y)
     system = require_switching(model, "xj.switching_filter")
-    *moments, log_increments = filtered_moments(key, system, values, num_particles, selection)
-    check_finite(log_increments, *moments)
-    return RegimeMoments(*moments, log_increments.sum(), jnp.asarray(values), labels)
+    probs, mean, cov, increments = filtered_moments(key, system, values, num_particles, selection)
+    check_finite(increments, mean, cov)
+    return RegimeMoments(probs, mean, cov, increments.sum(), jnp.asarray(values), labels)
 
 
 def switching_smoother(
