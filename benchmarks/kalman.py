@@ -81,8 +81,8 @@ def nile(quick):
 
         def run():
             peer.update(variances)
-            for _ in range(count):
-                if method == "cfa" and _:
+            for i in range(count):
+                if method == "cfa" and i:
                     simulator.simulate(update_posterior=False)
                 else:
                     simulator.simulate()
@@ -92,7 +92,7 @@ def nile(quick):
 
     peer.update(variances)
     rows, failures = [], []
-    for count, repeats in ((1, 301), (10_000, 3 if quick else 15)):
+    for count, rounds, repeats in ((1, 9, 101), (10_000, 1 if quick else 3, 9)):
         jitted = jax.jit(lambda key, m, y, count=count: draw(m, y, count, key).states)
         inputs = jax.device_put((KEY, model, y))
         ours = {
@@ -101,18 +101,34 @@ def nile(quick):
         }
         peers = {f"statsmodels {m}": statsmodels_draws(m, count) for m in ("cfa", "kfs")}
         peers["dynamax"] = dynamax_draws(model, y, count)
-        seconds = {
-            name: median_seconds(f, 1 if count > 1 and "statsmodels" in name else repeats)
-            for name, f in (ours | peers).items()
-        }
+        seconds = in_turns(ours | peers, rounds, repeats)
         rows.append({"draws": count} | {name: f"{1e3 * s:.3f}" for name, s in seconds.items()})
         best = min(seconds[name] for name in peers)
         failures += [f"Nile, {count} draws: {n} is slower" for n in ours if seconds[n] > best]
     print("Nile, local level: ms\n")
     print_table(rows)
+
+    @jax.jit
+    def chain(keys, sigmas):
+        return jax.lax.map(
+            lambda a: draw(model.replace(sigma_x=a[1]), y, 1, a[0]).states, (keys, sigmas)
+        )
+
+    inputs = jax.random.split(KEY, 1000), jax.device_put(np.linspace(30, 50, 1000))
+    seconds = median_seconds(lambda: chain(*inputs)) / 1000
+    print(f"One draw with new parameters, in a compiled loop of 1,000: {1e3 * seconds:.3f} ms\n")
     start = xj.models.LocalLevel(10, 100, diffuse=True)
     print(xj.estimate(KEY, start, y, free=["sigma_x", "sigma_y"], progress=False), "\n")
     return failures
+
+
+def in_turns(functions, rounds, repeats):
+    """Median seconds, taken in turns so that a change in the machine's speed reaches everyone."""
+    seconds = {name: [] for name in functions}
+    for name, function in [*functions.items()] * rounds:
+        slow = timed(function)[1] > 0.2 and name.startswith("statsmodels")
+        seconds[name] += [timed(function)[1] for _ in range(1 if slow else repeats)]
+    return {name: statistics.median(values) for name, values in seconds.items()}
 
 
 def dynamax_draws(model, y, count):
@@ -138,15 +154,25 @@ def panel(quick):
         print("The New York Fed panel is skipped: XMCJAX_DATA does not name its folder.\n")
         return []
     y = kalman_models.macro_panel(path.parent)
-    model = kalman_models.principal_component_model(y, 2)
-    exact, found = kalman_models.peer_moments(model, y), xj.kalman_smoother(model, y)
-    errors = {name: np.abs(getattr(found, name) - value).max() for name, value in exact.items()}
+    factor = kalman_models.principal_component_model(y, 2)
+    cases = {
+        "DynamicFactor": (factor, y, kalman_models.peer_moments(factor, y)),
+        "quarterly aggregation": kalman_models.mixed_frequency_case(
+            y, ["GDPC1", "ULCNFB", "A261RX1Q020SBEA"]
+        ),
+    }
+    rows, failures = [], []
+    for case, (model, data, exact) in cases.items():
+        found = xj.kalman_smoother(model, data)
+        errors = {n: np.abs(getattr(found, n) - value).max() for n, value in exact.items()}
+        rows.append({"model": case} | {name: f"{e:.1e}" for name, e in errors.items()})
+        failures += [f"{case}: {n} is not statsmodels'" for n, e in errors.items() if not e < 1e-7]
     print(
         f"New York Fed panel, {y.shape[0]} months of {y.shape[1]} series, "
         f"{y.isna().to_numpy().mean():.0%} missing: largest differences from statsmodels\n"
     )
-    print_table([{name: f"{error:.1e}" for name, error in errors.items()}])
-    return [f"panel: {name} is not statsmodels'" for name, e in errors.items() if not e < 1e-7]
+    print_table(rows)
+    return failures
 
 
 def main():

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import scipy.linalg
+from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 import xmcjax as xj
@@ -89,6 +90,25 @@ def macro_panel(folder):
         }[spec.Transformation[name]]
     panel = pd.DataFrame(columns).iloc[1:]
     return (panel - panel.mean()) / panel.std()
+
+
+def mixed_frequency_case(panel, quarterly):
+    """statsmodels' nowcasting model as a `LinearGaussian`, its data, and statsmodels' moments.
+
+    A quarterly growth rate is a weighted sum of five monthly ones (Mariano and Murasawa, 2003).
+    """
+    data = panel[[*panel.columns.drop(quarterly), *quarterly]].to_numpy()
+    peer = DynamicFactorMQ(data, k_endog_monthly=data.shape[1] - len(quarterly), standardize=False)
+    found = peer.smooth(peer.start_params)
+    model = xj.LinearGaussian(
+        transition_matrix=peer["transition"],
+        transition_cov=peer["selection"] @ peer["state_cov"] @ peer["selection"].T,
+        observation_matrix=peer["design"],
+        observation_cov=peer["obs_cov"],
+        stationary=True,
+    )
+    mean, cov = found.smoothed_state.T, found.smoothed_state_cov.T
+    return model, data, {"mean": mean, "cov": cov, "log_likelihood": found.llf}
 
 
 def principal_component_model(panel, num_factors):

@@ -90,3 +90,12 @@ def test_a_users_linear_form_is_checked():
 
     with pytest.raises(ValueError, match="transition_cov is not positive"):
         xj.kalman_filter(Own(-1.0), Y)
+
+    class Regression(xj.LinearModel):
+        regressor: np.ndarray
+
+        def linear_form(self):
+            return xj.LinearGaussian(0, 1, 1, 1, xj.TimeVarying(self.regressor), 1)
+
+    with pytest.raises(ValueError, match="observation_matrix varies over 2 steps, but 3"):
+        xj.simulate(KEY, Regression([1, 2]), 3)

@@ -59,11 +59,12 @@ def check_model(model: M, num_steps: int) -> M:
             f"The model must be an xj.StateSpaceModel or an xj.PathModel; got "
             f"{type(model).__name__}."
         )
-    fields = {
-        name: _check_field(model, name, real, num_steps) for name, real in _leaf_fields(type(model))
-    }
+    cls: Any = type(model)
+    fields = {name: _check_field(model, name, real, num_steps) for name, real in _leaf_fields(cls)}
     model = dataclasses.replace(model, **fields)  # type: ignore[type-var]
     model.validate()
+    if hasattr(model, "validate_form"):  # a linear form may hold arrays that vary in time
+        model.validate_form(num_steps)
     return model
 
 

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -54,7 +55,8 @@ class Parameters:
             # Only a simplex's map depends on the values: on the mass that its free elements share.
             fixed = value[~mask].tobytes() if is_simplex(constraint) else None
             layout = name, value.shape, mask.tobytes(), covered.tobytes()
-            identity.append((*layout, repr(constraint), fixed))
+            bounds = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(constraint))
+            identity.append((*layout, type(constraint), repr(constraint), *bounds, fixed))
         self._identity = tuple(identity)
         self.start = np.concatenate(starts)
         self.bounded = np.concatenate(
@@ -131,7 +133,7 @@ def _numeric_fields(model: Any) -> list[str]:
 
 def _mask(place: str, choice: Any, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(choice, str) and choice == "diagonal" and len(shape) != 1:
-        return np.broadcast_to(np.eye(*shape[-2:], dtype=bool) if shape else True, shape)
+        return np.broadcast_to(np.eye(shape[-2], shape[-1], dtype=bool) if shape else True, shape)
     mask = np.asarray(choice)
     if (
         mask.shape not in ((), shape)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.arrays import float_dtype, is_concrete
+from xmcjax.core.checks import check_model
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import TimeVarying
 from xmcjax.kalman.linalg import stationary_cov
@@ -45,6 +46,19 @@ def sizes(model: Any) -> tuple[int, int]:
 def conforms(found: tuple[int, ...] | None, shape: tuple[int, ...]) -> bool:
     """Whether an array has this shape, or is a number in place of a vector or 1 × 1 matrix."""
     return found == shape or (found == () and (len(shape) == 1 or set(shape) == {1}))
+
+
+def check_form(model: Any, num_steps: int, kind: Any) -> None:
+    """Check the linear form of a user's model. The package's own check their fields, for less."""
+    if type(model).__module__.startswith("xmcjax.") or (form := model.linear_form()) is model:
+        return
+    if not isinstance(form, kind):
+        raise TypeError(
+            f"{type(model).__name__}.linear_form must return an xj.{kind.__name__}; got "
+            f"{type(form).__name__}. An xj.LinearModel gives an xj.LinearGaussian, and an "
+            "xj.FlexibleModel an xj.FlexibleLinear."
+        )
+    check_model(form, num_steps)
 
 
 def check_numbers(model: Any, *names: str) -> None:
@@ -146,7 +160,7 @@ def freeze_diffuse(model: Any) -> None:
         object.__setattr__(model, "diffuse", tuple(listed) if isinstance(listed, list) else listed)
 
 
-def check_start(model: Any, size: int, place: str, matrix: Callable[[], Array]) -> None:
+def check_start(model: Any, size: int, place: str, matrix: Callable[[], Any]) -> None:
     """Check the initial law. `matrix()` gives the transition that a stationary start assumes."""
     owner, flat = type(model).__name__, diffuse_elements(model, size)
     check_cov(f"{owner}.initial_cov", model.initial_cov)
@@ -195,7 +209,8 @@ def pad_steps(
         raise ValueError(
             "Give initial_cov a row and a column for each mean, and at least one step."
         )
-    checked, before = [], (len(mean), None)
+    checked = []
+    before: tuple[int, int | None] = len(mean), None
     for t, step in enumerate(steps):
         if lacking := [name for name in REQUIRED if name not in step]:
             raise ValueError(

@@ -11,7 +11,6 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.arrays import Real, is_concrete
-from xmcjax.core.checks import check_model
 from xmcjax.core.model import Model, TimeVarying
 from xmcjax.kalman import fields
 from xmcjax.kalman.feedback import Feedback, augment, intercept_series, simulate, substitute
@@ -39,8 +38,8 @@ class FlexibleModel(Model):
         dx, dy = fields.sizes(self.linear_form())
         return (dx,), (dy,)
 
-    def validate(self) -> None:
-        check_model(self.linear_form(), 1)
+    def validate_form(self, num_steps: int) -> None:
+        fields.check_form(self, num_steps, FlexibleLinear)
 
 
 class FlexibleLinear(FlexibleModel):
@@ -119,6 +118,11 @@ class FlexibleLinear(FlexibleModel):
                 joint = blocks([[Q, S], [S.mT, R]])
             place = f"{owner}.cross_cov is too large: the joint covariance of the noises"
             fields.check_cov(place, TimeVarying(joint) if joint.ndim > 2 else joint)
+        if self.stationary and self.has_intercepts:
+            raise ValueError(
+                f"{owner}.intercepts leaves no known stationary law. Give initial_cov in place of "
+                "stationary=True."
+            )
         place = f"{owner}.transition_matrix{', with the feedback,' * bool(lags)}"
         fields.check_start(
             self, size, place, lambda: augment(*self._arrays(1)).at(jnp.asarray(0)).F

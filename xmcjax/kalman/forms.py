@@ -30,7 +30,7 @@ def require_linear(model: Any, y: Array) -> None:
             "give it a method `linear_form` that returns an xj.LinearGaussian; if not, use "
             "xj.XMC() or another method."
         )
-    if _is_shipped(type(model)):  # type: ignore[arg-type]
+    if hasattr(model, "validate_form"):  # check_model has seen to it
         return
     name, form = type(model).__name__, model.linear_form()
     if not hasattr(form, "system"):
@@ -90,12 +90,6 @@ def check_result(model: Any, log_likelihood: Array) -> None:
         f"rounding, in {float_dtype()}. Check that the state does not explode, rescale the model"
         f"{wider if float_dtype() == np.float32 else ''}."
     )
-
-
-@functools.cache
-def _is_shipped(cls: type) -> bool:
-    """The package's own models check all that their linear forms need, and more cheaply."""
-    return cls.__module__.startswith("xmcjax.")
 
 
 @functools.cache

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,7 +96,8 @@ def _eliminate(cov: Array, floor: Array) -> Factor:
     if size == 1:
         vanishes = cov <= floor[None]
         root = jnp.sqrt(jnp.where(vanishes, 1.0, cov))
-        return Factor(*(jnp.where(vanishes, 0.0, a) for a in (root, 1 / root)), ~vanishes[0])
+        lower, whitener = (jnp.where(vanishes, 0.0, a) for a in (root, 1 / root))
+        return Factor(lower, whitener, ~vanishes[0])
 
     def pivot(rest: Array, j: Array) -> tuple[Array, tuple[Array, Array]]:
         vanishes = rest[j, j] <= floor[j]
@@ -104,7 +105,8 @@ def _eliminate(cov: Array, floor: Array) -> Factor:
         return rest - row[:size, None] * row[None], (row, ~vanishes)
 
     both = jnp.concatenate([cov, jnp.eye(size, dtype=cov.dtype)], axis=1)
-    _, (rows, kept) = jax.lax.scan(pivot, both, jnp.arange(size), unroll=size <= _UNROLLED)
+    found: Any = jax.lax.scan(pivot, both, jnp.arange(size), unroll=size <= _UNROLLED)
+    rows, kept = found[1]
     return Factor(jnp.tril(rows[:, :size].T), jnp.tril(rows[:, size:]), kept)
 
 

@@ -9,7 +9,6 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.arrays import Real
-from xmcjax.core.checks import check_model
 from xmcjax.core.laws import Law
 from xmcjax.core.model import StateSpaceModel, TimeVarying
 from xmcjax.kalman import fields, ranges
@@ -47,13 +46,8 @@ class LinearModel(StateSpaceModel):
         dx, dy = fields.sizes(self.linear_form())
         return (dx,), (dy,)
 
-    def validate(self) -> None:
-        if not isinstance(form := self.linear_form(), LinearGaussian):
-            raise TypeError(
-                f"{type(self).__name__}.linear_form must return an xj.LinearGaussian; got "
-                f"{type(form).__name__}. For an xj.FlexibleLinear, subclass xj.FlexibleModel."
-            )
-        check_model(form, 1)
+    def validate_form(self, num_steps: int) -> None:
+        fields.check_form(self, num_steps, LinearGaussian)
 
 
 class LinearGaussian(LinearModel):
@@ -114,7 +108,9 @@ class LinearGaussian(LinearModel):
     def system(self, y: Array | None = None, *, complete: bool = False) -> System:
         """The arrays for the recursions, which here do not depend on the series."""
         dx, dy = fields.sizes(self)
-        arrays = {n: fields.as_array(getattr(self, n), s) for n, s in field_shapes(dx, dy).items()}
+        arrays: dict[str, Any] = {
+            n: fields.as_array(getattr(self, n), s) for n, s in field_shapes(dx, dy).items()
+        }
         system = System(**arrays, diffuse=fields.diffuse_elements(self, dx))
         if not self.stationary:
             return system

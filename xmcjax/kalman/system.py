@@ -84,7 +84,7 @@ class System(struct.PyTreeNode):
         return Step(f, F, Q, g, H, R, J, S)
 
 
-def entry(array: Array, t: Array, rank: int = 2) -> Array:
+def entry(array: Array, t: Array | int, rank: int = 2) -> Array:
     """The value at step `t` of an array that has `rank` axes unless it varies in time."""
     array = jnp.asarray(array)
     return array[t] if array.ndim > rank else array

@@ -6,6 +6,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax import Array
 from numpyro.distributions import constraints
 
 from xmcjax.core.arrays import Real, is_concrete
@@ -52,14 +53,14 @@ class DynamicFactor(LinearModel):
     def factor_form(self) -> Factors:
         """The arrays of the recursions that use the model's structure."""
         arrays = [fields.as_array(getattr(self, n), s) for n, s in self._shapes().items()]
-        return Factors(*arrays, stationary_cov(arrays[1], arrays[2]))
+        return Factors._make([*arrays, stationary_cov(arrays[1], arrays[2])])
 
     def linear_form(self) -> LinearGaussian:
         loadings, transition, factor_cov, ar, var, first_cov = self.factor_form()
         size, rank = loadings.shape
         on_state = jnp.vstack([jnp.eye(rank), loadings])
 
-        def cov(common: jnp.ndarray, own: jnp.ndarray) -> jnp.ndarray:
+        def cov(common: Array, own: Array) -> Array:
             return sandwich(on_state, common) + jnp.diag(jnp.pad(own, (rank, 0)))
 
         lagged = dot(loadings, transition) - ar[:, None] * loadings
@@ -79,7 +80,8 @@ class DynamicFactor(LinearModel):
                 f"DynamicFactor.representation must be one of {', '.join(REPRESENTATIONS)}; got "
                 f"{self.representation!r}."
             )
-        if len(shape := getattr(self.loadings, "shape", ())) != 2 or 0 in shape:
+        shape: tuple[int, ...] = getattr(self.loadings, "shape", ())
+        if len(shape) != 2 or 0 in shape:
             raise ValueError("DynamicFactor.loadings must be a matrix, with a row for each series.")
         for name, wanted in self._shapes().items():
             value = getattr(self, name)

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 from xmcjax.core.arrays import Real
 from xmcjax.core.laws import Law
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.kalman.fields import check_numbers, refuse_diffuse
+from xmcjax.kalman.fields import check_form, check_numbers, refuse_diffuse
 from xmcjax.kalman.linear import LinearGaussian
 
 
@@ -59,6 +59,9 @@ class LocalLevel(StateSpaceModel):
 
     def step_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return (), ()
+
+    def validate_form(self, num_steps: int) -> None:
+        check_form(self, num_steps, LinearGaussian)
 
     def validate(self) -> None:
         check_numbers(self, "sigma_x", "sigma_y", "initial_mean", "initial_var")
