@@ -1,6 +1,7 @@
 """`cuthbert`, compiled whole, in the precision that JAX is set to."""
 
 import functools
+import statistics
 
 import cuthbert
 import jax
@@ -10,7 +11,7 @@ from cuthbert.smc import backward_sampler, particle_filter
 from cuthbertlib.resampling import adaptive, systematic
 from cuthbertlib.smc.smoothing import mcmc
 
-from benchmarks.common import median_seconds
+from benchmarks.common import timed
 from benchmarks.peers.equations import equations
 
 
@@ -53,4 +54,4 @@ def run(job):
     call = functools.partial(compute, jax.random.key(0), jnp.asarray(job["y"]))
     result = np.asarray(call(), float)
     mean = result if job["task"] == "filter" else result[1:].mean(axis=1)
-    return median_seconds(call, job["repeats"]), mean
+    return statistics.median(timed(call)[1] for _ in range(job["repeats"])), mean

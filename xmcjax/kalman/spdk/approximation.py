@@ -69,23 +69,17 @@ def approximate(state: State, point: Point, gradient: Array, curvature: Array) -
 
 def newton_step(state: State, law: Gaussian) -> Point:
     """The mean of the change."""
-    path, disturbances = _advance(state, law, law.shift, law.gap)
-    return Point(path[..., 0], disturbances[..., 0])
+
+    def step(x: Array, inputs: tuple[State, Array, Array, Array, Array]) -> tuple[Array, Point]:
+        state, spread, pull, shift, gap = inputs
+        x, u = advance(state, spread, pull, x, shift)
+        return x + gap, Point((x + gap)[:, 0], u[:, 0])
+
+    inputs = state, law.spread, law.pull, law.shift, law.gap
+    return jax.lax.scan(step, jnp.zeros_like(law.gap[0]), inputs)[1]
 
 
-def deviations(state: State, law: Gaussian, noise: Array) -> Point:
-    """Draws about the mean, `(T, dx, D)`, as a linear function of standard normals of that shape."""
-    return _advance(state, law, noise, jnp.zeros_like(law.gap))
-
-
-def _advance(state: State, law: Gaussian, shocks: Array, gap: Array) -> Point:
-    response, impulses = dot(law.spread, law.pull), dot(law.spread, shocks)
-
-    def advance(x: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = dot(inputs[0], x) + inputs[1]
-        return x, x
-
-    first = jnp.zeros_like(shocks[0])
-    inputs = state.matrix - dot(state.root, response), gap + dot(state.root, impulses)
-    _, path = jax.lax.scan(advance, first, inputs)
-    return Point(path, impulses - dot(response, jnp.concatenate([first[None], path[:-1]])))
+def advance(state: State, spread: Array, pull: Array, previous: Array, shocks: Array) -> Point:
+    """One step of `Gaussian`'s recursion, for each column."""
+    disturbances = dot(spread, shocks - dot(pull, previous))
+    return Point(dot(state.matrix, previous) + dot(state.root, disturbances), disturbances)

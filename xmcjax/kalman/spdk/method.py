@@ -18,13 +18,12 @@ from xmcjax.core.checks import check_count, check_key, model_shapes
 from xmcjax.core.diagnostics import log_mean_standard_error
 from xmcjax.core.laws import observed_log_density
 from xmcjax.core.model import Model, StateSpaceModel
-from xmcjax.core.noise import normal
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.weights import check_weights
 from xmcjax.kalman.linalg import diagonal
-from xmcjax.kalman.spdk.approximation import Point, deviations
 from xmcjax.kalman.spdk.mode import Mode, Problem, expand, find_mode
+from xmcjax.kalman.spdk.sampling import sample
 from xmcjax.kalman.spdk.signal import SignalModel
 from xmcjax.kalman.spdk.state import bends, refusal, require_linear_state
 
@@ -175,21 +174,7 @@ def _draw(
 ) -> tuple[Paths, _Outcome]:
     problem, mode, laplace, outcome = _solve(model, y, method.max_iterations)
     signs = (1, -1) if method.antithetic else (1,)
-    noise = normal(key, (*mode.point.path.shape, -(-num_draws // len(signs))))
-    change, lengths = deviations(problem.state, mode.law, noise), jnp.sum(noise**2, axis=1) / 2
-    at_mode = problem.log_joint(mode.point)
-
-    def weigh(sign: int) -> tuple[Array, Array, Array]:
-        draws: Point = jax.tree.map(lambda a, b: a[..., None] + sign * b, mode.point, change)
-        terms = jax.vmap(problem.log_joint, in_axes=-1, out_axes=-1)(draws)
-        # p(u, y) / g(u), relative to its value at the mode: small terms, which sum precisely.
-        return draws.path, jnp.sum(terms - at_mode[:, None] + lengths, axis=0), lengths.sum(axis=0)
-
-    def interleave(*parts: Array) -> Array:
-        stacked = jnp.stack([jnp.moveaxis(part, -1, 0) for part in parts], axis=1)
-        return stacked.reshape(-1, *stacked.shape[2:])[:num_draws]
-
-    states, log_weights, length = jax.tree.map(interleave, *map(weigh, signs))
+    states, log_weights, length = sample(key, problem, mode, num_draws, signs)
     volume = jnp.log(jnp.abs(diagonal(problem.state.root))).sum()
     constant = (mode.law.log_det - mode.point.path.size * math.log(2 * math.pi)) / 2 - volume
     shape = model_shapes(model, len(y)).state.shape

@@ -1,0 +1,64 @@
+"""Weighted draws from the approximating model."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.noise import normal
+from xmcjax.kalman.spdk.approximation import advance
+from xmcjax.kalman.spdk.mode import Mode, Problem
+
+
+def sample(
+    key: Array, problem: Problem, mode: Mode, num_draws: int, signs: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
+    """Paths `(D, T, dx)`, their log weights, and half the squared length of each one's noise.
+
+    Each draw of the noise is used with every sign. A weight is p(u, y) / g(u) over its value at the
+    mode, which is the Laplace likelihood, so the terms are small and sum precisely.
+    """
+    (num_steps, size), count = mode.point.path.shape, -(-num_draws // len(signs))
+    observe = jax.vmap(problem.observe, (1, None, None))
+
+    def step(carry: tuple[Array, Array, Array], inputs: tuple) -> tuple[tuple, Array]:
+        key, t, y, state, spread, pull, centre, at_mode = inputs
+        noise = _noise(key, jnp.any(state.root != 0, axis=0), count)
+        x, u = advance(state, spread, pull, carry[0], noise)
+        length = jnp.sum(noise**2, axis=0) / 2
+        even = length - state.proper @ u**2 / 2 - at_mode
+        odd = (state.proper * centre.disturbances) @ u
+        paths = [centre.path[:, None] + sign * x for sign in signs]
+        terms = [observe(p, y, t) + even - s * odd for p, s in zip(paths, signs, strict=True)]
+        return (x, carry[1] + jnp.stack(terms), carry[2] + length), jnp.stack(paths)
+
+    inputs = (
+        jax.random.split(key, num_steps),
+        jnp.arange(num_steps, dtype=jnp.int32),
+        problem.y,
+        problem.state,
+        mode.law.spread,
+        mode.law.pull,
+        mode.point,
+        problem.along(problem.observe, mode.point.path),
+    )
+    first = jnp.zeros((size, count)), jnp.zeros((len(signs), count)), jnp.zeros(count)
+    (_, log_weights, lengths), paths = jax.lax.scan(step, first, inputs)
+    paths = paths.transpose(3, 1, 0, 2).reshape(-1, num_steps, size)
+    results = paths, log_weights.T.ravel(), jnp.repeat(lengths, len(signs))
+    return results[0][:num_draws], results[1][:num_draws], results[2][:num_draws]
+
+
+def _noise(key: Array, used: Array, count: int) -> Array:
+    """Standard normals `(dx, count)`, or zeros for the disturbances that move nothing.
+
+    In a structural model that is most of them, and making their numbers would be most of the work.
+    """
+    if len(used) == 1:
+        return normal(key, (1, count))
+    keys, ranks = jax.random.split(key, len(used)), jnp.cumsum(used)
+
+    def fill(i: Array, noise: Array) -> Array:
+        row = jnp.sum(ranks <= i)
+        return jax.lax.dynamic_update_index_in_dim(noise, normal(keys[row], (count,)), row, 0)
+
+    return jax.lax.fori_loop(0, ranks[-1], fill, jnp.zeros((len(used), count)))
