@@ -19,6 +19,10 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     """32 bits an element, equal to `jax.random.bits(key, shape)` for JAX's default keys."""
+    return jnp.bitwise_xor(*_words(key, shape))
+
+
+def _words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     first, second = jax.random.key_data(key)[-2:]
     words = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
     b = jnp.arange(math.prod(shape), dtype=jnp.uint32) + second
@@ -28,14 +32,14 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
             a = a + b
             b = a ^ ((b << rotation) | (b >> (32 - rotation)))
         a, b = a + words[(i + 1) % 3], b + (words[(i + 2) % 3] + np.uint32(i + 1))
-    return (a ^ b).reshape(shape)
+    return a.reshape(shape), b.reshape(shape)
 
 
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform numbers strictly between 0 and 1."""
     if float_dtype() == np.float32:
         return ((random_bits(key, shape) >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
-    high, low = random_bits(key, (2, *shape))
+    high, low = _words(key, shape)
     return (high.astype(jnp.float64) * 2.0**20 + (low >> 12) + 0.5) * 2.0**-52
 
 
