@@ -31,7 +31,7 @@ def factor_designs(quick):
     print("Factor model, half missing: ms for one draw (times faster than statsmodels)\n")
     designs = itertools.product((4, 16), (100, 200), (50, 100, 200))
     rows, compiling, failures = [], [], []
-    for rank, length, size in [(4, 100, 50), (4, 100, 200)] if quick else designs:
+    for rank, length, size in [(16, 100, 50), (4, 200, 200), (16, 200, 200)] if quick else designs:
         rng = np.random.default_rng([rank, length, size])
         models = [kalman_models.paper_parameters(rng, size, rank) for _ in range(7)]
         y = kalman_models.half_missing_panel(rng, models.pop(), length)
@@ -57,6 +57,7 @@ def factor_designs(quick):
             if baseline / seconds < (5 if size == 200 and name == "fastest" else 1):
                 failures.append(f"{design}: only {baseline / seconds:.1f} times as fast")
         rows.append(row)
+        print(*row.values(), file=sys.stderr)  # progress
     print_table(rows)
     print(f"The first call, which compiles, took {min(compiling):.1f} to {max(compiling):.1f} s.\n")
     return failures
@@ -92,7 +93,7 @@ def nile(quick):
 
     peer.update(variances)
     rows, failures = [], []
-    for count, rounds, repeats in ((1, 9, 101), (10_000, 1 if quick else 3, 9)):
+    for count, rounds, repeats in ((1, 9, 101), (10_000, 2 if quick else 3, 9)):
         jitted = jax.jit(lambda key, m, y, count=count: draw(m, y, count, key).states)
         inputs = jax.device_put((KEY, model, y))
         ours = {
@@ -178,7 +179,7 @@ def panel(quick):
 def main():
     parts = {"nile": nile, "factor": factor_designs, "panel": panel}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="two of the twelve designs")
+    parser.add_argument("--quick", action="store_true", help="three of the twelve designs")
     parser.add_argument("--only", choices=parts)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -1,27 +1,43 @@
 """The factor models of the Kalman benchmark, and statsmodels' version of them."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import scipy.linalg
+import scipy.stats
 from statsmodels.tsa.statespace.dynamic_factor_mq import DynamicFactorMQ
 from statsmodels.tsa.statespace.simulation_smoother import SimulationSmoother
 
 import xmcjax as xj
 
 
-def paper_parameters(rng, num_series, num_factors):
-    """A draw of the parameters in section 5 of Hauber, Schumacher and Zhang (2019)."""
+def factor_dynamics(gamma, num_factors):
+    """The paper's transition matrix, and the shock variances that give each factor variance one."""
     distance = np.arange(num_factors)[None] - np.arange(num_factors)[:, None]
-    while True:  # the paper does not say what it does with a draw that has no unit variances
-        transition = np.triu(rng.normal(0.8, 0.1) / (1.0 + np.abs(distance)) ** 2)
-        if transition[0, 0] >= 1:
-            continue
-        # Each factor's variance is linear in the shock variances.
-        units = [np.diag(row) for row in np.eye(num_factors)]
-        effects = [np.diag(scipy.linalg.solve_discrete_lyapunov(transition, u)) for u in units]
-        variances = np.linalg.solve(np.transpose(effects), np.ones(num_factors))
-        if variances.min() > 0:
-            break
+    transition = np.triu(gamma / (1.0 + np.abs(distance)) ** 2)
+    # A factor's variance is linear in the shock variances, through its squared impulse responses.
+    power, effects = np.eye(num_factors), 0
+    for _ in range(500):
+        power, effects = power @ transition, effects + power**2
+    return transition, scipy.linalg.solve_triangular(effects, np.ones(num_factors))
+
+
+@functools.cache
+def largest_gamma(num_factors):
+    """Above this, unit variances would take a negative shock variance."""
+    grid = np.arange(0.95, 0, -0.01)
+    return next(gamma for gamma in grid if factor_dynamics(gamma, num_factors)[1].min() > 0)
+
+
+def paper_parameters(rng, num_series, num_factors):
+    """A draw of the parameters in section 5 of Hauber, Schumacher and Zhang (2019).
+
+    γ ~ N(0.8, 0.01) is truncated to the values for which the design exists.
+    """
+    top = (largest_gamma(num_factors) - 0.8) / 0.1
+    gamma = scipy.stats.truncnorm.rvs(-np.inf, top, 0.8, 0.1, random_state=rng)
+    transition, variances = factor_dynamics(gamma, num_factors)
     ar = rng.normal(0.5, 0.1, num_series).clip(-0.99, 0.99)
     loadings = rng.normal(0, 1 / num_factors, (num_series, num_factors))
     return xj.models.DynamicFactor(loadings, transition, np.diag(variances), ar, 1 - ar**2)
