@@ -171,7 +171,10 @@ def _name(methods: Any) -> dict[str, Method]:
 
 
 def _exact(model: Model, y: Any) -> tuple[str | None, Any]:
-    smoothers = {"the Kalman smoother": xmcjax.kalman_smoother, "a grid": xmcjax.Grid().smoother}
+    smoothers: dict[str, Callable] = {
+        "the Kalman smoother": xmcjax.kalman_smoother,
+        "a grid": xmcjax.Grid().smoother,
+    }
     for name, smoother in smoothers.items():
         try:
             return name, smoother(model, y)

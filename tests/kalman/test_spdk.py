@@ -181,7 +181,7 @@ def test_the_simulated_likelihood_is_smooth_and_has_the_right_gradient(float64):
 
 
 def test_too_few_iterations_are_reported():
-    with pytest.raises(ValueError, match="did not converge. Raise max_iterations from 1"):
+    with pytest.raises(ValueError, match=r"did not converge\. Raise max_iterations from 1"):
         xj.SPDK(max_iterations=1).approximation(Robust(), OUTLIERS + 1)
 
 

@@ -66,7 +66,6 @@ def test_kitagawa_agrees_with_the_grid_and_backward_steps_undo_the_collapse_of_a
     z = (paths.mean() - exact.mean[:, 0]) / paths.standard_error()
     assert np.sqrt(np.mean(z**2)) < 1.6
     assert abs(paths.log_likelihood - exact.log_likelihood) < 5 * paths.log_likelihood_se
-    # Tracing ancestors alone leaves about 30 of a run's 500 draws distinct at the first step.
     assert len(np.unique(paths.states[:500, 0])) > 100
 
 

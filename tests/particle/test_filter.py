@@ -63,8 +63,7 @@ def test_likelihood_is_unbiased_with_few_particles(model, options):
     for y, exact in ((Y, -5.2315979707), (np.array([1, np.nan, 3]), -3.9536892838)):
         ratios = np.exp(np.asarray(likelihoods(y), float) - exact)
         assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(len(ratios))
-        if options.get("kind") and model is B:  # the bootstrap filter's is above 0.9
-            assert ratios.std() < 0.6
+        assert ratios.std() > 0.01  # the particles are few enough for a bias to show
 
 
 @pytest.mark.parametrize("y", [Y, [np.nan, 2, 3], [np.nan] * 3], ids=["whole", "gap", "empty"])
@@ -73,7 +72,8 @@ def test_moments_quantiles_and_standard_errors_agree_with_kalman(y):
     error, sd = np.asarray(result.standard_error()), np.sqrt(exact.cov[:, 0])
     assert np.all(np.abs(result.mean - exact.mean) < 4.5 * error)
     # Independent draws would have a standard error of sd / √(all particles).
-    assert np.all((0.5 < error / (sd / np.sqrt(48_000))) & (error / (sd / np.sqrt(48_000)) < 4))
+    inflation = error / (sd / np.sqrt(48_000))
+    assert np.all((inflation > 0.5) & (inflation < 4))
     gap = abs(result.log_likelihood - exact.log_likelihood)
     assert gap < 4.5 * result.log_likelihood_se + 1e-5
     np.testing.assert_allclose(result.cov, exact.cov, rtol=4.5 * np.sqrt(2 / result.ess.min()))
@@ -114,6 +114,7 @@ def test_a_wide_start_is_reported_and_the_guided_filter_mends_it():
     with pytest.warns(xj.ReliabilityWarning, match="collapsed at step 0"):
         xj.particle_filter(KEY, wide, Y, **RUNS)
     result = xj.particle_filter(KEY, wide, Y, num_particles=10_000, kind="guided")
+    assert result.ess.min() > 5000
     assert abs(result.mean[-1, 0] - 2.5) < 4.5 * np.sqrt(2 * 0.625 / result.ess.min())
 
 

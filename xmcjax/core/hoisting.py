@@ -31,7 +31,8 @@ def hoist(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:
 
     values = part(invars=[], eqns=early, outvars=shared)()
     rest = part(invars=[*shared, *jaxpr.invars], eqns=late)
-    return lambda *args: jax.tree.structure(shapes).unflatten(rest(*values, *jax.tree.leaves(args)))
+    structure = jax.tree.structure(shapes)
+    return lambda *args: jax.tree.unflatten(structure, rest(*values, *jax.tree.leaves(args)))
 
 
 def _variables(atoms: Any) -> list:

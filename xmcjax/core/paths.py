@@ -153,7 +153,7 @@ class Paths(struct.PyTreeNode):
         data = self.observations
         return plot_bands(
             np.asarray(flat.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])),
-            flat.states[chosen],
+            np.asarray(flat.states)[chosen],
             None if data is None else np.asarray(data).reshape(len(data), -1),
             level=level,
             index=self.labels.index,

@@ -65,7 +65,7 @@ def log_density_table(alpha: Array, beta: Array) -> Array:
 
         return (jax.lax.cond(near | (i == 0), evaluate, lambda: previous),) * 2
 
-    _, (below, above) = jax.lax.scan(side, jnp.zeros_like(offsets), jnp.arange(2))
+    below, above = jax.lax.scan(side, jnp.zeros_like(offsets), jnp.arange(2))[1]
     share = jnp.where(near, (alpha - 1 + margin) / (2 * margin), 0.5)
     return (1 - share) * below + share * above
 

@@ -99,7 +99,7 @@ def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:
 
 
 def _trace_back(retreat: Callable, run: History, *last: Any) -> tuple[Array, Array]:
-    """Take `(indices, states, ...)` from the last step back to the first, and collect the states."""
+    """Take `(indices, states, ...)` from the last step to the first, and collect the states."""
     num_steps = len(run.particles)
 
     def step(i: Array, carry: tuple) -> tuple:

@@ -19,7 +19,7 @@ _STEP_SIZES = (0.0, 1.0, 0.5, 0.2, 0.05)
 
 
 class Fit(NamedTuple):
-    """N(mode, axes diag(1 / precisions) axes′), and the approximate log of E exp(log_likelihood)."""
+    """N(mode, axes diag(1 / precisions) axes′), and roughly the log of E exp(log_likelihood)."""
 
     mode: Array
     axes: Array

@@ -88,7 +88,7 @@ def _draw(
     options: Options,
     steps: int | None,
 ) -> tuple[Paths, ParticleMarginals, Array]:
-    """The paths, the filter's summary, and the effective number of particles at which they start."""
+    """The paths, the filter's run, and how many particles they effectively start from."""
     share = -(-num_draws // options.num_runs)
 
     def one_run(key: Array) -> tuple:
@@ -136,7 +136,7 @@ def _smooth(
 def _check_origins(origins: Array, possible: int) -> None:
     if is_concrete(origins) and float(origins) < min(20, 0.01 * possible):
         warn(
-            f"The paths start from effectively {float(origins):.1f} particles, so their early steps "
-            "are unreliable. A wide initial law does this, or a transition with little or no noise "
+            f"The paths start from effectively {float(origins):.1f} particles, so their early "
+            "steps are unreliable. A wide initial law does this, or a transition with little noise "
             'in some direction. Use more particles, kind="guided", or another method.'
         )

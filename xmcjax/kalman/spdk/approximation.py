@@ -6,13 +6,15 @@ information form, by the gradient and curvature of its log density. A backward i
 then gives the law of each disturbance given the state before it, and paths are drawn forwards.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
-from xmcjax.kalman.linalg import dot, factorise, symmetric
+from xmcjax.kalman.linalg import diagonal, dot, symmetric, tolerance
 from xmcjax.kalman.spdk.state import State
 
 
@@ -24,7 +26,7 @@ class Point(NamedTuple):
 
 
 class Gaussian(NamedTuple):
-    """The law of a change from a point: δu[t] = spread[t] (shift[t] − pull[t] δx[t − 1] + N(0, I))."""
+    """The law of a change in a point: δu[t] = spread[t] (shift[t] − pull[t] δx[t − 1] + noise)."""
 
     spread: Array
     shift: Array
@@ -46,25 +48,43 @@ def approximate(state: State, point: Point, gradient: Array, curvature: Array) -
     gap = state.offset[..., None] + dot(state.matrix, previous) - path
     gap += dot(state.root, disturbances)
 
-    def retreat(later: tuple[Array, Array], inputs: tuple) -> tuple[tuple, tuple]:
-        step, u, gap, gradient, curvature = inputs
-        precision = curvature + later[1]
-        score = gradient + later[0] - dot(precision, gap)
-        weighted = dot(step.root.T, precision)
-        factor = factorise(jnp.diag(step.proper) + dot(weighted, step.root))
-        shift = dot(factor.whitener, dot(step.root.T, score) - step.proper[:, None] * u)
-        pull = dot(factor.whitener, weighted, step.matrix)
-        earlier = (
-            dot(step.matrix.T, score) - dot(pull.T, shift),
-            symmetric(dot(step.matrix.T, precision, step.matrix) - dot(pull.T, pull)),
-        )
-        return earlier, (factor, shift, pull)
+    size = path.shape[1]
 
-    last = jnp.zeros_like(path[0]), jnp.zeros_like(curvature[0])
-    inputs = state, disturbances, gap, gradient[..., None], curvature
-    _, (factor, shift, pull) = jax.lax.scan(retreat, last, inputs, reverse=True)
-    exists = factor.kept.all() & jnp.isfinite(shift).all()
-    return Gaussian(factor.whitener.mT, shift, pull, gap, factor.log_det.sum(), exists)
+    def retreat(later: Array, inputs: tuple) -> tuple[Array, tuple]:
+        # Precisions carry their scores as a last column, so that one product serves both.
+        maps, prior, u, gap, own = inputs
+        precision, score = jnp.split(own + later, [size], axis=1)
+        weighted = _product(precision, jnp.hstack([maps, gap]))
+        joint = _product(maps.T, jnp.hstack([weighted[:, :-1], score - weighted[:, -1:]]))
+        sides = jnp.hstack([joint[:size, size:-1], joint[:size, -1:] - prior[:, None] * u])
+        whitener, whitened = _whiten(jnp.diag(prior) + joint[:size, :size], sides)
+        earlier = joint[size:, size:] - _product(whitened[:, :-1].T, whitened)
+        return jnp.hstack([symmetric(earlier[:, :-1]), earlier[:, -1:]]), (whitener, whitened)
+
+    own = jnp.concatenate([curvature, gradient[..., None]], axis=2)
+    maps = jnp.concatenate([state.root, state.matrix], axis=2)
+    inputs = maps, state.proper, disturbances, gap, own
+    _, (whitener, whitened) = jax.lax.scan(retreat, jnp.zeros_like(own[0]), inputs, reverse=True)
+    log_det = -2 * jnp.log(diagonal(whitener)).sum()
+    exists = jnp.isfinite(log_det) & jnp.isfinite(whitened).all()
+    return Gaussian(whitener.mT, whitened[..., -1:], whitened[..., :-1], gap, log_det, exists)
+
+
+def _whiten(precision: Array, sides: Array) -> tuple[Array, Array]:
+    """The inverse W of a Cholesky factor, and W `sides`; not finite unless the factor exists."""
+    if len(precision) == 1:
+        return jax.lax.rsqrt(precision), jax.lax.rsqrt(precision) * sides
+    lower = jnp.linalg.cholesky(precision)
+    regular = diagonal(lower) ** 2 > tolerance(precision) * diagonal(precision)
+    whitener = solve_triangular(lower, jnp.diag(jnp.where(regular, 1.0, jnp.nan)), lower=True)
+    return whitener, _product(whitener, sides)
+
+
+def _product(a: Array, b: Array) -> Array:
+    """a @ b. For a monthly seasonal's size, one fused sum still beats a library call."""
+    if len(b) > 16:
+        return a @ b
+    return functools.reduce(jnp.add, (a[:, i : i + 1] * b[i : i + 1] for i in range(len(b))))
 
 
 def newton_step(state: State, law: Gaussian) -> Point:

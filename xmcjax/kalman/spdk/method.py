@@ -55,7 +55,6 @@ class Approximation(struct.PyTreeNode):
 
 class _Outcome(NamedTuple):
     converged: Array
-    peaked: Array
     undefined_at: Array  # the first step whose density is not finite, or −1
     bends: Array
 
@@ -83,7 +82,7 @@ class SPDK:
             object.__setattr__(self, name, check_count(name, getattr(self, name), minimum))
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
-        """Weighted paths. `log_density` is None if the state's law is singular (+inf under `jit`)."""
+        """Weighted paths. `log_density` is None for a singular state, or +inf under `jit`."""
         paths, outcome = _draw(key, require_linear_state(model, y), y, num_draws, self)
         self._report(model, outcome)
         check_weights(paths.log_weights, _MEND)
@@ -123,16 +122,12 @@ class SPDK:
                 "Check that y is in its support, that it has noise, and that the state's prior "
                 "mean is of a plausible size."
             )
-        elif not outcome.peaked:
-            cause = (
-                "The smoothing density has no peak where it stopped. Check that y determines every "
-                "diffuse element, and that no regressor repeats another piece."
-            )
         else:
             wider = " enable float64," * (float_dtype() == np.float32)
             cause = (
                 f"Raise max_iterations from {self.max_iterations},{wider} or check that the "
-                "observation density is smooth and that y determines every diffuse element."
+                "observation density is smooth, that y determines every diffuse element, and that "
+                "no regressor repeats another piece."
             )
         raise ValueError(f"xj.SPDK's search for the mode did not converge. {cause}")
 
@@ -146,7 +141,7 @@ def _solve(model: StateSpaceModel, y: Array, limit: int) -> tuple[Problem, Mode,
     undefined = ~jnp.isfinite(problem.along(problem.observe, mode.reached))
     first = jnp.where(undefined.any(), undefined.argmax(), -1)
     laplace = jnp.where(converged, terms.sum() - mode.law.log_det / 2, jnp.nan)
-    return problem, mode, laplace, _Outcome(converged, mode.law.exists, first, bent)
+    return problem, mode, laplace, _Outcome(converged, first, bent)
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -162,9 +157,9 @@ def _approximation(model: StateSpaceModel, y: Array, limit: int) -> tuple[Approx
             return observed_log_density(model.response(signal, t), value)
 
     path = path.reshape(len(y), *model_shapes(model, len(y)).state.shape)
-    derivatives = problem.along(expand(density), signal)
-    counts = outcome.converged, mode.num_iterations
-    return Approximation(path, signal, *derivatives, laplace, *counts), outcome
+    gradient, curvature = problem.along(expand(density), signal)
+    search = outcome.converged, mode.num_iterations
+    return Approximation(path, signal, gradient, curvature, laplace, *search), outcome
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -69,18 +69,36 @@ def expand(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]
 def find_mode(model: StateSpaceModel, y: Array, max_iterations: int) -> tuple[Problem, Mode]:
     """The mode and the approximation there, twice differentiable in the model."""
     reached, found, count = _search(pose(*jax.lax.stop_gradient((model, y))), max_iterations)
+    point, law = _settle(model, y, reached)
+    converged = found & law.exists & (law.decrement < _TOLERANCE)
+    return pose(model, y), Mode(point, law, converged, count, reached.path)
+
+
+def _polish(
+    model: StateSpaceModel, y: Array, point: Point, *, passes: int
+) -> tuple[Point, Gaussian]:
+    """Full Newton steps, and the approximation from which the last was taken."""
     problem = pose(model, y)
 
-    # The search carries no derivatives. From the mode, one Newton step has the mode's first
-    # derivatives, and two have its second; the third pass gives the approximation at that point.
-    def polish(point: Point, _: None) -> tuple[Point, Gaussian]:
+    def step(point: Point, _: None) -> tuple[Point, Gaussian]:
         law = approximate(problem.state, point, *problem.along(expand(problem.observe), point.path))
         return jax.tree.map(jnp.add, point, newton_step(problem.state, law)), law
 
-    point, laws = jax.lax.scan(polish, reached, length=3)
-    law = jax.tree.map(lambda a: a[-1], laws)
-    converged = found & law.exists & (law.decrement < _TOLERANCE)
-    return problem, Mode(point, law, converged, count, reached.path)
+    point, laws = jax.lax.scan(step, point, length=passes)
+    return point, jax.tree.map(lambda a: a[-1], laws)
+
+
+@jax.custom_jvp
+def _settle(model: StateSpaceModel, y: Array, point: Point) -> tuple[Point, Gaussian]:
+    return _polish(model, y, point, passes=2)
+
+
+@_settle.defjvp
+def _differentiate(primals: tuple, tangents: tuple) -> tuple:
+    # The search carries no derivatives. From the mode, one Newton step has the mode's first
+    # derivatives, and two have its second; the third pass gives the approximation at that point.
+    point = primals[2]
+    return jax.jvp(lambda model, y: _polish(model, y, point, passes=3), primals[:2], tangents[:2])
 
 
 def _search(problem: Problem, max_iterations: int) -> tuple[Point, Array, Array]:
@@ -102,7 +120,7 @@ def _search(problem: Problem, max_iterations: int) -> tuple[Point, Array, Array]
         return (step.offset + jnp.sum(step.matrix * x[None], axis=1),) * 2
 
     _, path = jax.lax.scan(prior_mean, state.offset[0], state)
-    first = Point(path, jnp.zeros_like(path)), False, False, 0
+    first = Point(path, jnp.zeros_like(path)), jnp.bool(False), jnp.bool(False), jnp.int32(0)
     point, _, found, count = jax.lax.while_loop(
         lambda carry: ~carry[2] & (carry[3] < max_iterations), iterate, first
     )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.noise import normal
+from xmcjax.kalman.linalg import dot
 from xmcjax.kalman.spdk.approximation import advance
 from xmcjax.kalman.spdk.mode import Mode, Problem
 
@@ -20,16 +21,16 @@ def sample(
     (num_steps, size), count = mode.point.path.shape, -(-num_draws // len(signs))
     observe = jax.vmap(problem.observe, (1, None, None))
 
-    def step(carry: tuple[Array, Array, Array], inputs: tuple) -> tuple[tuple, Array]:
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
         key, t, y, state, spread, pull, centre, at_mode = inputs
         noise = _noise(key, jnp.any(state.root != 0, axis=0), count)
         x, u = advance(state, spread, pull, carry[0], noise)
-        length = jnp.sum(noise**2, axis=0) / 2
-        even = length - state.proper @ u**2 / 2 - at_mode
-        odd = (state.proper * centre.disturbances) @ u
+        length = dot(jnp.full((1, size), 0.5), noise**2)[0]
+        even = length - dot(state.proper[None], u**2)[0] / 2 - at_mode
+        odd = dot((state.proper * centre.disturbances)[None], u)[0]
         paths = [centre.path[:, None] + sign * x for sign in signs]
         terms = [observe(p, y, t) + even - s * odd for p, s in zip(paths, signs, strict=True)]
-        return (x, carry[1] + jnp.stack(terms), carry[2] + length), jnp.stack(paths)
+        return (x, jax.tree.map(jnp.add, carry[1], terms), carry[2] + length), jnp.stack(paths)
 
     inputs = (
         jax.random.split(key, num_steps),
@@ -41,10 +42,10 @@ def sample(
         mode.point,
         problem.along(problem.observe, mode.point.path),
     )
-    first = jnp.zeros((size, count)), jnp.zeros((len(signs), count)), jnp.zeros(count)
+    first = jnp.zeros((size, count)), [jnp.zeros(count)] * len(signs), jnp.zeros(count)
     (_, log_weights, lengths), paths = jax.lax.scan(step, first, inputs)
     paths = paths.transpose(3, 1, 0, 2).reshape(-1, num_steps, size)
-    results = paths, log_weights.T.ravel(), jnp.repeat(lengths, len(signs))
+    results = paths, jnp.stack(log_weights, axis=1).ravel(), jnp.repeat(lengths, len(signs))
     return results[0][:num_draws], results[1][:num_draws], results[2][:num_draws]
 
 

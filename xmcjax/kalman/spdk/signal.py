@@ -38,7 +38,7 @@ class SignalModel(StateSpaceModel):
         """The signal of the state `x` at step `t`."""
         system = self.noiseless_form().system()
         loadings = entry(system.observation_matrix, t)
-        return entry(system.observation_offset, t, 1) + jnp.sum(loadings * x[None], axis=1)
+        return entry(system.observation_offset, t, 1) + jnp.matmul(loadings, x, precision="highest")
 
     def initial(self) -> Law:
         return self.noiseless_form().initial()
@@ -68,4 +68,8 @@ class SignalModel(StateSpaceModel):
         return x.shape, y
 
     def validate(self) -> None:
-        check_model(self.noiseless_form(), 1)
+        self.check_form(1)
+
+    def check_form(self, num_steps: int) -> None:
+        """Check `signal_form` for a series of this length."""
+        check_model(self.noiseless_form(), num_steps)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.arrays import float_dtype
-from xmcjax.core.checks import check_model, model_shapes
+from xmcjax.core.checks import model_shapes
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws import Implicit, normal_parts
@@ -75,8 +75,8 @@ def require_linear_state(model: Model, y: Array) -> Any:
     """Return the model if SPDK can serve it; else say what it lacks."""
     if not isinstance(model, StateSpaceModel):
         return require_densities(model, y, "xj.SPDK")
-    if isinstance(model, SignalModel) and (form := _declared_form(model)) is not None:
-        check_model(form, len(y))
+    if isinstance(model, SignalModel):
+        model.check_form(len(y))
     leaves, structure = jax.tree.flatten(model)
     specs = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
     obstacle, diffuse = _inspect(structure, specs, model_shapes(model, len(y)).state)

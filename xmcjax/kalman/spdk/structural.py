@@ -1,6 +1,7 @@
 """A signal made of a level, a slope, a seasonal and a regression (Harvey, 1989)."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +47,7 @@ class StructuralModel(SignalModel):
     constraints = dict.fromkeys(
         ("level_sd", "slope_sd", "seasonal_sd", "coefficient_sd", "initial_var"),
         constraints.nonnegative,
-    )
+    ) | dict.fromkeys(("regressors", "initial_mean"), constraints.real)
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -86,7 +87,7 @@ class StructuralModel(SignalModel):
         transition = scipy.linalg.block_diag(*blocks)
         if "slope" in sizes:
             transition[0, 1] = 1
-        observation: Real | TimeVarying = np.concatenate(loadings)[None]
+        observation: Any = np.concatenate(loadings)[None]
         if "coefficients" in sizes:
             rows = jnp.pad(self._design(), ((0, 0), (size - sizes["coefficients"], 0)))
             observation = TimeVarying((rows + observation)[:, None])
@@ -117,6 +118,11 @@ class StructuralModel(SignalModel):
                 several = f", or {count}" * (count > 1)
                 raise ValueError(f"{owner}.{name} must be one number{several}; got shape {shape}.")
         super().validate()
+
+    def check_form(self, num_steps: int) -> None:
+        # Valid fields give a valid form, and building it outside jit is slow.
+        if type(self).signal_form is not StructuralModel.signal_form:
+            super().check_form(num_steps)
 
     def _sizes(self) -> dict[str, int]:
         """How many state elements each piece that is present has."""
