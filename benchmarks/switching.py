@@ -6,6 +6,7 @@
 """
 
 import argparse
+import functools
 
 import jax
 import numpy as np
@@ -63,7 +64,7 @@ def accuracy(quick, with_xmc):
     states, y = (np.asarray(a[0]) for a in xj.simulate(series_key, MODEL, NUM_STEPS))
     size, keys = (500, 10) if quick else (5000, 100)
     keys = jax.random.split(runs_key, keys)
-    reference = np.asarray(smoother(method="ffbs", num_particles=size)(reference_key, y))
+    reference = frequency(size)(reference_key, y)
     check = np.asarray(smoother(num_particles=size // 5)(reference_key, y))
     print(
         f"{NUM_STEPS} steps with {np.count_nonzero(np.diff(states[:, -1]))} switches, {len(keys)} "
@@ -115,29 +116,19 @@ def change(before, after):
 
 
 def cost(quick):
-    model, key, rows = table_2([3.0, 0.0]), jax.random.key(0), []
-    sizes = [(975, 100), (244, 100), (3900, 100), (975, 25), (975, 50), (975, 200), (975, 400)]
-    for n, num_particles in sizes[:2] if quick else sizes:
-        y = np.asarray(xj.simulate(key, model, n)[1][0])
-        row = {"n": n, "N": num_particles}
-        for name, function, options in (
-            ("filter", xj.switching_filter, {}),
-            ("two-filter", xj.switching_smoother, {}),
-            ("FFBS", xj.switching_smoother, {"method": "ffbs"}),
-            ("FFBS by MCMC", xj.switching_smoother, {"method": "ffbs", "rejuvenate": "mcmc"}),
-        ):
-
-            def run(function=function, y=y, options=options | {"num_particles": num_particles}):
-                return function(key, model, y, **options)
-
-            first = timed(run)[1]
-            seconds = np.median([timed(run)[1] for _ in range(1 if n * num_particles > 1e5 else 3)])
-            row[name] = f"{seconds:.2f}"
-            if name == "two-filter" and not rows:
-                print(f"The first two-filter pass compiles for {first - seconds:.1f} s.")
-        rows.append(row)
-    print("Seconds for one rejuvenated pass over the futures model, in float32:\n")
-    print_table(rows)
+    model, key = table_2([3.0, 0.0]), jax.random.key(0)
+    y = np.asarray(xj.simulate(key, model, 1950)[1][0])
+    runs = [("two-filter", *size) for size in ((975, 100), (488, 100), (1950, 100))]
+    runs += [("two-filter", 975, 50), ("two-filter", 975, 200)]
+    runs += [("FFBS", 975, 100), ("FFBS by MCMC", 975, 100)]
+    ffbs = {"FFBS": {"method": "ffbs"}, "FFBS by MCMC": {"method": "ffbs", "rejuvenate": "mcmc"}}
+    print("One rejuvenated pass over the futures model in float32, forward filter included:\n")
+    print("| smoother | n | N | seconds | first call |\n| --- | --- | --- | --- | --- |")
+    for name, n, size in runs[:1] if quick else runs:
+        options = ffbs.get(name, {}) | {"num_particles": size}
+        run = functools.partial(xj.switching_smoother, key, model, y[:n], **options)
+        first, *warm = (timed(run)[1] for _ in range(4))
+        print(f"| {name} | {n} | {size} | {np.median(warm):.2f} | {first:.1f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -69,16 +69,14 @@ def log_likelihood(model, y):
     return f"{np.mean(runs):.2f} ± {np.std(runs, ddof=1) / np.sqrt(len(runs)):.2f}"
 
 
-def compare(name, model, fits, y):
-    """Print the values of `model` beside each fit's estimates and standard errors."""
-    columns = {name: next(iter(fits.values())).replace(model=model).to_frame()["estimate"]}
-    columns[name] = columns[name].map("{:.4g}".format)
-    for label, found in fits.items():
-        frame = found.to_frame()
-        columns[label] = frame.apply(lambda r: f"{r.iloc[0]:.4g} ({r.iloc[1]:.2g})", axis=1)
+def compare(name, model, found, y):
+    """Print the values of `model` beside the estimates and their standard errors."""
+    columns = {
+        name: found.replace(model=model).to_frame()["estimate"].map("{:.4g}".format),
+        "estimate": [f"{value:.4g} ({sd:.2g})" for value, sd in found.to_frame().to_numpy()],
+    }
     table = pd.DataFrame(columns).drop(["regime_transition[0, 1]", "regime_transition[1, 0]"])
-    models = model, *(found.model for found in fits.values())
-    table.loc["log-likelihood"] = [log_likelihood(each, y) for each in models]
+    table.loc["log-likelihood"] = [log_likelihood(each, y) for each in (model, found.model)]
     print()
     print_table(table.reset_index(names="parameter").to_dict("records"))
 
@@ -87,7 +85,7 @@ def simulated(quick):
     truth = table_2([3.0, 0.0])
     y = np.asarray(xj.simulate(jax.random.key(2), truth, 984)[1][0])
     found = fit("the rough start", rough_start(truth), y, quick)
-    compare("truth", truth, {"estimate": found}, y)
+    compare("truth", truth, found, y)
     frame = found.to_frame()
     z = (frame["estimate"] - found.replace(model=truth).to_frame()["estimate"]) / frame.iloc[:, 1]
     print(f"The largest error is {z.abs().max():.1f} standard errors, in {z.abs().idxmax()}.\n")
@@ -103,12 +101,10 @@ def wti(quick, figure):
     print(f"{len(y)} Wednesdays; missing prices: {y.isna().sum().to_dict()}")
     first, fourth = y.iloc[0, :2]
     paper = table_2([first, RATE - (fourth - first) * 52 / 12])
-    starts = {"the rough start": rough_start(paper), "Table 2": paper}
-    fits = {f"from {name}": fit(name, start, y, quick) for name, start in starts.items()}
-    compare("Table 2", paper, fits, y)
-    best = max(fits.values(), key=lambda found: found.log_likelihood).model
+    found = fit("the rough start", rough_start(paper), y, quick)
+    compare("Table 2", paper, found, y)
     slope = (y["F4"] - y["F1"]).rename("slope, log(F4 / F1)")
-    for name, model in (("Table 2", paper), ("the best estimates", best)):
+    for name, model in (("Table 2", paper), ("our estimates", found.model)):
         smoothed = xj.switching_smoother(jax.random.key(3), model, y)
         first = np.asarray(smoothed.regime_probs[:, 0] > 0.5)[slope.notna()]
         print(

@@ -4,7 +4,6 @@ import itertools
 from types import SimpleNamespace
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
 import xmcjax as xj
@@ -35,6 +34,28 @@ def random_model(seed, num_regimes, state_size=2, observation_size=3, **fields):
         "observation_offset": near(p),
     }
     return xj.SwitchingLinear(**drawn | fields)
+
+
+def block_diag(*blocks):
+    """For blocks of one shape; SciPy's is too slow for thousands of sequences."""
+    joined = np.einsum("st,sab->satb", np.eye(len(blocks)), blocks)
+    return joined.reshape(len(blocks) * len(blocks[0]), -1)
+
+
+def three_regime_case(**fields):
+    """A vector state, impossible moves, and wholly and partly missing rows."""
+    moves = [[0.6, 0.4, 0.0], [0.0, 0.7, 0.3], [0.2, 0.3, 0.5]]
+    model = random_model(1, 3, regime_transition=moves, initial_probs=[0.5, 0.5, 0.0], **fields)
+    y = sample(model, [0, 1, 2, 2, 0])
+    return model, y, enumerate_regimes(model, y)
+
+
+def sample(model, regimes):
+    """A series from these regimes, with its second row partly missing and its fourth wholly."""
+    values = np.random.default_rng(0).multivariate_normal(*joint_law(model, regimes))
+    y = values[len(regimes) * len(model.initial_mean) :].reshape(len(regimes), -1)
+    y[1, 0] = y[3] = np.nan
+    return y
 
 
 def joint_law(model, regimes):

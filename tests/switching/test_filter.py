@@ -25,7 +25,9 @@ def weights_of_every_kind(count=60, size=12):
 
 def test_keeping_probabilities_solve_the_papers_equation():
     scores = weights_of_every_kind()
-    for row, found in zip(scores, jax.vmap(lambda s: log_keeping_probs(s, 4))(scores), strict=True):
+    for row, found in zip(
+        scores, jax.jit(jax.vmap(lambda s: log_keeping_probs(s, 4)))(scores), strict=True
+    ):
 
         def probs(log_threshold, row=row):
             return np.exp(np.minimum(row.astype(float) - log_threshold, 0))
@@ -54,7 +56,7 @@ def test_selection_keeps_every_weight_in_expectation(selection):
 
 def test_chi2_keeps_by_the_square_root():
     log_weights = jnp.log(jnp.array([0.04, 0.16, 0.16, 0.64]))
-    kept = select(KEY, log_weights, 2, "chi2")
+    kept = jax.jit(select, static_argnums=(2, 3))(KEY, log_weights, 2, "chi2")
     probs = 2 * np.array([0.2, 0.4, 0.4, 0.8]) / 1.8
     np.testing.assert_allclose(np.exp(-kept.log_factor), probs[np.asarray(kept.indices)], rtol=1e-5)
 
@@ -83,7 +85,7 @@ def test_the_filter_equals_enumeration_of_each_prefix():
 def test_the_likelihood_has_the_right_gradient():
     model = MODEL.replace(regime_transition=np.array([[0.7, 0.3], [0.0, 1.0]]))
     method = xj.RaoBlackwell(num_particles=8)
-    gradient = jax.grad(lambda m: method.log_likelihood(KEY, m, Y))(model)
+    gradient = jax.jit(jax.grad(lambda m: method.log_likelihood(KEY, m, Y)))(model)
     for name, value in vars(model).items():
         step = 1e-6 * value * np.random.default_rng(0).normal(size=value.shape)
         up, down = (

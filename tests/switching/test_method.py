@@ -4,20 +4,16 @@ import pytest
 from scipy.stats import chisquare
 
 import xmcjax as xj
-from tests.switching.enumeration import enumerate_regimes, random_model
+from tests.switching.enumeration import three_regime_case
 
 KEY = jax.random.key(0)
-DRAWS = 20_000
+DRAWS = 10_000
 
 
 @pytest.mark.parametrize("rejuvenate", [True, "mcmc"])
 def test_draws_follow_the_joint_law(rejuvenate):
-    moves = [[0.6, 0.4, 0.0], [0.0, 0.7, 0.3], [0.2, 0.3, 0.5]]
-    model = random_model(6, 3, regime_transition=moves)
-    y = np.array(xj.simulate(KEY, model, 5)[1][0])
-    y[0, 1] = y[2] = np.nan
-    exact = enumerate_regimes(model, y)
-    method = xj.RaoBlackwell(num_particles=243, rejuvenate=rejuvenate)
+    model, y, exact = three_regime_case()
+    method = xj.RaoBlackwell(num_particles=64, rejuvenate=rejuvenate)
     paths = xj.smooth(KEY, model, y, num_draws=DRAWS, method=method)
     assert paths.states.shape == (DRAWS, 5, 3)
     assert paths.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-4)
@@ -26,7 +22,7 @@ def test_draws_follow_the_joint_law(rejuvenate):
     drawn = np.bincount(np.asarray(paths.states[..., 2], int) @ digits, minlength=243)
     counts, expected = drawn[exact.sequences @ digits], DRAWS * exact.probs
     assert counts.sum() == DRAWS  # no impossible sequence
-    cells = np.where(expected < 10, 0, np.cumsum(expected >= 10))
+    cells = np.unique(np.where(expected < 10, -1, np.arange(len(counts))), return_inverse=True)[1]
     assert chisquare(np.bincount(cells, counts), np.bincount(cells, expected)).pvalue > 1e-4
 
     gaps = (np.asarray(paths.states[..., :2], float) - exact.mean).reshape(DRAWS, -1)

@@ -32,8 +32,8 @@ def regime_evidence(particles: Particles, evidence: Array, num_regimes: int) -> 
 
     def block(evidence: Array) -> Array:
         log_pairs = _weigh_pairs(particles, evidence)[0]
-        peak = log_pairs.max(axis=0, keepdims=True)
-        return jnp.log(members @ jnp.exp(log_pairs - peak)) + peak
+        peak = log_pairs.max(axis=1, keepdims=True)
+        return jnp.log(members @ jnp.exp(log_pairs - peak).T) + peak.T
 
     blocks = _in_blocks(block, len(particles.regime), (evidence,), (0.0,))
     return transpose(blocks).reshape(num_regimes, -1)[:, : evidence.shape[-1]]
@@ -44,8 +44,8 @@ def merged_moments(particles: Particles, evidence: Array, log_scale: Array) -> M
 
     def block(evidence: Array, log_scale: Array) -> Mixture:
         log_pairs, upper = _weigh_pairs(particles, evidence)
-        weight = jnp.exp(log_pairs + log_scale[particles.regime])
-        return pool(_noise_law(weight, upper), -1)
+        weight = jnp.exp(log_pairs + log_scale[particles.regime].T)
+        return pool(_noise_law(weight, upper), -2)
 
     blocks = _in_blocks(block, len(particles.regime), (evidence, log_scale), (0.0, -jnp.inf))
     noise = pool(jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), blocks), -1)
@@ -59,9 +59,10 @@ def matched_moments(particles: Particles, evidence: Array, num_regimes: int) -> 
 
 
 def _weigh_pairs(particles: Particles, evidence: Array) -> tuple[Array, list[Array]]:
-    mean, root = particles.mean[..., None], particles.root[..., None]
-    log_fit, upper = weigh(mean, root, evidence[:, :, None])
-    return particles.log_weight[:, None] + log_fit, upper
+    """On axes (path, particle): a block has few paths, and the last axis should be long."""
+    mean, root = particles.mean[:, None], particles.root[:, :, None]
+    log_fit, upper = weigh(mean, root, evidence[..., None])
+    return particles.log_weight[None] + log_fit, upper
 
 
 def _noise_law(weight: Array, upper: list[Array]) -> Mixture:
