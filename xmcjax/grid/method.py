@@ -15,7 +15,14 @@ from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.grid.placement import choose_points
-from xmcjax.grid.recursions import Masses, backward_sample, forward, forward_backward, moments
+from xmcjax.grid.recursions import (
+    Masses,
+    backward_sample,
+    forward,
+    forward_backward,
+    moments,
+    spacing,
+)
 
 
 class GridMarginals(struct.PyTreeNode):
@@ -91,7 +98,7 @@ class Grid:
 
 def _marginals(masses: Masses, log_probs: Array) -> GridMarginals:
     mean, variance = moments(masses.points, log_probs)
-    density = jnp.exp(log_probs) / (masses.points[1] - masses.points[0])
+    density = jnp.exp(log_probs) / spacing(masses.points)
     log_likelihood = masses.log_increments.sum()
     return GridMarginals(
         mean[:, None], variance[:, None, None], log_likelihood, masses.points, density

@@ -34,7 +34,7 @@ def forward(model: StateSpaceModel, y: Array, points: Array) -> tuple[Array, Arr
         return jax.vmap(lambda x: observed_log_density(model.observation(x, t), value))(states)
 
     def update(log_predicted: Array, log_observed: Array) -> tuple[Array, Array]:
-        joint = log_predicted + log_observed + jnp.log(points[1] - points[0])
+        joint = log_predicted + log_observed + jnp.log(spacing(points))
         increment = logsumexp(joint)
         return joint - increment, increment
 
@@ -93,10 +93,15 @@ def backward_sample(
     last, log_last = choose(keys[-1], masses.log_filtered[-1:], jnp.zeros(num_draws, int))
     inputs = keys[:-1], jnp.arange(len(y) - 1), masses.log_filtered[:-1]
     _, (earlier, log_earlier) = jax.lax.scan(step, last, inputs, reverse=True)
-    log_cell = len(y) * jnp.log(masses.points[1] - masses.points[0])
+    log_cell = len(y) * jnp.log(spacing(masses.points))
     return states[jnp.concatenate([earlier, last[None]]).T], log_last + log_earlier.sum(
         0
     ) - log_cell
+
+
+def spacing(points: Array) -> Array:
+    """The distance between neighbours, taken end to end since one difference is mostly rounding."""
+    return (points[-1] - points[0]) / (len(points) - 1)
 
 
 def moments(points: Array, log_probs: Array) -> tuple[Array, Array]:
