@@ -1,4 +1,9 @@
+from .arma import ARMA as ARMA
+from .dynamic_factor import DynamicFactor as DynamicFactor
+from .gibson_schwartz import SwitchingGibsonSchwartz as SwitchingGibsonSchwartz
+from .integrated_random_walk import IntegratedRandomWalk as IntegratedRandomWalk
 from .kitagawa import Kitagawa as Kitagawa
 from .local_level import LocalLevel as LocalLevel
 from .stable_sv import StableSV as StableSV
 from .stochastic_volatility import StochasticVolatility as StochasticVolatility
+from .structural_poisson import StructuralPoisson as StructuralPoisson

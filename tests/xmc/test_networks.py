@@ -1,0 +1,152 @@
+"""The networks on models that are not Gaussian, against the grid and enumeration.
+
+The bounds on error and ESS separate a working network from the linear start, which each test
+shows or implies to fall short of them.
+"""
+
+import itertools
+
+import distrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import xmcjax as xj
+from tests.toys import assert_mean, without_densities
+
+KEY, DRAWS = jax.random.key(0), 5000
+SMALL = xj.estimators.Recurrent(memory_size=12, hidden=(16,), num_updates=800, batch_size=64)
+
+
+def error(paths, model, y, grid):
+    exact = grid.smoother(model, y)
+    return np.sqrt(np.mean((paths.mean() - exact.mean[:, 0]) ** 2 / exact.cov[:, 0, 0]))
+
+
+def assert_valid_weights(paths, model, y, log_likelihood, least_share):
+    weighted = xj.reweight(model, y, paths)
+    assert weighted.ess > least_share * DRAWS
+    standard_error = np.sqrt(1 / weighted.ess - 1 / DRAWS)
+    assert weighted.log_likelihood == pytest.approx(log_likelihood, abs=5 * standard_error + 1e-4)
+
+
+@pytest.fixture(scope="module")
+def kitagawa():
+    model = xj.models.Kitagawa()
+    y = np.array(xj.simulate(jax.random.key(1), model, 8)[1][0])
+    y[5] = np.nan
+    sampler = xj.fit_sampler(KEY, without_densities(model), y=y, method=xj.XMC(num_paths=30_000))
+    return model, y, sampler
+
+
+def test_the_default_finds_several_modes_from_simulators_alone(kitagawa):
+    model, y, sampler = kitagawa
+    assert sampler.report.estimator == "MDN" and sampler.report.bandwidth
+    paths, grid = (
+        sampler.sample(KEY, y, num_draws=DRAWS),
+        xj.Grid(num_points=2800, bounds=(-22, 22)),
+    )
+    assert error(paths, model, y, grid) < 0.08
+    assert_valid_weights(paths, model, y, grid.smoother(model, y).log_likelihood, 0.5)
+
+
+def test_few_and_many_draws_come_from_one_law(kitagawa):
+    _, y, sampler = kitagawa
+    paths = sampler.sample(KEY, y, num_draws=DRAWS)
+    np.testing.assert_allclose(
+        sampler.log_prob(paths.states[:9], y), paths.log_density[:9], atol=5e-3
+    )
+
+
+def test_a_focused_sampler_is_calibrated_near_its_series_and_warns_elsewhere(kitagawa):
+    model, y, sampler = kitagawa
+    assert xj.calibrate(KEY, model, sampler).coverage() == pytest.approx(
+        0.8, abs=5 * 0.4 / 200**0.5
+    )
+    with pytest.warns(xj.ReliabilityWarning, match="focused on another series"):
+        sampler.sample(KEY, y + 1, num_draws=DRAWS)
+
+
+class Variance(xj.StateSpaceModel):
+    """A positive state."""
+
+    def initial(self):
+        return distrax.Transformed(distrax.Normal(0.0, 1.2), distrax.Lambda(jnp.exp))
+
+    def transition(self, x, t):
+        return distrax.Transformed(distrax.Normal(0.8 * jnp.log(x), 0.72), distrax.Lambda(jnp.exp))
+
+    def observation(self, x, t):
+        return distrax.Normal(0.0, jnp.sqrt(x))
+
+
+def test_one_recurrent_fit_serves_any_gaps_and_steps_beyond_its_own(tmp_path):
+    method = xj.XMC(estimator=SMALL, missing_rate=0.2, steady_after=10)
+    xj.save(tmp_path / "fit", xj.fit_sampler(KEY, Variance(), num_steps=16, method=method))
+    sampler = xj.load(tmp_path / "fit")
+    assert sampler.report.steady_step == 8
+    in_logs, grid = (
+        xj.models.StochasticVolatility(0.0, 0.8, 0.72),
+        xj.Grid(num_points=200, bounds=(-8, 8)),
+    )
+    for seed, gaps in enumerate([[], [0, 6, 7, 8, 15]]):
+        y = np.array(xj.simulate(jax.random.key(seed), Variance(), 16)[1][0])
+        y[gaps] = np.nan
+        paths = sampler.sample(KEY, y, num_draws=DRAWS)
+        assert paths.states.min() > 0
+        assert error(paths.replace(states=jnp.log(paths.states)), in_logs, y, grid) < 0.15
+        assert_valid_weights(paths, Variance(), y, grid.smoother(in_logs, y).log_likelihood, 0.6)
+
+
+MOVES = np.array([[0.8, 0.2, 0.0], [0.0, 0.6, 0.4], [0.3, 0.0, 0.7]])
+
+
+class Regimes(xj.StateSpaceModel):
+    def initial(self):
+        return distrax.Categorical(probs=jnp.ones(3) / 3)
+
+    def transition(self, x, t):
+        return distrax.Categorical(probs=jnp.asarray(MOVES)[x])
+
+    def observation(self, x, t):
+        return distrax.Normal(1.0 * x, 0.8)
+
+
+def test_a_discrete_state_gets_a_mass_function():
+    y = np.array([0.1, 1.4, 2.2, 1.0, -0.3])
+    every = np.array(list(itertools.product(range(3), repeat=5)))
+    joint = MOVES[every[:, :-1], every[:, 1:]].prod(axis=1) / 3
+    joint *= np.prod(np.exp(-0.5 * ((y - every) / 0.8) ** 2) / (0.8 * np.sqrt(2 * np.pi)), axis=1)
+    sampler = xj.fit_sampler(KEY, Regimes(), y=y, method=xj.XMC(num_paths=30_000))
+    mass = np.exp(sampler.log_prob(every, y))
+    assert mass.sum() == pytest.approx(1, abs=1e-4)
+    assert np.abs(mass - joint / joint.sum()).sum() / 2 < 0.05
+    paths = sampler.sample(KEY, y, num_draws=DRAWS)
+    assert paths.states.dtype == np.int32
+    assert_mean(paths.states, mass @ every)
+    assert_valid_weights(paths, Regimes(), y, np.log(joint.sum()), 0.9)
+
+
+def test_the_plain_form_reaches_a_steady_state():
+    model, y = xj.models.StochasticVolatility(0.0, 0.5, 1.0), np.linspace(-2, 2, 12)
+    estimator = xj.estimators.MDN(hidden=(16,), num_updates=(800,))
+    method = xj.XMC.paper(estimator=estimator, window=3, num_paths=30_000, c_ss=0.02)
+    sampler = xj.fit_sampler(KEY, model, num_steps=12, method=method)
+    assert (sampler.report.steady_step, sampler.report.saving) == (10, pytest.approx(7 / 12))
+    paths, grid = sampler.sample(KEY, y, num_draws=DRAWS), xj.Grid(num_points=200, bounds=(-8, 8))
+    assert_valid_weights(paths, model, y, grid.smoother(model, y).log_likelihood, 0.5)
+
+
+def test_dependent_noises_in_a_path_model():
+    def simulator(key, num_steps):
+        # y[t] reveals the size of the next state, so the past alone says nothing of it.
+        x, noise = jax.random.normal(key, (2, num_steps))
+        return x, jnp.abs(jnp.roll(x, 1)) + 0.1 * noise
+
+    y = np.array([0.5, 1.5, 0.7, 1.0])
+    paths = xj.smooth(
+        KEY, xj.PathModel(simulator), y, num_draws=DRAWS, method=xj.XMC(estimator=SMALL)
+    )
+    sizes = np.abs(paths.states[:, :-1])
+    np.testing.assert_allclose(np.median(sizes, axis=0), y[1:] / 1.01, atol=0.05)  # half an sd

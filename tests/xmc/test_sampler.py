@@ -1,0 +1,83 @@
+import chex
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import xmcjax as xj
+from tests.toys import MEAN, Walk, Y, assert_mean
+
+KEY, QUICK = jax.random.key(0), xj.XMC(num_paths=20_000)
+
+
+@pytest.fixture(scope="module")
+def sampler():
+    return xj.fit_sampler(KEY, Walk(), num_steps=3, method=QUICK)
+
+
+def test_the_choice_is_reported(sampler):
+    assert "Linear, since the simulations are jointly normal" in str(sampler.report)
+    entropies = 0.5 * np.log(2 * np.pi * np.e * np.array([1 / 3, 3 / 8, 8 / 13]))
+    np.testing.assert_allclose(sampler.report.validation_losses, entropies, atol=5 / 4000**0.5)
+
+
+def test_one_fit_serves_a_batch_of_series_with_one_trace(sampler):
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def draw(ys):
+        return jax.vmap(lambda y: sampler.sample(KEY, y, num_draws=5000).states)(ys)
+
+    for scale in (1.0, -0.5):
+        states = draw(jnp.asarray(scale * np.stack([Y, 0 * Y])))
+        assert_mean(states[0], scale * MEAN, 20_000, 10)
+        assert_mean(states[1], 0, 20_000)
+
+
+def test_log_prob_is_the_density_of_the_draws(sampler):
+    paths = sampler.sample(KEY, Y, num_draws=50)
+    np.testing.assert_allclose(sampler.log_prob(paths.states, Y), paths.log_density, atol=1e-4)
+    assert sampler.log_prob(paths.states[3], Y) == pytest.approx(paths.log_density[3], abs=1e-4)
+    with pytest.raises(ValueError, match="a path has shape"):
+        sampler.log_prob(paths.states[:, :2], Y)
+
+
+def test_a_series_that_it_was_not_fitted_for(sampler):
+    with pytest.raises(ValueError, match=r"4 steps.*fitted for 3"):
+        sampler.sample(KEY, [1, 2, 3, 4])
+    with pytest.raises(ValueError, match="missing at step 1"):
+        sampler.sample(KEY, [1, np.nan, 3])
+    traced = jax.jit(lambda y: sampler.sample(KEY, y, num_draws=50).states)
+    assert np.isnan(traced(jnp.array([1, np.nan, 3]))).all()
+    with pytest.warns(xj.ReliabilityWarning, match="outside what the model simulates"):
+        sampler.sample(KEY, 100 * Y, num_draws=50)
+
+
+def test_calibration_passes_the_right_model_and_fails_a_wrong_one(sampler):
+    right = xj.calibrate(KEY, Walk(), sampler, num_series=600)
+    assert right.coverage(0.8) == pytest.approx(0.8, abs=5 * 0.4 / 600**0.5)
+    np.testing.assert_allclose(right.histogram(5), 0.2, atol=5 * 0.4 / 600**0.5)
+    assert len(right.plot().patches) == 20
+    plt.close("all")
+    with pytest.warns(xj.ReliabilityWarning, match="not calibrated"):
+        wrong = xj.calibrate(KEY, Walk(scale=1.5), sampler, num_series=600)
+    assert wrong.coverage(0.8) < 0.7
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: xj.fit_sampler(KEY, Walk()), "Pass y="),
+        (lambda: xj.fit_sampler(KEY, Walk(), y=Y, num_steps=2), "Pass only one"),
+        (lambda: jax.jit(lambda y: xj.smooth(KEY, Walk(), y))(Y), "cannot be fitted under jit"),
+        (lambda: xj.fit_sampler(KEY, Walk(), num_steps=3, method=xj.XMC(focus=True)), "any series"),
+        (lambda: xj.XMC(window=0), "window"),
+        (lambda: xj.XMC(estimator="mdn"), "estimator"),
+        (lambda: xj.XMC(support=(1, 0)), "support"),
+        (lambda: xj.XMC(validation_share=1), "validation_share"),
+        (lambda: xj.estimators.MDN(hidden=(0,)), "hidden"),
+    ],
+)
+def test_bad_options_are_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

@@ -1,0 +1,1 @@
+"""Extremum Monte Carlo: simulate paths, learn the conditionals, draw or predict."""

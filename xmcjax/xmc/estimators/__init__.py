@@ -1,0 +1,1 @@
+"""Estimators of the backward conditionals, one a file."""

@@ -1,0 +1,90 @@
+"""The linear start: each step's coordinates, in which its conditional is near a standard normal."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+
+from xmcjax.core.arrays import full_precision
+from xmcjax.xmc.covariates import Design
+from xmcjax.xmc.regression import Regression, Scaler, compress, fit_regression, fit_scaler
+
+
+class Rows(NamedTuple):
+    """Simulated rows of one step: the covariates from y and from later states, and the state."""
+
+    context: Array
+    future: Array
+    state: Array
+    has_next: Array
+
+
+class Frame(struct.PyTreeNode):
+    """One step's scaling of the covariates, and its least-squares fit of the state."""
+
+    context: Scaler
+    future: Scaler
+    surprise: Regression  # of the later states on the context
+    target: Regression  # of the numeric elements on the context and the whitened surprise
+    level_logits: Array  # log frequencies of the categorical elements' levels
+
+    def inputs(self, design: Design, context: Array, future: Array) -> list[Array]:
+        """A network's inputs, in blocks: the context, and the later states in two scalings."""
+        blocks = [self.context(context), self.future(future)]
+        if design.linear_start:
+            blocks.append(self.surprise.whiten(future, context))
+        blocks = [compress(block) for block in blocks] if design.robust else blocks
+        # Near one series the context matters little, and small inputs are overfitted less.
+        return [blocks[0] * (0.3 if design.focused else 1), *blocks[1:]]
+
+    def whiten(self, numeric: Array, context: Array, future: Array) -> Array:
+        return self.target.whiten(numeric, context, self.surprise.whiten(future, context))
+
+    def colour(self, z: Array, context: Array, future: Array) -> Array:
+        return self.target.colour(z, context, self.surprise.whiten(future, context))
+
+
+class Examples(NamedTuple):
+    """Rows in a frame's coordinates, ready for a density estimator."""
+
+    inputs: Array
+    z: Array
+    levels: Array
+    log_jacobian: Array  # from the state to z
+
+
+@functools.partial(jax.jit, static_argnums=1)
+@full_precision
+def fit_frame(key: Array, design: Design, rows: Rows) -> tuple[Frame, Examples]:
+    """Fit a frame to one step's rows, and express them in it."""
+    robust = design.robust and not design.gaussian
+    numeric, levels, _ = design.coding.targets(rows.state, rows.has_next, key)
+    active = float(design.linear_start)  # zeroed covariates leave a plain standardisation
+    surprise = fit_regression(rows.future, active * rows.context, robust=robust)
+    covariates = jnp.concatenate([rows.context, surprise.whiten(rows.future, rows.context)])
+    shares = [
+        jnp.mean(row[None] == jnp.arange(count)[:, None], axis=1, dtype=numeric.dtype)
+        for row, count in zip(levels, design.coding.level_counts, strict=True)
+    ]
+    frame = Frame(
+        fit_scaler(rows.context, robust),
+        fit_scaler(rows.future, robust),
+        surprise,
+        fit_regression(numeric, active * covariates, robust=robust),
+        jnp.log(jnp.concatenate([numeric[:0, 0], *shares]) + 1e-12),
+    )
+    return frame, express(key, design, frame, rows)
+
+
+def express(key: Array | None, design: Design, frame: Frame, rows: Rows) -> Examples:
+    """Rows in a frame's coordinates."""
+    numeric, levels, log_jacobian = design.coding.targets(rows.state, rows.has_next, key)
+    return Examples(
+        jnp.concatenate(frame.inputs(design, rows.context, rows.future)),
+        frame.whiten(numeric, rows.context, rows.future),
+        levels,
+        log_jacobian - frame.target.log_scale,
+    )

@@ -1,0 +1,113 @@
+"""The options of extremum Monte Carlo, as a method of `xj.smooth`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from jax import Array
+
+from xmcjax.core.checks import check_count
+from xmcjax.core.model import Model
+from xmcjax.core.paths import Paths
+from xmcjax.xmc.coding import Bounds
+from xmcjax.xmc.estimators.mdn import MDN
+from xmcjax.xmc.problem import Estimator
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class XMC:
+    """The extremum Monte Carlo simulation smoother; Algorithm 2 of Moussa (2024).
+
+    It needs only that the model can be simulated. An option left at `None` is chosen from a pilot
+    simulation, and `Sampler.report` says how.
+
+    Attributes:
+        estimator: of the conditional densities, from `xj.estimators`.
+        window: W, the number of latest observations among the covariates.
+        num_paths: N, the simulated rows of each step.
+        linear_start: learn the residual of a least-squares fit, which also gives a linear summary
+            of all the past.
+        robust_scaling: scale by clipped moments, and compress far values.
+        focus: spend the simulations near the given series. A number sets the kernel's bandwidth,
+            in standard deviations of the observation noise.
+        validation_share: c_val, the share of rows that decide when training stops.
+        c_ss: run the steady state test, with this relative tolerance.
+        steady_after: fit `Recurrent` on this many steps, and let the last serve all later ones.
+        conditioning: what `x[t]` is conditioned on. "past" is `x[t + 1]` and y up to t, as in (5);
+            "observations" adds later y, as in (4); "all" adds later states too, as in (3).
+        support: `(low, high)` for every element of the state, or one such pair for each, with
+            `None` for no bound. Bounds at 0 and ±1 are found without it.
+        missing_rate: fit for any gaps, on series that miss about this share of their values.
+        progress: show a progress bar; by default, in terminals and notebooks.
+    """
+
+    estimator: Estimator | None = None
+    window: int | None = None
+    num_paths: int | None = None
+    linear_start: bool = True
+    robust_scaling: bool = True
+    focus: bool | float | None = None
+    validation_share: float = 0.1
+    c_ss: float | None = None
+    steady_after: int | None = None
+    conditioning: Literal["past", "observations", "all"] | None = None
+    support: Bounds | Sequence[Bounds] | None = None
+    missing_rate: float = 0.0
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("window", 1), ("num_paths", 100), ("steady_after", 2)):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_count(name, value, least))
+        if self.support is not None:
+            object.__setattr__(self, "support", _as_pairs(self.support))
+        estimator = self.estimator
+        fits = hasattr(estimator, "fit") and not isinstance(estimator, type)
+        demands = {
+            "estimator": (estimator is None or fits, "an object such as xj.estimators.MDN()"),
+            "focus": (self.focus is None or 0 <= self.focus < np.inf, "True, False or positive"),
+            "validation_share": (0 < self.validation_share < 1, "between 0 and 1"),
+            "c_ss": (self.c_ss is None or self.c_ss >= 0, "at least 0"),
+            "conditioning": (
+                self.conditioning in (None, "past", "observations", "all"),
+                '"past", "observations" or "all"',
+            ),
+            "missing_rate": (0 <= self.missing_rate <= 0.5, "from 0 to 0.5"),
+        }
+        for name, (holds, wanted) in demands.items():
+            if not holds:
+                raise ValueError(f"{name} must be {wanted}; got {getattr(self, name)!r}.")
+
+    @classmethod
+    def paper(cls, **options: Any) -> "XMC":
+        """The plain form of Moussa (2024): one hidden layer on a standardised window of y."""
+        plain: dict[str, Any] = {
+            "estimator": MDN(hidden=(32,)),
+            "window": 16,
+            "num_paths": 100_000,
+            "linear_start": False,
+            "robust_scaling": False,
+            "focus": False,
+        }
+        return cls(**plain | options)
+
+    def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
+        """Fit a sampler for `y`, and draw from it."""
+        from xmcjax.xmc.fitting import fit_and_draw
+
+        return fit_and_draw(key, model, y, num_draws, self)
+
+
+def _as_pairs(support: Any) -> tuple[Bounds, ...]:
+    try:
+        pairs = [support] if np.ndim(support[0]) == 0 else support
+        bounds = tuple(
+            tuple(None if b is None or np.isinf(b) else float(b) for b in (low, high))
+            for low, high in pairs
+        )
+    except (TypeError, ValueError, IndexError):
+        bounds = ()
+    if not bounds or any(None not in pair and not pair[0] < pair[1] for pair in bounds):  # type: ignore[operator]
+        raise ValueError(f"support must be (low, high), or a list of such pairs; got {support!r}.")
+    return bounds  # type: ignore[return-value]

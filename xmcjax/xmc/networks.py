@@ -1,0 +1,90 @@
+"""The networks, on arrays laid out as `(features, rows)`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.arrays import float_dtype
+from xmcjax.xmc.regression import apply_blocks
+
+_WEIGHTS = nn.initializers.variance_scaling(1.0, "fan_in", "uniform", in_axis=-1, out_axis=-2)
+
+
+class Affine(nn.Module):
+    """A dense layer whose input comes in blocks (see `apply_blocks`)."""
+
+    size: int
+    gain: float = 1.0
+    bias_range: float = 0.0
+
+    @nn.compact
+    def __call__(self, *blocks: Array) -> Array:
+        dtype, inputs = float_dtype(), sum(len(block) for block in blocks)
+        weights = self.param(
+            "weights", lambda k: self.gain * _WEIGHTS(k, (self.size, inputs), dtype)
+        )
+        bias = self.param(
+            "bias", lambda k: self.bias_range * jax.random.uniform(k, (self.size,), dtype, -1, 1)
+        )
+        return apply_blocks(weights, blocks) + bias[:, None]
+
+
+class Perceptron(nn.Module):
+    """Hidden layers and a linear output that starts near `start`."""
+
+    hidden: tuple[int, ...]
+    start: tuple[float, ...]
+
+    @nn.compact
+    def __call__(self, blocks: Sequence[Array]) -> Array:
+        for size in self.hidden:
+            blocks = [activation(Affine(size, bias_range=1.0)(*blocks))]
+        outputs = Affine(len(self.start), gain=0.05, name="output")(*blocks)
+        return outputs + jnp.asarray(self.start, outputs.dtype)[:, None]
+
+    @nn.nowrap
+    def neutral(self, params: Any) -> Any:
+        """Parameters of the same shapes for which every output is 0."""
+        zeros = jax.tree.map(jnp.zeros_like, params)
+        output = zeros["params"]["output"]
+        output["bias"] -= jnp.asarray(self.start, output["bias"].dtype)
+        return zeros
+
+
+class GRU(nn.Module):
+    """A gated recurrent unit (Cho et al., 2014) over inputs `(T, features, rows)`."""
+
+    size: int
+
+    @nn.compact
+    def __call__(self, hidden: Array, inputs: Array) -> Array:
+        size = self.size
+        weights = self.param("inputs", _WEIGHTS, (3 * size, inputs.shape[1]), inputs.dtype)
+        recurrent = self.param("recurrent", _WEIGHTS, (3 * size, size), inputs.dtype)
+        # The units start with memories from one step to about thirty.
+        start = jnp.zeros(3 * size, inputs.dtype).at[:size].set(jnp.linspace(-1, 3.5, size))
+        bias = self.param("bias", lambda _: start)
+
+        def step(hidden: Array, value: Array) -> tuple[Array, Array]:
+            own, new = (
+                jnp.split(recurrent @ hidden, 3),
+                jnp.split(weights @ value + bias[:, None], 3),
+            )
+            keep, reset = sigmoid(own[0] + new[0]), sigmoid(own[1] + new[1])
+            hidden = keep * hidden + (1 - keep) * jnp.tanh(reset * own[2] + new[2])
+            return hidden, hidden
+
+        return jax.lax.scan(step, hidden, inputs)[1]
+
+
+def sigmoid(values: Array) -> Array:
+    """By tanh, which XLA evaluates without an exponential."""
+    return 0.5 + 0.5 * jnp.tanh(0.5 * values)
+
+
+def activation(values: Array) -> Array:
+    return values * sigmoid(2 * values)

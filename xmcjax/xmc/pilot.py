@@ -1,0 +1,117 @@
+"""A small first simulation, from which `xj.XMC()` learns what kind of model it has."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.checks import model_shapes
+from xmcjax.core.model import Model, StateSpaceModel, draw_observation, draw_transition
+from xmcjax.core.simulate import check_simulated, simulate_paths
+
+_NUMBERS = 3_000_000  # simulated in the pilot
+_MOST_STEPS = 500  # that the tests look at
+_THRESHOLD = 7.0  # in standard errors; thousands of moments are tested at once
+
+
+@dataclasses.dataclass(frozen=True)
+class Pilot:
+    """Simulated states `(N, T, *shape)` and observations `(N, T, series)`."""
+
+    model: Model
+    states: np.ndarray
+    observations: np.ndarray
+
+    @functools.cached_property
+    def gaussian(self) -> bool:
+        """Whether neighbouring states and observations pass as jointly normal.
+
+        Third and fourth Hermite moments of the whitened values are tested at each step, and
+        pooled over the steps.
+        """
+        z = self._whitened
+        size, square = z.shape[2], z**2 - 1
+        if not np.isfinite(z).all():
+            return False
+        free = np.abs(z).max(axis=2, keepdims=True) > 0
+        square = square * free
+        cube = z**3 - 3 * z
+        own = [(cube, 6.0), ((z**4 - 6 * z**2 + 3) * free, 24.0)]
+        moments = [part.mean(axis=2) / np.sqrt(variance / size) for part, variance in own]
+        apart = ~np.eye(z.shape[1], dtype=bool)
+        for left, right, variance in ((square, z, 2.0), (square, square, 4.0), (cube, z, 6.0)):
+            moments.append((left @ right.transpose(0, 2, 1))[:, apart] / np.sqrt(variance * size))
+        scores = np.concatenate(moments, axis=1)
+        # Fourth moments of a few hundred paths are skewed, hence the allowance.
+        single = _THRESHOLD * (1 + 20 / np.sqrt(size))
+        pooled = np.abs(scores.mean(axis=0)) * np.sqrt(len(scores))
+        return bool(np.abs(scores).max() < single and pooled[self._new_scores].max() < single)
+
+    @functools.cached_property
+    def heavy_tails(self) -> bool:
+        """Whether the state's changes have tails that a few normal components cannot cover."""
+        size = self.states[0, 0].size
+        changes = self._whitened[:, -size - self.observations.shape[2] :][:, :size]
+        return bool(np.mean(np.abs(changes) > 8) > 2e-4)
+
+    @functools.cached_property
+    def settles_by(self) -> int | None:
+        """A step by which a time-invariant Markov model has reached its stationary law."""
+        states = self.states.reshape(*self.states.shape[:2], -1)
+        step, last = 128, states.shape[1] - 1
+        if not isinstance(self.model, StateSpaceModel) or last < 2 * step:
+            return None
+        x = jnp.asarray(self.states[:8, last // 2])
+        if not _is_time_invariant(self.model, x, last + 1):
+            return None
+        early, late = (np.quantile(states[:, t], [0.1, 0.5, 0.9], axis=0) for t in (step, last))
+        tolerance = 4 * (late[2] - late[0]) / np.sqrt(len(states))
+        return step if np.all(np.abs(early - late) <= tolerance) else None
+
+    @property
+    def _new_scores(self) -> np.ndarray:
+        """The scores that involve a step's own innovations, which are independent over steps."""
+        new = np.arange(self._whitened.shape[1]) >= self._whitened.shape[1] // 2
+        pairs = (new[:, None] | new[None])[~np.eye(len(new), dtype=bool)]
+        return np.concatenate([new, new, pairs, pairs, pairs])
+
+    @functools.cached_property
+    def _whitened(self) -> np.ndarray:
+        """(x[t - 1], y[t - 1], x[t], y[t]) made orthonormal in that order, `(steps, ·, N)`."""
+        parts = self.states.reshape(*self.states.shape[:2], -1), self.observations
+        values = np.concatenate(parts, axis=2).astype(np.float64).transpose(1, 2, 0)
+        steps = np.unique(np.linspace(0, len(values) - 1, _MOST_STEPS).astype(int))
+        earlier = values[steps - 1] * (steps > 0)[:, None, None]
+        with np.errstate(all="ignore"):
+            z = np.concatenate([np.nan_to_num(earlier), values[steps]], axis=1)
+            rounding = 4 * np.finfo(jnp.result_type(float)).eps * np.sqrt(np.mean(z**2, axis=2))
+            z -= z.mean(axis=2, keepdims=True)
+            for i in range(z.shape[1]):
+                scale = z[:, i].std(axis=1)
+                z[:, i] *= np.where(scale > rounding[:, : i + 1].max(axis=1), 1 / scale, 0)[:, None]
+                z[:, i + 1 :] -= (z[:, i + 1 :] @ z[:, i, :, None] / z.shape[2]) * z[:, i, None]
+        return z
+
+
+def run_pilot(key: Array, model: Model, num_steps: int) -> Pilot:
+    """Simulate a few thousand paths, and refuse a model that gives NaN."""
+    width = sum(spec.size for spec in model_shapes(model, num_steps))
+    size = int(np.clip(_NUMBERS // (num_steps * width), 64 if num_steps > 5000 else 512, 4096))
+    states, observations = map(np.asarray, simulate_paths(key, model, num_steps, size))
+    check_simulated(model, states, observations)
+    return Pilot(model, states, observations.reshape(size, num_steps, -1))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _is_time_invariant(model: StateSpaceModel, x: Array, num_steps: int) -> Array:
+    """Whether the same random numbers move and observe some states alike at every step."""
+    keys = jax.random.split(jax.random.key(0), len(x))  # any key serves the comparison
+    same = jnp.asarray(True)
+    for draw, length in ((draw_transition, num_steps - 1), (draw_observation, num_steps)):
+        over_states = jax.vmap(draw, (0, None, 0, None))
+        values = jax.vmap(over_states, (None, None, None, 0))(keys, model, x, jnp.arange(length))
+        same &= jnp.allclose(values, values[:1], rtol=1e-5, atol=0)
+    return same

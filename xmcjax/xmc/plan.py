@@ -1,0 +1,132 @@
+"""From the user's options and a pilot simulation to every choice of a fit."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.xmc.coding import infer_coding
+from xmcjax.xmc.covariates import Design
+from xmcjax.xmc.estimators.linear import Linear
+from xmcjax.xmc.estimators.mdn import MDN
+from xmcjax.xmc.estimators.recurrent import Recurrent
+from xmcjax.xmc.gaps import Gaps
+from xmcjax.xmc.method import XMC
+from xmcjax.xmc.pilot import Pilot
+from xmcjax.xmc.problem import Estimator, Problem
+
+_BANDWIDTH = 0.35  # in noise sds: a wider kernel leaves a bias, and a narrower one wastes paths
+_MOST_FOCUSED_STEPS = 1000  # the cost of one network a step grows with T
+_MOST_FOCUSED_SERIES = 3  # with more, no path comes near y
+
+
+class Plan(NamedTuple):
+    estimator: Estimator
+    problem: Problem
+    reason: str  # for the choice of estimator
+
+
+def make_plan(
+    options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps, advance: Callable[[float], None]
+) -> Plan:
+    """Settle what the options leave open. `y` is `(T, series)`, if the fit is for one series."""
+    num_steps, num_series = gaps.observed.shape
+    markov = isinstance(pilot.model, StateSpaceModel)
+    conditioning = options.conditioning or ("past" if markov else "all")
+    obstacle = _obstacle_to_focus(options, markov and conditioning == "past", y)
+    if options.focus and obstacle:
+        raise ValueError(f"XMC cannot focus, since {obstacle}. Leave focus unset.")
+    estimator, reason = _choose_estimator(options, pilot, obstacle)
+    recurrent, linear = isinstance(estimator, Recurrent), isinstance(estimator, Linear)
+    _check_fits(options, recurrent)
+    focused = (
+        bool(options.focus) if options.focus is not None else not (obstacle or recurrent or linear)
+    )
+
+    # A Markov model's summaries carry the past, so a short window is enough beside them.
+    summarised = markov and options.linear_start
+    window = options.window or (
+        1 if summarised and (linear or recurrent) else 3 if focused else 4 if recurrent else 16
+    )
+    window = min(window, num_steps)
+    ahead = min(window, num_steps - 1)
+    design = Design(
+        coding=infer_coding(pilot.states, options.support),  # type: ignore[arg-type]
+        num_series=num_series,
+        window=window,
+        summaries=0 if not options.linear_start else 1 if markov else 3,
+        observations_ahead=0 if conditioning == "past" else ahead,
+        states_ahead=max(ahead, 1) if conditioning == "all" else 1,
+        robust=options.robust_scaling,
+        gaussian=linear and pilot.gaussian,
+        focused=focused,
+    )
+    problem = Problem(
+        model=pilot.model,
+        design=design,
+        gaps=gaps,
+        num_paths=options.num_paths,
+        validation_share=options.validation_share,
+        c_ss=options.c_ss,
+        steady_after=_steady_after(options, pilot, gaps) if recurrent else None,
+        heavy_tails=options.robust_scaling and pilot.heavy_tails,
+        focus_on=y if focused else None,
+        bandwidth=_BANDWIDTH
+        if options.focus in (None, False) or options.focus is True
+        else options.focus,
+        advance=advance,
+    )
+    return Plan(estimator, problem, reason)
+
+
+def _obstacle_to_focus(options: XMC, markov: bool, y: np.ndarray | None) -> str | None:
+    obstacles = {
+        "the fit is for any series": y is None,
+        "the fit is for any gaps": options.missing_rate > 0,
+        "the model is not known to be Markov": not markov,
+        "a steady state lets steps share a fit": options.c_ss is not None or options.steady_after,
+    }
+    return next((text for text, holds in obstacles.items() if holds), None)
+
+
+def _choose_estimator(options: XMC, pilot: Pilot, obstacle: str | None) -> tuple[Estimator, str]:
+    _, num_steps, num_series = pilot.observations.shape
+    if options.estimator is not None:
+        return options.estimator, "it was asked for"
+    if options.missing_rate or options.steady_after:
+        return Recurrent(), obstacle or ""
+    if options.linear_start and pilot.gaussian:
+        return Linear(), "the simulations are jointly normal"
+    if options.focus or options.c_ss is not None:
+        return MDN(), "the options call for one fit a step"
+    if obstacle or options.focus is not None:
+        return Recurrent(), obstacle or "the focus is switched off"
+    if num_steps > _MOST_FOCUSED_STEPS:
+        return Recurrent(), "the series is long"
+    if num_series > _MOST_FOCUSED_SERIES:
+        return Recurrent(), "y has too many columns to focus on"
+    return MDN(), "the simulations are not normal, and can be focused on y"
+
+
+def _check_fits(options: XMC, recurrent: bool) -> None:
+    for name in ("focus", "c_ss") if recurrent else ("missing_rate", "steady_after"):
+        value = getattr(options, name)
+        if value or (name == "c_ss" and value is not None):
+            suited = "xj.estimators.MDN()" if recurrent else "xj.estimators.Recurrent()"
+            raise ValueError(f"{name} does not go with this estimator. Use estimator={suited}.")
+
+
+def _steady_after(options: XMC, pilot: Pilot, gaps: Gaps) -> int | None:
+    steps = options.steady_after or pilot.settles_by
+    if steps is None or steps >= gaps.num_steps:
+        return None
+    observed = np.asarray(gaps.observed)
+    if (observed[steps - 2 :] == observed[steps - 2]).all():
+        return steps
+    if options.steady_after:
+        raise ValueError(
+            f"y has gaps after step {steps - 2}, where the steady state begins. Raise "
+            "steady_after, or fit for any gaps with missing_rate=."
+        )
+    return None

@@ -1,0 +1,82 @@
+"""Fast draws of a scalar state.
+
+Given y, a step's network is a function of one number, x[t + 1]. It is evaluated at a few hundred
+knots, and each draw interpolates the mixture's weights, means and precisions between two of
+them. The interpolated mixture is the sampler's law, for draws and densities alike, so importance
+weights stay exact.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.noise import normal, uniform
+from xmcjax.xmc.mixture import LOG_ROOT_2PI, choose, unwarp, warp
+
+_KNOTS = 512
+_SPREAD = 4.0  # half of the knots lie within this many standard deviations
+
+
+class Components(NamedTuple):
+    """One array `(rows,)` for each component; precisions are inverse standard deviations."""
+
+    weights: list[Array]
+    means: list[Array]
+    precisions: list[Array]
+
+
+def interpolate(outputs_at: Callable[[Array], list[Array]], surprise: Array) -> Components:
+    """The mixture at each standardised x[t + 1], from the split network outputs at given ones."""
+    position = (surprise / (_SPREAD + jnp.abs(surprise)) + 1) * (_KNOTS / 2) - 0.5
+    position = jnp.clip(position, 0, _KNOTS - 1)
+    left = jnp.clip(position.astype(jnp.int32), 0, _KNOTS - 2)
+    size, share = len(surprise), position - left
+    # A few draws, as in an MCMC step, need only their own neighbours.
+    few = 2 * size < _KNOTS
+    knots = jnp.concatenate([left, left + 1]) if few else jnp.arange(_KNOTS)
+    squashed = (knots + 0.5).astype(surprise.dtype) / (_KNOTS / 2) - 1
+    logits, means, log_scales, *_ = outputs_at(_SPREAD * squashed / (1 - jnp.abs(squashed)))
+    tables = jax.nn.softmax(logits, axis=0), means[0], jnp.exp(-log_scales[0])
+    tables = jax.lax.optimization_barrier(tables)
+
+    def between(values: Array) -> Array:
+        low, high = jnp.split(values, 2) if few else (_get(values, left), _get(values, left + 1))
+        return low + share * (high - low)
+
+    return Components(*([between(values) for values in part] for part in tables))
+
+
+def draw(key: Array, components: Components, tail: Array) -> tuple[Array, Array]:
+    """One draw a row, and its log density."""
+    normal_key, choice_key = jax.random.split(key)
+    shape = components.means[0].shape
+    chosen = choose(components.weights, uniform(choice_key, shape))
+    mean, precision = (jax.lax.select_n(chosen, *part) for part in components[1:])
+    warped = mean + normal(normal_key, shape) / precision
+    z = jax.lax.cond(tail > 0, unwarp, lambda value, _: value, warped, tail)
+    return z, _log_mixture(components, warped) + _log_slope(z, tail)
+
+
+def log_prob(components: Components, z: Array, tail: Array) -> Array:
+    warped, log_slope = warp(z, tail)
+    return _log_mixture(components, warped) + log_slope
+
+
+def _log_slope(z: Array, tail: Array) -> Array:
+    return warp(z, tail)[1]
+
+
+def _log_mixture(components: Components, warped: Array) -> Array:
+    squares = [((warped - m) * p) ** 2 for m, p in zip(*components[1:], strict=True)]
+    least = functools.reduce(jnp.minimum, squares)
+    terms = zip(components.weights, components.precisions, squares, strict=True)
+    total = sum((w + 1e-30) * p * jnp.exp(0.5 * (least - s)) for w, p, s in terms)
+    return jnp.log(total) - 0.5 * least - LOG_ROOT_2PI
+
+
+def _get(values: Array, indices: Array) -> Array:
+    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

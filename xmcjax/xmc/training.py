@@ -1,0 +1,65 @@
+"""Gradient training with early stopping, for many small networks at once."""
+
+import collections
+import concurrent.futures
+import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+
+class Training(NamedTuple):
+    """Parameters, and the optimiser's memory of their gradients."""
+
+    params: Any
+    moments: Any
+
+
+_DIRECTION = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
+
+
+def start(params: Any) -> Training:
+    return Training(params, _DIRECTION.init(params))
+
+
+def descend(training: Training, gradient: Any, peak_rate: float | Array, done: Array) -> Training:
+    """One Adam update, when a share `done` of the run lies behind.
+
+    The rate warms up and then falls to zero, which averages out the noise of the last batches.
+    """
+    gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
+    direction, moments = _DIRECTION.update(gradient, training.moments)
+    rate = peak_rate * jnp.minimum(0.05 + 30 * done, 1 - done)
+    return Training(optax.tree.add_scale(training.params, -rate, direction), moments)
+
+
+def map_on_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+    """`map`, in order. On a CPU each core takes an item, since XLA runs small programs on one.
+
+    Items are made only as they are needed, which bounds the memory that they hold.
+    """
+    if jax.default_backend() != "cpu":
+        yield from map(function, items)
+        return
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    workers, x64 = min(cores or 1, 8), jax.config.jax_enable_x64
+
+    def run(item: A) -> B:
+        with jax.enable_x64(x64):  # set by a context manager, it holds for one thread only
+            return jax.block_until_ready(function(item))
+
+    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
+        pending: collections.deque = collections.deque()
+        for item in items:
+            pending.append(pool.submit(run, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

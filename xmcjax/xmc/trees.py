@@ -1,0 +1,27 @@
+"""Pytrees with a leading axis of steps."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Stack concrete trees. NumPy does it, since XLA would compile one program for each length."""
+    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *trees)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index every leaf along its first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def cast_floats(tree: T, dtype: Any) -> T:
+    """Let what was fitted in one precision run in another."""
+    return jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf, tree
+    )

@@ -1,0 +1,58 @@
+"""A warning for a series that the model would not have simulated."""
+
+import warnings
+
+import numpy as np
+from flax import struct
+
+from xmcjax.core.errors import warn
+
+_STATISTICS = ("median", "typical change between steps", "largest distance from its median")
+_MARGIN = np.array([0.1, 0.1, 0.25])  # beyond the simulated range, as a share of it
+
+
+class Typical(struct.PyTreeNode):
+    """The least and greatest of three statistics `(3, series)` over simulated series."""
+
+    low: np.ndarray
+    high: np.ndarray
+
+    def check(self, y: np.ndarray) -> None:
+        """Warn if series `(..., T, series)` lie clearly outside that range."""
+        values = _statistics(y.reshape(-1, *y.shape[-2:]))
+        low, high = np.asarray(self.low), np.asarray(self.high)
+        with np.errstate(all="ignore"):
+            at, start, end = (_comparable(part) for part in (values, low[None], high[None]))
+            margin = _MARGIN[None, :, None] * (end - start) + 1e-4 * np.abs(end)
+            outside = (at < start - margin) | (at > end + margin)
+        # In a large batch a few series stray by chance.
+        if outside.any(axis=(1, 2)).mean() > 0.01:
+            number, kind, column = np.argwhere(outside)[0]
+            name = "y" if y.shape[-1] == 1 else f"column {column} of y"
+            warn(
+                f"The {_STATISTICS[kind]} of {name} is {values[number, kind, column]:.3g}, outside "
+                f"what the model simulates ({low[kind, column]:.3g} to {high[kind, column]:.3g}). "
+                "The fit has seen nothing like it. Check the unit of y, such as percent against "
+                "fractions, and the model's parameters."
+            )
+
+
+def fit_typical(simulated: np.ndarray, observed: np.ndarray) -> Typical:
+    """From series `(N, T, series)`, of which the pattern `observed` is seen."""
+    values = _statistics(np.where(observed[None], simulated, np.nan))
+    return Typical(np.fmin.reduce(values), np.fmax.reduce(values))
+
+
+def _statistics(y: np.ndarray) -> np.ndarray:
+    y = y.astype(np.float64)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # empty columns
+        median = (np.nanmedian if np.isnan(y).any() else np.median)(y, axis=1)
+        # The mean root survives both heavy tails and the ties of small counts.
+        change = np.nanmean(np.sqrt(np.abs(np.diff(y, axis=1))), axis=1) ** 2
+        largest = np.fmax.reduce(np.abs(y - median[:, None]), axis=1)
+    return np.stack([median, change, largest], axis=1)
+
+
+def _comparable(values: np.ndarray) -> np.ndarray:
+    """Sizes are compared on a log scale."""
+    return np.concatenate([values[:, :1], np.log(values[:, 1:] + 1e-300)], axis=1)
