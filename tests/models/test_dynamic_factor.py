@@ -6,10 +6,11 @@ import scipy.linalg
 import xmcjax as xj
 from benchmarks import kalman_models
 from tests.kalman import dense
+from tests.kalman.dense import quick_compilation  # noqa: F401
 from xmcjax.kalman.factor_layout import REPRESENTATIONS, layout_for
 from xmcjax.kalman.linalg import whiten
 
-pytestmark = pytest.mark.usefixtures("float64")
+pytestmark = pytest.mark.usefixtures("float64", "quick_compilation")
 KEY, T, N, R = jax.random.key(0), 8, 5, 2
 RNG = np.random.default_rng(0)
 MODEL = xj.models.DynamicFactor(
@@ -111,7 +112,7 @@ def test_new_york_fed_panel(data_dir):
     for name, value in kalman_models.peer_moments(model, panel).items():
         np.testing.assert_allclose(getattr(exact, name), value, rtol=0, atol=1e-8)
     paths = xj.smooth(KEY, model, panel, num_draws=2, method=xj.Kalman(antithetic=True))
-    np.testing.assert_allclose(paths.mean(), exact.mean, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(np.asarray(paths.states).mean(0), exact.mean, rtol=0, atol=1e-8)
     np.testing.assert_allclose(paths.log_likelihood, exact.log_likelihood, rtol=0, atol=1e-7)
 
 
