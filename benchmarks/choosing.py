@@ -100,7 +100,7 @@ def plot(rows, num_series, path):
     styles = {"XMC": "C0o-", "XMC, reweighted": "C0s--", "SPDK": "C1o-", "FFBS": "C2o-"}
     cases = {"one": "one series", "many": f"{MANY:,} series (scaled from {num_series})"}
     figure, axes = plt.subplots(
-        2, 3, figsize=(10, 6), sharex="row", sharey=True, layout="constrained"
+        2, 3, figsize=(10, 6), sharex="row", sharey="col", layout="constrained"
     )
     for row, (case, title) in zip(axes, cases.items(), strict=True):
         for ax, (problem, results) in zip(row, table.groupby("problem", sort=False), strict=True):
@@ -112,6 +112,7 @@ def plot(rows, num_series, path):
                 ax.text(0.03, 0.03, "SPDK does not apply", color="C1", transform=ax.transAxes)
             ax.set_title(f"{problem}, {title}", fontsize="medium")
             ax.grid(alpha=0.3)
+            ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     sizes = ", ".join(f"{size:,}" for size in table["draws"].unique())
     figure.supxlabel(f"seconds, fitting included; the points are for {sizes} draws", size="medium")
     figure.supylabel("error of the mean, in exact standard deviations", size="medium")

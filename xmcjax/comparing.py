@@ -63,7 +63,9 @@ class Comparison:
 
     def __repr__(self) -> str:
         shown = self.table.drop(columns="note").to_string(
-            na_rep="-", float_format="{:.3g}".format, formatters={"log_likelihood": "{:.2f}".format}
+            na_rep="-",
+            float_format="{:.3g}".format,
+            formatters={"ess": "{:.0f}".format, "log_likelihood": "{:.2f}".format},
         )
         against = self.reference or "nothing: no exact method applies, so pass `reference`"
         notes = (f"{name}: {note}" for name, note in self.table["note"].items() if note)

@@ -42,5 +42,9 @@ def plot_comparison(
         axes["error"].set_ylabel("error (reference sd)")
         axes["time"].set(yscale="log", ylabel="root mean square error")
         axes["time"].margins(0.2)
+    # Whole decades keep the ticks' labels apart.
+    low, high = np.log10(axes["time"].get_xlim())
+    axes["time"].set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
+    axes["time"].tick_params(which="minor", labelbottom=False)
     axes["error" if errors else "mean"].set_xlabel("step" if index is None else index.name or "")
     return np.array(list(axes.values()))
