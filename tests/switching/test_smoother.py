@@ -73,14 +73,15 @@ def test_the_papers_backward_resampling_is_consistent(two_regimes):
 @pytest.mark.parametrize("method", ["two_filter", "ffbs"])
 def test_rejuvenation_weighs_a_regime_that_no_particle_holds(two_regimes, method):
     model, y, _ = two_regimes
-    rare = np.array([1 - 1e-4, 1e-4])
+    # Without data, the ten histories with one rare regime weigh the same, and only seven fit.
+    rare, y = np.array([1 - 1e-4, 1e-4]), np.full_like(y, np.nan)
     model = model.replace(initial_probs=rare, regime_transition=np.stack([rare, rare]))
     plain, fresh = (
         repeat(10, model, y, num_particles=8, method=method, rejuvenate=r)["regime_probs"][..., 1]
         for r in (False, True)
     )
     assert (plain == 0).any()
-    np.testing.assert_allclose(fresh / enumerate_regimes(model, y).regime_probs[:, 1], 1, rtol=0.01)
+    np.testing.assert_allclose(fresh, 1e-4, rtol=0.01)
 
 
 @pytest.mark.parametrize(("method", "rejuvenate"), FOUR)
