@@ -57,8 +57,8 @@ def print_machine(*packages):
     )
 
 
-def print_table(rows):
+def print_table(rows, file=None):
     """Print a list of dicts with the same keys as a Markdown table."""
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
-        print("| " + " | ".join(map(str, cells)) + " |")
-    print(flush=True)
+        print("| " + " | ".join(map(str, cells)) + " |", file=file)
+    print(file=file, flush=True)

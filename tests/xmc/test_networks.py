@@ -1,7 +1,7 @@
 """The networks on models that are not Gaussian, against the grid and enumeration.
 
-The bounds on error and ESS separate a working network from the linear start, which each test
-shows or implies to fall short of them.
+Weighted results are held to their standard errors. The bounds on unweighted error and on ESS are
+demands on these small fits.
 """
 
 import itertools
@@ -27,8 +27,8 @@ def error(paths, model, y, grid):
 def assert_valid_weights(paths, model, y, log_likelihood, least_share):
     weighted = xj.reweight(model, y, paths)
     assert weighted.ess > least_share * DRAWS
-    standard_error = np.sqrt(1 / weighted.ess - 1 / DRAWS)
-    assert weighted.log_likelihood == pytest.approx(log_likelihood, abs=5 * standard_error + 1e-4)
+    standard_error = np.sqrt(1 / float(weighted.ess) - 1 / DRAWS)
+    assert abs(weighted.log_likelihood - log_likelihood) < 5 * standard_error + 1e-4
 
 
 @pytest.fixture(scope="module")

@@ -37,7 +37,9 @@ def test_one_fit_serves_a_batch_of_series_with_one_trace(sampler):
 def test_log_prob_is_the_density_of_the_draws(sampler):
     paths = sampler.sample(KEY, Y, num_draws=50)
     np.testing.assert_allclose(sampler.log_prob(paths.states, Y), paths.log_density, atol=1e-4)
-    assert sampler.log_prob(paths.states[3], Y) == pytest.approx(paths.log_density[3], abs=1e-4)
+    np.testing.assert_allclose(
+        sampler.log_prob(paths.states[3], Y), paths.log_density[3], atol=1e-4
+    )
     with pytest.raises(ValueError, match="a path has shape"):
         sampler.log_prob(paths.states[:, :2], Y)
 

@@ -92,7 +92,7 @@ def _as_floats(y: Any) -> Any:
                 raise TypeError("it holds dates or complex numbers")
             y = y.to_numpy(dtype=np.float64, na_value=np.nan)
         elif np.ma.isMaskedArray(y):
-            y = y.astype(np.float64).filled(np.nan)
+            y = np.ma.filled(y.astype(np.float64), np.nan)
         elif np.asarray(y).dtype.kind in "mMc":
             raise TypeError("it holds dates or complex numbers")
         with np.errstate(over="ignore"):

@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from xmcjax.core.arrays import full_precision, is_concrete
 from xmcjax.core.checks import check_count, check_key, check_model, model_shapes
@@ -34,9 +35,9 @@ def simulate_paths(key: Array, model: Model, num_steps: int, num_paths: int) -> 
     return jax.vmap(lambda k: model.simulate_path(k, num_steps))(jax.random.split(key, num_paths))
 
 
-def check_simulated(model: Model, states: Array, observations: Array) -> None:
+def check_simulated(model: Model, states: ArrayLike, observations: ArrayLike) -> None:
     """Refuse simulated paths that hold NaN, or states that have overflowed."""
-    x, y = (np.asarray(a).reshape(*a.shape[:2], -1) for a in (states, observations))
+    x, y = (np.asarray(a).reshape(*np.shape(a)[:2], -1) for a in (states, observations))
     for what, bad in (
         ("NaN or infinite states", ~np.isfinite(x)),
         ("NaN observations", np.isnan(y)),

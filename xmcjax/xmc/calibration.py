@@ -97,12 +97,13 @@ def calibrate(
     else:
         keys = jax.random.split(path_key, num_series)
         x, y = _paths_near(keys, model, sampler.focus_on, sampler.report.bandwidth)
-    x, y = np.asarray(x), np.where(sampler.gaps.draw(gap_key, num_series), y, np.nan)
+    states, series = np.asarray(x), np.where(sampler.gaps.draw(gap_key, num_series), y, np.nan)
     ties = np.asarray(jax.random.uniform(tie_key, (num_series, 2, *x.shape[:2])))
     ranks = []
     for i, series_key in enumerate(jax.random.split(draw_key, num_series)):
-        draws = np.asarray(sampler.conditionals.draw(series_key, y[..., i], num_draws)[0], x.dtype)
-        draws, truth = draws.reshape(num_draws, num_steps, -1), x[None, ..., i]
+        drawn = sampler.conditionals.draw(series_key, series[..., i], num_draws)[0]
+        draws = np.asarray(drawn, x.dtype).reshape(num_draws, num_steps, -1)
+        truth = states[None, ..., i]
         changes = np.diff(truth, axis=1), np.diff(draws, axis=1)
         ranks.append((_rank(truth, draws, ties[i, 0]), _rank(*changes, ties[i, 1, 1:])))
     calibration = Calibration(*(np.stack(part) for part in zip(*ranks, strict=True)))

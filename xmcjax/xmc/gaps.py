@@ -14,7 +14,7 @@ _LONGEST_RUN = 32
 class Gaps(struct.PyTreeNode):
     """The pattern `observed` `(T, series)`, from which a share `rate` is dropped at random."""
 
-    observed: Array
+    observed: np.ndarray
     rate: float = struct.field(pytree_node=False, default=0.0)
 
     @property

@@ -112,7 +112,7 @@ class Mixture:
         ]
 
 
-def choose(probabilities: Array, u: Array) -> Array:
+def choose(probabilities: Array | list[Array], u: Array) -> Array:
     """Invert probabilities `(K, rows)` at the uniforms `u`."""
     index, total = jnp.zeros(u.shape, jnp.int32), jnp.zeros_like(probabilities[0])
     for probability in probabilities[:-1]:

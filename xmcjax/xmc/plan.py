@@ -18,7 +18,6 @@ from xmcjax.xmc.problem import Estimator, Problem
 
 _BANDWIDTH = 0.35  # in noise sds: a wider kernel leaves a bias, and a narrower one wastes paths
 _MOST_FOCUSED_STEPS = 1000  # the cost of one network a step grows with T
-_MOST_FOCUSED_SERIES = 3  # with more, no path comes near y
 
 
 class Plan(NamedTuple):
@@ -104,8 +103,8 @@ def _choose_estimator(options: XMC, pilot: Pilot, obstacle: str | None) -> tuple
         return Recurrent(), obstacle or "the focus is switched off"
     if num_steps > _MOST_FOCUSED_STEPS:
         return Recurrent(), "the series is long"
-    if num_series > _MOST_FOCUSED_SERIES:
-        return Recurrent(), "y has too many columns to focus on"
+    if num_series > 1:  # few paths come near in several columns at once, so sharing does better
+        return Recurrent(), "y has several columns"
     return MDN(), "the simulations are not normal, and can be focused on y"
 
 

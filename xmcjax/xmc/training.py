@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from xmcjax.core.arrays import float_dtype
+
 A = TypeVar("A")
 B = TypeVar("B")
 
@@ -49,7 +51,7 @@ def map_on_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
         yield from map(function, items)
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers, x64 = min(cores or 1, 8), jax.config.jax_enable_x64
+    workers, x64 = min(cores or 1, 8), float_dtype() == jnp.float64
 
     def run(item: A) -> B:
         with jax.enable_x64(x64):  # set by a context manager, it holds for one thread only

@@ -183,7 +183,8 @@ def _losses(
         )
         examples = examples._replace(inputs=jnp.concatenate([covariates, examples.inputs]))
         one_step = functools.partial(head_losses, design, setup.head.replace(params=params[name]))
-        return jax.vmap(one_step, (0, Examples(1, 1, 1, 0)))(take(frames, times), examples)
+        time_axes = jax.tree.map(lambda a: a.ndim - 2, examples)
+        return jax.vmap(one_step, (0, time_axes))(take(frames, times), examples)
 
     past = covariates
     if memory.backward is not None:  # the last step has nothing after it to read

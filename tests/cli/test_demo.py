@@ -1,0 +1,33 @@
+import functools
+import subprocess
+import sys
+
+import matplotlib.image
+import pytest
+
+import xmcjax as xj
+from xmcjax.cli import main
+
+
+def test_the_demo_reports_and_plots_both_series(tmp_path, capsys, monkeypatch):
+    small = functools.partial(
+        xj.XMC, estimator=xj.estimators.Linear(), num_paths=20_000, focus=True
+    )
+    monkeypatch.setattr(xj, "XMC", small)
+    assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
+    output = capsys.readouterr()
+    assert "sd from the Kalman" in output.out and "volatility peaks" in output.out
+    assert "Fitting XMC" in output.err
+    assert matplotlib.image.imread(tmp_path / "demo.png").std() > 0
+
+
+@pytest.mark.parametrize("name", ["absent/demo.png", "demo.txt"])
+def test_a_bad_path_is_refused_before_the_fit(tmp_path, capsys, name):
+    assert main(["demo", "--plot", str(tmp_path / name)]) == 1
+    output = capsys.readouterr()
+    assert output.out == "" and output.err.count("\n") == 1
+
+
+def test_help_does_not_import_jax():
+    script = "import sys, xmcjax.cli; assert 'jax' not in sys.modules; xmcjax.cli.main(['--help'])"
+    assert b"demo" in subprocess.check_output([sys.executable, "-c", script])
