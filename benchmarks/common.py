@@ -25,6 +25,13 @@ def median_seconds(function, repeats=7):
     return statistics.median(timed(function)[1] for _ in range(repeats))
 
 
+def peak_gigabytes():
+    """This process's peak resident memory, on Linux. getrusage would count its parent's too."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return next((int(x.split()[1]) * 1024 / 1e9 for x in lines if x.startswith("VmHWM")), np.nan)
+
+
 def error(mean, exact_mean, exact_sd):
     """The root mean square over steps of the mean's error, in exact standard deviations."""
     z = (np.ravel(mean) - np.ravel(exact_mean)) / np.ravel(exact_sd)

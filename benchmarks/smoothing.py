@@ -10,7 +10,6 @@ import argparse
 import concurrent.futures
 import math
 import multiprocessing
-import resource
 import sys
 import warnings
 from typing import Any, NamedTuple
@@ -90,12 +89,11 @@ def measure(model, series, exact, method, seed):
 def assess(draw_key, model, y, exact, sampler):
     paths = sampler.sample(draw_key, y, num_draws=DRAWS)
     weighted = xj.reweight(model, y, paths)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return {
         "error": common.error(paths.mean(), *exact[:2]),
         "ess": float(weighted.ess) / DRAWS,
         "kl": exact[2] - float(np.mean(np.asarray(weighted.log_weights, float))),
-        "memory": peak / (1e9 if sys.platform == "darwin" else 1e6),
+        "memory": common.peak_gigabytes(),
         "sampler": jax.device_get(sampler),
     }
 

@@ -57,9 +57,9 @@ def test_stable_sv_scales_a_standard_draw_at_alpha_one():
     assert_mean(np.sin(y[:, 0] / np.exp(x[:, 0] / 2)), 0)  # the imaginary part at u = 1
 
 
-def test_new_parameters_do_not_recompile_and_batch_under_vmap():
+def test_new_parameters_do_not_recompile_and_can_be_batched():
     @jax.jit
-    @chex.assert_max_traces(1)
+    @chex.assert_max_traces(n=1)
     def spread(model):
         return xj.simulate(KEY, model, 3, 100)[0].std()
 

@@ -24,7 +24,7 @@ def test_the_choice_is_reported(sampler):
 
 def test_one_fit_serves_a_batch_of_series_with_one_trace(sampler):
     @jax.jit
-    @chex.assert_max_traces(1)
+    @chex.assert_max_traces(n=1)
     def draw(ys):
         return jax.vmap(lambda y: sampler.sample(KEY, y, num_draws=5000).states)(ys)
 

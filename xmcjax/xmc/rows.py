@@ -35,7 +35,7 @@ from xmcjax.xmc.covariates import (
 from xmcjax.xmc.focus import log_kernel, thin
 from xmcjax.xmc.frame import Rows
 from xmcjax.xmc.gaps import Gaps
-from xmcjax.xmc.trees import stack
+from xmcjax.xmc.trees import stack, take_rows
 
 _CPU_BATCH = 4096
 
@@ -218,8 +218,4 @@ def _step(
 
 def _resample(key: Array, columns: tuple, log_weights: Array, size: int) -> tuple:
     """Systematic resampling keeps the order, so relatives stay neighbours."""
-    chosen = systematic(key, log_weights, size)
-    return jax.tree.map(
-        lambda a: a.at[..., chosen].get(mode="promise_in_bounds", wrap_negative_indices=False),
-        columns,
-    )
+    return take_rows(columns, systematic(key, log_weights, size))

@@ -16,6 +16,7 @@ from jax import Array
 
 from xmcjax.core.noise import normal, uniform
 from xmcjax.xmc.mixture import LOG_ROOT_2PI, choose, unwarp, warp
+from xmcjax.xmc.trees import take_rows
 
 _KNOTS = 512
 _SPREAD = 4.0  # half of the knots lie within this many standard deviations
@@ -40,14 +41,14 @@ def interpolate(outputs_at: Callable[[Array], list[Array]], surprise: Array) -> 
     knots = jnp.concatenate([left, left + 1]) if few else jnp.arange(_KNOTS)
     squashed = (knots + 0.5).astype(surprise.dtype) / (_KNOTS / 2) - 1
     logits, means, log_scales, *_ = outputs_at(_SPREAD * squashed / (1 - jnp.abs(squashed)))
-    tables = jax.nn.softmax(logits, axis=0), means[0], jnp.exp(-log_scales[0])
-    tables = jax.lax.optimization_barrier(tables)
-
-    def between(values: Array) -> Array:
-        low, high = jnp.split(values, 2) if few else (_get(values, left), _get(values, left + 1))
-        return low + share * (high - low)
-
-    return Components(*([between(values) for values in part] for part in tables))
+    parts = jax.nn.softmax(logits, axis=0), means[0], jnp.exp(-log_scales[0])
+    # The barrier keeps XLA from recomputing the table inside each draw's look-up.
+    values = jax.lax.optimization_barrier(jnp.concatenate(parts))
+    if few:
+        low, high = jnp.split(values, 2, axis=1)
+    else:
+        low, high = (take_rows(values, left + i) for i in (0, 1))
+    return Components(*map(list, jnp.split(low + share[None] * (high - low), 3)))
 
 
 def draw(key: Array, components: Components, tail: Array) -> tuple[Array, Array]:
@@ -58,16 +59,12 @@ def draw(key: Array, components: Components, tail: Array) -> tuple[Array, Array]
     mean, precision = (jax.lax.select_n(chosen, *part) for part in components[1:])
     warped = mean + normal(normal_key, shape) / precision
     z = jax.lax.cond(tail > 0, unwarp, lambda value, _: value, warped, tail)
-    return z, _log_mixture(components, warped) + _log_slope(z, tail)
+    return z, _log_mixture(components, warped) + warp(z, tail)[1]
 
 
 def log_prob(components: Components, z: Array, tail: Array) -> Array:
     warped, log_slope = warp(z, tail)
     return _log_mixture(components, warped) + log_slope
-
-
-def _log_slope(z: Array, tail: Array) -> Array:
-    return warp(z, tail)[1]
 
 
 def _log_mixture(components: Components, warped: Array) -> Array:
@@ -76,7 +73,3 @@ def _log_mixture(components: Components, warped: Array) -> Array:
     terms = zip(components.weights, components.precisions, squares, strict=True)
     total = sum((w + 1e-30) * p * jnp.exp(0.5 * (least - s)) for w, p, s in terms)
     return jnp.log(total) - 0.5 * least - LOG_ROOT_2PI
-
-
-def _get(values: Array, indices: Array) -> Array:
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,4 +1,4 @@
-"""Pytrees with a leading axis of steps."""
+"""Stacking and indexing pytrees, whose first axis is steps and whose last is rows."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
@@ -18,6 +18,12 @@ def stack(trees: Sequence[T]) -> T:
 def take(tree: T, index: Any) -> T:
     """Index every leaf along its first axis."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def take_rows(tree: T, indices: jax.Array) -> T:
+    """Index every leaf along its last axis, without the cost of checking the indices."""
+    options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda leaf: leaf.at[..., indices].get(**options), tree)
 
 
 def cast_floats(tree: T, dtype: Any) -> T:
