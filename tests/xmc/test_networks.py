@@ -10,10 +10,13 @@ import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import xmcjax as xj
 from tests.toys import assert_mean, without_densities
+from xmcjax.xmc.estimators import mdn
 
 KEY, DRAWS = jax.random.key(0), 5000
 SMALL = xj.estimators.Recurrent(memory_size=12, hidden=(16,), num_updates=800, batch_size=64)
@@ -128,7 +131,8 @@ def test_a_discrete_state_gets_a_mass_function():
     assert_valid_weights(paths, Regimes(), y, np.log(joint.sum()), 0.9)
 
 
-def test_the_plain_form_reaches_a_steady_state():
+def test_the_plain_form_reaches_a_steady_state(monkeypatch):
+    monkeypatch.setattr(mdn, "_CPU_BLOCK", 3)  # several steps at once, as on an accelerator
     model, y = xj.models.StochasticVolatility(0.0, 0.5, 1.0), np.linspace(-2, 2, 12)
     estimator = xj.estimators.MDN(hidden=(16,), num_updates=(800,))
     method = xj.XMC.paper(estimator=estimator, window=3, num_paths=30_000, c_ss=0.02)
@@ -150,3 +154,38 @@ def test_dependent_noises_in_a_path_model():
     )
     sizes = np.abs(paths.states[:, :-1])
     np.testing.assert_allclose(np.median(sizes, axis=0), y[1:] / 1.01, atol=0.05)  # half an sd
+
+
+class Arrivals(xj.StateSpaceModel):
+    def initial(self):
+        return dist.Poisson(6.0)
+
+    def transition(self, x, t):
+        return dist.Poisson(3.0 + 0.5 * x)
+
+    def observation(self, x, t):
+        return dist.Normal(x, 2.0)
+
+
+@pytest.fixture
+def quick():
+    return xj.XMC(estimator=xj.estimators.MDN(num_updates=(600,)), num_paths=20_000)
+
+
+def test_counts_as_states_in_float64(float64, quick):
+    y, counts = np.array([2.0, 7.5]), np.arange(40)
+    joint = stats.poisson.pmf(counts[None], 3 + 0.5 * counts[:, None])
+    joint *= (stats.poisson.pmf(counts, 6) * stats.norm.pdf(y[0], counts, 2))[:, None]
+    joint *= stats.norm.pdf(y[1], counts, 2)[None]
+    paths = xj.smooth(KEY, Arrivals(), y, num_draws=DRAWS, method=quick)
+    assert paths.states.dtype.kind == "i" and paths.states.min() >= 0
+    assert_valid_weights(paths, Arrivals(), y, np.log(joint.sum()), 0.8)
+
+
+def test_a_value_that_no_path_comes_near_is_named(quick):
+    model = xj.models.Kitagawa()  # x[0] is near 0, so y[0] is too; later y reach 20
+    with pytest.warns(xj.ReliabilityWarning) as caught:
+        xj.fit_sampler(KEY, model, y=[12.0, 5.0], method=quick)
+    assert any("At step 0" in str(warning.message) for warning in caught)
+    nothing = xj.smooth(KEY, model, [np.nan, np.nan], num_draws=DRAWS, method=quick)
+    assert_mean(nothing.states, [0, 8 * np.cos(2.4)], 20_000)

@@ -83,3 +83,10 @@ def test_calibration_passes_the_right_model_and_fails_a_wrong_one(sampler):
 def test_bad_options_are_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_float32_fit_runs_in_float64(sampler):
+    with jax.enable_x64(True):
+        states = sampler.sample(KEY, Y, num_draws=5000).states
+        assert states.dtype == np.float64
+        assert_mean(states, MEAN, 20_000, 20)

@@ -31,7 +31,7 @@ def maximise_by_cma(problem: Problem, point: np.ndarray, statistics: Statistics)
     try:
         import cma
     except ImportError:
-        raise ImportError('m_step="cma" needs the package cma: pip install xmcjax[cma].') from None
+        raise ImportError('m_step="cma" needs the package cma: pip install cma') from None
 
     rng = np.random.default_rng(np.asarray(jax.random.key_data(problem.key)))
     scale = np.where(problem.parameters.bounded, 1.0, np.maximum(np.abs(point), 1.0))

@@ -61,7 +61,7 @@ def plot_bands(
     axes[0].legend(ncols=4, fontsize="small", frameon=False)
     axes[-1].set_xlabel("step" if index is None else index.name or "")
     if time.dtype.kind in "MO":
-        _shorten_dates(axes[-1])
+        shorten_dates(axes[-1])
     return axes[0] if size == 1 else axes
 
 
@@ -76,7 +76,8 @@ def _measures_state(bands: np.ndarray, data: np.ndarray) -> bool:
     return bool(np.std(gap) <= reach and (follows or seen.sum() < 4))
 
 
-def _shorten_dates(ax: Any) -> None:
+def shorten_dates(ax: Any) -> None:
+    """Label a date axis without overlaps."""
     from matplotlib.dates import ConciseDateFormatter
 
     ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

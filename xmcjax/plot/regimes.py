@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xmcjax.plot.bands import _shorten_dates, time_axis
+from xmcjax.plot.bands import shorten_dates, time_axis
 
 
 def plot_regimes(
@@ -56,5 +56,5 @@ def plot_regimes(
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.97)}
     below.legend(ncols=min(num_regimes, 6), fontsize="small", frameon=False, **place)
     if time.dtype.kind in "MO":
-        _shorten_dates(below)
+        shorten_dates(below)
     return axes

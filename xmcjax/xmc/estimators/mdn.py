@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -126,30 +126,14 @@ def _train_step(
     frame: Frame,
     examples: Examples,
 ) -> tuple[Head, Array, Array]:
-    """One step's network, its validation loss, and that loss at each check."""
+    """One step's network, its validation loss, and that loss after each round."""
     train, validation = split(examples, share)
-    batch_size = min(settings.batch_size, train.z.shape[1])
-    num_batches = train.z.shape[1] // batch_size
-    # Neighbouring rows may be relatives, so a batch takes its rows from all over the sample.
-    batches = jax.tree.map(
-        lambda a: jnp.moveaxis(
-            a[..., : batch_size * num_batches].reshape(*a.shape[:-1], batch_size, num_batches),
-            -1,
-            0,
-        ),
-        train,
-    )
+    batch_at = _batches(train, settings.batch_size)
     network = make_network(make_mixture(design, settings.num_components), settings.hidden)
     far_rows = jnp.max(jnp.abs(train.z), initial=0.0) > 10
-    tail = jnp.where(design.robust & (heavy_tails | far_rows), HEAVY_TAIL, 0.0).astype(
-        train.z.dtype
-    )
-    head = Head(
-        network.init(key, [train.inputs[:, :1]]), tail, settings.hidden, settings.num_components
-    )
-    stride = next(
-        s for s in itertools.count(int(0.618 * num_batches) + 1) if np.gcd(s, num_batches) == 1
-    )
+    tail = HEAVY_TAIL * (design.robust & (heavy_tails | far_rows)).astype(train.z.dtype)
+    start = network.init(key, [train.inputs[:, :1]])
+    head = Head(start, tail, settings.hidden, settings.num_components)
 
     def loss(params: Any, rows: Examples) -> Array:
         return head_losses(design, head.replace(params=params), frame, rows).mean()
@@ -158,8 +142,7 @@ def _train_step(
         length = jnp.asarray(settings.num_updates)[search.round]
 
         def update(i: Array, state: training.Training) -> training.Training:
-            batch = take(batches, i % num_batches * stride % num_batches)
-            gradient = jax.grad(loss)(state.params, batch)
+            gradient = jax.grad(loss)(state.params, batch_at(i))
             return training.descend(state, gradient, settings.learning_rate, i / length)
 
         params = jax.lax.fori_loop(0, length, update, training.start(search.params)).params
@@ -187,6 +170,20 @@ def _train_step(
         _Search(jnp.asarray(0), jnp.asarray(True), head.params, neutral, linear, curve),
     )
     return search.best, search.losses.mean(), search.curve
+
+
+def _batches(rows: Examples, batch_size: int) -> Callable[[Array], Examples]:
+    """The batch of each update. Neighbouring rows may be relatives, so it draws on all parts."""
+    size = min(batch_size, rows.z.shape[1])
+    count = rows.z.shape[1] // size
+
+    def regroup(a: Array) -> Array:
+        return jnp.moveaxis(a[..., : size * count].reshape(*a.shape[:-1], size, count), -1, 0)
+
+    batches = jax.tree.map(regroup, rows)
+    # A stride that shares no factor with the count visits every batch, far from the last one.
+    stride = next(s for s in itertools.count(int(0.618 * count) + 1) if np.gcd(s, count) == 1)
+    return lambda i: take(batches, i % count * stride % count)
 
 
 class _Search(NamedTuple):
