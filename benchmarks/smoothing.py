@@ -1,6 +1,6 @@
 """The accuracy, fitting time, memory and drawing speed of the XMC simulation smoother.
 
-    python -m benchmarks.smoothing [--quick] [--only NAME ...] [--keys 3]
+    python -m benchmarks.smoothing [--quick] [--only NAME ...] [--keys 3] [--series 5]
 
 Each fit runs in a new process, so that its time includes compilation and its peak memory is its
 own. Bitcoin needs XMCJAX_DATA, and the race needs the peers; docs/benchmarks.md has both.
@@ -33,7 +33,7 @@ class Case(NamedTuple):
     least_ess: float
 
 
-def make_cases(quick):
+def make_cases(quick, num_series):
     def simulated(model, count):
         return list(np.asarray(xj.simulate(jax.random.key(0), model, 100, count)[1]))
 
@@ -50,7 +50,7 @@ def make_cases(quick):
         stable = xj.models.StableSV(alpha=1.677, beta=-0.061, mu=1.910, phi=0.994, sigma=0.165)
         cases["Bitcoin"] = Case(stable, [returns.to_numpy()], 13, 0.06, 0.8)
     kitagawa = xj.models.Kitagawa()
-    cases["Kitagawa"] = Case(kitagawa, simulated(kitagawa, 5), 8, 0.05, 0.5)
+    cases["Kitagawa"] = Case(kitagawa, simulated(kitagawa, 5)[:num_series], 8, 0.05, 0.5)
     for name, model in user_models.MODELS.items():
         cases[name] = Case(model, simulated(model, 1), 16, 0.08, 0.5)
     if quick:
@@ -188,9 +188,10 @@ def main():
     parser.add_argument("--quick", action="store_true", help="six steps, one key, small fits")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the series to run")
     parser.add_argument("--keys", type=int, default=3, help="for the default form")
+    parser.add_argument("--series", type=int, default=5, help="of the five Kitagawa series")
     arguments = parser.parse_args()
     common.print_machine()
-    cases = make_cases(arguments.quick)
+    cases = make_cases(arguments.quick, arguments.series)
     if unknown := set(arguments.only or ()) - set(cases):
         parser.error(f"no series {sorted(unknown)}; there are {list(cases)}")
     small = {"num_paths": 4000} if arguments.quick else {}

@@ -32,6 +32,7 @@ def plot_bands(
     or a second vertical axis when `ax` is given. Returns the state's axes, or an array of them.
     """
     import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
 
     time, size = time_axis(index, bands.shape[1]), bands.shape[2]
     if data is not None and np.isnan(data).all():
@@ -58,10 +59,12 @@ def plot_bands(
         lines[0].set_label(name)
         if apart:
             data_ax.set_ylabel(name)
-    axes[0].legend(ncols=4, fontsize="small", frameon=False)
+    axes[0].legend(ncols=4, fontsize="small", framealpha=0.9, edgecolor="none")
     axes[-1].set_xlabel("step" if index is None else index.name or "")
     if time.dtype.kind in "MO":
         shorten_dates(axes[-1])
+    elif time.dtype.kind in "iu":
+        axes[-1].xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     return axes[0] if size == 1 else axes
 
 

@@ -33,7 +33,9 @@ class Frame(struct.PyTreeNode):
 
     def inputs(self, design: Design, context: Array, future: Array) -> list[Array]:
         """A network's inputs, in blocks: the context, and the later states in two scalings."""
-        blocks = [self.context(context), self.future(future)]
+        # Uncompressed, one stray draw would feed on itself until it overflowed.
+        limit = jnp.inf if design.robust else 30.0
+        blocks = [self.context(context), jnp.clip(self.future(future), -limit, limit)]
         if design.linear_start:
             blocks.append(self.surprise.whiten(future, context))
         blocks = [compress(block) for block in blocks] if design.robust else blocks
