@@ -109,7 +109,7 @@ def plot(rows, num_series, path):
                 hollow = "none" if "reweighted" in method else None
                 ax.loglog(*points, styles[method], ms=5, mfc=hollow, label=method)
             if "SPDK" not in set(results["method"]):
-                ax.text(0.03, 0.03, "SPDK does not apply", color="C1", transform=ax.transAxes)
+                ax.text(0.03, 0.03, "no SPDK", color="C1", transform=ax.transAxes)
             ax.set_title(f"{problem}, {title}", fontsize="medium")
             ax.grid(alpha=0.3)
             ax.tick_params(which="minor", labelbottom=False, labelleft=False)

@@ -58,14 +58,20 @@ class Pilot:
         return bool(np.mean(np.abs(changes) > 8) > 2e-4)
 
     @functools.cached_property
+    def varies_in_time(self) -> bool:
+        """Whether the model is Markov, with laws that are seen to depend on t."""
+        num_steps = self.states.shape[1]
+        if not isinstance(self.model, StateSpaceModel) or num_steps == 1:
+            return False
+        x = jnp.asarray(self.states[:8, num_steps // 2])
+        return not _is_time_invariant(self.model, x, num_steps)
+
+    @functools.cached_property
     def settles_by(self) -> int | None:
         """A step by which a time-invariant Markov model has reached its stationary law."""
         states = self.states.reshape(*self.states.shape[:2], -1)
         step, last = 128, states.shape[1] - 1
-        if not isinstance(self.model, StateSpaceModel) or last < 2 * step:
-            return None
-        x = jnp.asarray(self.states[:8, last // 2])
-        if not _is_time_invariant(self.model, x, last + 1):
+        if not isinstance(self.model, StateSpaceModel) or last < 2 * step or self.varies_in_time:
             return None
         early, late = (np.quantile(states[:, t], [0.1, 0.5, 0.9], axis=0) for t in (step, last))
         tolerance = 4 * (late[2] - late[0]) / np.sqrt(len(states))

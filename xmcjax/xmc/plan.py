@@ -17,7 +17,7 @@ from xmcjax.xmc.pilot import Pilot
 from xmcjax.xmc.problem import Estimator, Problem
 
 _BANDWIDTH = 0.35  # in noise sds: a wider kernel leaves a bias, and a narrower one wastes paths
-_MOST_FOCUSED_STEPS = 1000  # the cost of one network a step grows with T
+_MOST_SEPARATE_STEPS = 1000  # the cost of one network a step grows with T
 
 
 class Plan(NamedTuple):
@@ -44,11 +44,11 @@ def make_plan(
     )
 
     # A Markov model's summaries carry the past, so a short window is enough beside them.
-    summarised = markov and options.linear_start
-    window = options.window or (
-        1 if summarised and (linear or recurrent) else 3 if focused else 4 if recurrent else 16
-    )
-    window = min(window, num_steps)
+    if markov and options.linear_start:
+        window = 1 if linear or recurrent else 3 if focused else 6
+    else:
+        window = 3 if focused else 4 if recurrent else 16
+    window = min(options.window or window, num_steps)
     ahead = min(window, num_steps - 1)
     design = Design(
         coding=infer_coding(pilot.states, options.support),  # type: ignore[arg-type]
@@ -99,13 +99,15 @@ def _choose_estimator(options: XMC, pilot: Pilot, obstacle: str | None) -> tuple
         return Linear(), "the simulations are jointly normal"
     if options.focus or options.c_ss is not None:
         return MDN(), "the options call for one fit a step"
-    if obstacle or options.focus is not None:
-        return Recurrent(), obstacle or "the focus is switched off"
-    if num_steps > _MOST_FOCUSED_STEPS:
+    if num_steps > _MOST_SEPARATE_STEPS:
         return Recurrent(), "the series is long"
     if num_series > 1:  # few paths come near in several columns at once, so sharing does better
         return Recurrent(), "y has several columns"
-    return MDN(), "the simulations are not normal, and can be focused on y"
+    if not obstacle and options.focus is None:
+        return MDN(), "the simulations are not normal, and can be focused on y"
+    if pilot.varies_in_time:  # shared networks can be far off when the steps have little in common
+        return MDN(), "the model's laws change with time"
+    return Recurrent(), obstacle or "the focus is switched off"
 
 
 def _check_fits(options: XMC, recurrent: bool) -> None:
