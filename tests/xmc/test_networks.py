@@ -54,6 +54,14 @@ def test_the_default_finds_several_modes_from_simulators_alone(kitagawa):
     assert_valid_weights(paths, model, y, grid.smoother(model, y).log_likelihood, 0.5)
 
 
+def test_networks_are_flat_beyond_the_simulated_range(kitagawa):
+    conditionals = kitagawa[2].conditionals
+    frame = jax.tree.map(lambda leaf: leaf[3], conditionals.frames)
+    context, far = frame.context.centre[:, None], jnp.array([[1e3, 1e9]])
+    for block in frame.inputs(conditionals.design, context, far)[1:]:
+        assert block[0, 0] == block[0, 1]
+
+
 def test_few_and_many_draws_come_from_one_law(kitagawa):
     _, y, sampler = kitagawa
     paths = sampler.sample(KEY, y, num_draws=DRAWS)

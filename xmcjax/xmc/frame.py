@@ -30,15 +30,20 @@ class Frame(struct.PyTreeNode):
     surprise: Regression  # of the later states on the context
     target: Regression  # of the numeric elements on the context and the whitened surprise
     level_logits: Array  # log frequencies of the categorical elements' levels
+    future_range: Array  # the least and the greatest simulated values
+    surprise_range: Array
 
     def inputs(self, design: Design, context: Array, future: Array) -> list[Array]:
         """A network's inputs, in blocks: the context, and the later states in two scalings."""
-        # Uncompressed, one stray draw would feed on itself until it overflowed.
-        limit = jnp.inf if design.robust else 30.0
-        blocks = [self.context(context), jnp.clip(self.future(future), -limit, limit)]
-        if design.linear_start:
-            blocks.append(self.surprise.whiten(future, context))
-        blocks = [compress(block) for block in blocks] if design.robust else blocks
+        # Far out, a network is held flat. Left to extrapolate, it would turn one stray draw into
+        # a wilder one at every step.
+        later = self.future(future)
+        surprise = self.surprise.whiten(future, context) if design.linear_start else later[:0]
+        if not design.robust:
+            return [self.context(context), jnp.clip(later, -30, 30), surprise]
+        later = self.future(jnp.clip(future, *self.future_range[..., None]))
+        surprise = jnp.clip(surprise, *self.surprise_range[:, : len(surprise), None])
+        blocks = [compress(block) for block in (self.context(context), later, surprise)]
         # Near one series the context matters little, and small inputs are overfitted less.
         return [blocks[0] * (0.3 if design.focused else 1), *blocks[1:]]
 
@@ -66,7 +71,8 @@ def fit_frame(key: Array, design: Design, rows: Rows) -> tuple[Frame, Examples]:
     numeric, levels, _ = design.coding.targets(rows.state, rows.has_next, key)
     active = float(design.linear_start)  # zeroed covariates leave a plain standardisation
     surprise = fit_regression(rows.future, active * rows.context, robust=robust)
-    covariates = jnp.concatenate([rows.context, surprise.whiten(rows.future, rows.context)])
+    white = surprise.whiten(rows.future, rows.context)
+    covariates = jnp.concatenate([rows.context, white])
     shares = [
         jnp.mean(row[None] == jnp.arange(count)[:, None], axis=1, dtype=numeric.dtype)
         for row, count in zip(levels, design.coding.level_counts, strict=True)
@@ -77,6 +83,7 @@ def fit_frame(key: Array, design: Design, rows: Rows) -> tuple[Frame, Examples]:
         surprise,
         fit_regression(numeric, active * covariates, robust=robust),
         jnp.log(jnp.concatenate([numeric[:0, 0], *shares]) + 1e-12),
+        *(jnp.stack([part.min(axis=1), part.max(axis=1)]) for part in (rows.future, white)),
     )
     return frame, express(key, design, frame, rows)
 
