@@ -9,8 +9,8 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import xmcjax as xj
+from xmcjax.core.atomic import check_writable, replacing
 from xmcjax.core.model import Model
-from xmcjax.io.atomic import check_writable, replacing
 
 _DRAWS = 10_000
 

@@ -13,7 +13,7 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from xmcjax.io.atomic import replacing
+from xmcjax.core.atomic import replacing
 
 FORMAT_VERSION = 1
 # The names in a file, and where each class lives today. Nothing else is ever constructed.

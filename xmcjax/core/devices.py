@@ -1,0 +1,77 @@
+"""Spreading work over the devices of a mesh, which may belong to several processes."""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from flax import struct
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+_AXIS = "work"
+
+
+class Devices(struct.PyTreeNode):
+    """All devices of a mesh as one row, or the default device alone. It passes through `jit`."""
+
+    mesh: Mesh | None = struct.field(pytree_node=False, default=None)
+
+    @classmethod
+    def of(cls, mesh: Mesh | None) -> "Devices":
+        """From a user's mesh, whatever its axes and their types."""
+        if mesh is None:
+            return cls()
+        if not isinstance(mesh, Mesh):
+            raise TypeError(
+                "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
+                f'("devices",)); got {type(mesh).__name__}.'
+            )
+        row = mesh.devices.ravel()
+        return cls(Mesh(row, (_AXIS,), axis_types=(jax.sharding.AxisType.Auto,)))
+
+    @property
+    def count(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def round_up(self, size: int) -> int:
+        """The least multiple of the device count that holds `size`."""
+        return -(-size // self.count) * self.count
+
+    def split(self, tree: T, axis: int = 0) -> T:
+        """Under `jit`, divide every leaf among the devices along `axis`."""
+        return self._constrain(tree, lambda leaf: (*[None] * (axis % leaf.ndim), _AXIS))
+
+    def replicate(self, tree: T) -> T:
+        """Under `jit`, give every device all of every leaf."""
+        return self._constrain(tree, lambda _: ())
+
+    def trim(self, tree: T, size: int) -> T:
+        """Under `jit`, undo `round_up` on the first axis. JAX keeps only even shares apart."""
+        tree = jax.tree.map(lambda leaf: leaf[:size], tree)
+        return self.replicate(tree) if size % self.count else self.split(tree)
+
+    def _constrain(self, tree: T, spec: Any) -> T:
+        if (mesh := self.mesh) is None:
+            return tree
+        shardings = jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*spec(a))), tree)
+        return jax.lax.with_sharding_constraint(tree, shardings)
+
+
+def on_cpu() -> bool:
+    """Whether to make the choices that suit a CPU: small blocks, one to a core."""
+    return jax.default_backend() == "cpu"
+
+
+def is_main_process() -> bool:
+    """Whether this is the one process that writes files and shows progress."""
+    return jax.process_index() == 0
+
+
+def to_host(array: Any) -> np.ndarray:
+    """`np.asarray` for an array that may span several processes, all of which must call this."""
+    local = not isinstance(array, jax.Array) or array.is_fully_addressable
+    if local or array.is_fully_replicated:
+        return np.asarray(array)
+    from jax.experimental import multihost_utils
+
+    return np.asarray(multihost_utils.process_allgather(array, tiled=True))
