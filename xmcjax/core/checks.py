@@ -167,12 +167,13 @@ def _check_array(value: Any, place: str, real: bool, constraint: Any) -> Any:
             raise ValueError(f"{place} contains NaN. Give it finite values.")
     if constraint is not None and not np.all(constraint(array)):
         shown = f"; got {value}" if array.size == 1 else ""
-        raise ValueError(f"{place} must be {_describe(constraint)}{shown}.")
+        raise ValueError(f"{place} must be {describe(constraint)}{shown}.")
     on_device = isinstance(value, jax.Array) and value.ndim and value.dtype == array.dtype
     return value if on_device else array
 
 
-def _describe(constraint: constraints.Constraint) -> str:
+def describe(constraint: constraints.Constraint) -> str:
+    """What a constraint asks, in words that follow "must be"."""
     low, high = (getattr(constraint, name, None) for name in ("lower_bound", "upper_bound"))
     bounds = [
         f"{closed if constraint(np.asarray(bound)) else strict} {bound:g}"

@@ -1,0 +1,124 @@
+"""Priors on a model's fields."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array
+
+from xmcjax.core.checks import check_model, describe
+from xmcjax.core.model import Model
+
+_FAR = 12.0  # on the unconstrained scale: near enough to a support's ends to find them
+
+
+def check_prior(key: Array, model: Model, prior: Any, num_steps: int) -> dict[str, Any]:
+    """The prior as one NumPyro distribution a field, each of its field's shape."""
+    model, laws = check_model(model, num_steps), {}
+    for name, law in _entries(prior).items():
+        shape = field_shape(model, name)
+        if not isinstance(law, dist.Distribution):
+            raise TypeError(
+                f"The prior of {name} is a {type(law).__name__}. Give a NumPyro distribution, such "
+                "as numpyro.distributions.Normal(0, 1)."
+            )
+        if law.support.is_discrete:
+            raise ValueError(f"The prior of {name} is discrete. Give a continuous distribution.")
+        if law.shape() != shape:
+            batch = shape[: len(shape) - law.event_dim]
+            try:
+                expanded = law.expand(batch)
+            except ValueError:
+                expanded = law
+            if expanded.shape() != shape:
+                raise ValueError(
+                    f"The prior of {name} has shape {law.shape()}, but the field has shape "
+                    f"{shape}. Give a distribution of that shape, or one for a single element."
+                )
+            law = expanded
+        _check_support(key, model, name, law)
+        laws[name] = law
+    return laws
+
+
+def check_draws(model: Model, draws: Any) -> dict[str, np.ndarray]:
+    """Parameter draws as one array `(n, *field_shape)` a field."""
+    arrays = {name: np.asarray(values, float) for name, values in _entries(draws).items()}
+    for name, values in arrays.items():
+        shape = (len(np.atleast_1d(next(iter(arrays.values())))), *field_shape(model, name))
+        if values.shape != shape or shape[0] < 10:
+            raise ValueError(
+                f"The draws of {name} have shape {values.shape}. Give every field the same number "
+                f"of draws, at least 10, on a first axis before the field's shape {shape[1:]}."
+            )
+        constraint = model.constraints.get(name, dist.constraints.real)
+        if not (np.isfinite(values).all() and np.all(constraint(values))):
+            raise ValueError(
+                f"{type(model).__name__}.{name} must be {describe(constraint)}, but some of its "
+                "draws are not. Leave those out."
+            )
+    return arrays
+
+
+def field_shape(model: Model, name: str) -> tuple[int, ...]:
+    """The shape of a field that holds real numbers; any other name is refused."""
+    numeric = [
+        field.name
+        for field in dataclasses.fields(model)
+        if field.metadata.get("pytree_node", True)
+        and isinstance(getattr(model, field.name), float | np.ndarray | np.floating | jax.Array)
+    ]
+    if name not in numeric:
+        raise ValueError(
+            f"{type(model).__name__} has no real-valued field {name!r} to put a prior on. Choose "
+            f"from: {', '.join(numeric) or 'none; declare its parameters as float fields'}."
+        )
+    return np.shape(getattr(model, name))
+
+
+def _entries(prior: Any) -> Mapping[str, Any]:
+    if not isinstance(prior, Mapping) or not prior:
+        raise TypeError(
+            'prior must map fields to distributions, such as {"sigma": dist.HalfNormal(1.0)}; got '
+            f"{prior!r}."
+        )
+    return prior
+
+
+def _check_support(key: Array, model: Model, name: str, law: dist.Distribution) -> None:
+    if (constraint := model.constraints.get(name)) is None:
+        return
+    # A transformed law may declare a wider support than it has, so its base's ends are mapped.
+    base, transforms = law, []
+    while isinstance(base, dist.TransformedDistribution | dist.ExpandedDistribution):
+        base, transforms = base.base_dist, [*getattr(base, "transforms", []), *transforms]
+    values = [law.sample(key, (256,))]
+    if not base.support.event_dim and not constraint.event_dim:
+        ends = jnp.stack([jnp.full(base.shape(), end) for end in (-_FAR, _FAR)])
+        with jax.numpy_rank_promotion("allow"):  # NumPyro's own code promotes ranks
+            ends = dist.transforms.ComposeTransform([dist.biject_to(base.support), *transforms])(
+                ends
+            )
+        values.append(ends)
+    low, high = (getattr(constraint, end, None) for end in ("lower_bound", "upper_bound"))
+    for part in map(np.asarray, values):
+        # Rounding may put a value on an open bound.
+        allowed = (
+            constraint(part)
+            if constraint.event_dim
+            else (
+                constraint(part)
+                | (part == low)
+                | (part == high)
+                | (np.isinf(part) & (high is None))
+            )
+        )
+        if not np.all(allowed):
+            raise ValueError(
+                f"{type(model).__name__}.{name} must be {describe(constraint)}, but its prior, "
+                f"{type(law).__name__}, reaches beyond that. Truncate or transform the prior."
+            )
