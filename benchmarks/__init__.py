@@ -1,1 +1,1 @@
-"""Measurements of accuracy, speed and memory. Run one as `python -m benchmarks.NAME`."""
+"""Measurements of accuracy, speed and memory: `python -m benchmarks`, or `benchmarks.NAME`."""

@@ -1,22 +1,29 @@
-"""Timing, data and tables for every benchmark."""
+"""Options, timing, data and tables for every benchmark."""
 
+import argparse
 import importlib.metadata
 import os
 import platform
 import statistics
-import time
+import sys
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 
+from benchmarks import records
+from xmcjax.comparing import timed
 
-def timed(function):
-    """The awaited result of one call, and its seconds."""
-    start = time.perf_counter()
-    result = jax.block_until_ready(function())
-    return result, time.perf_counter() - start
+_versions = {}
+
+
+def parser(docstring):
+    """A parser with the two options that every benchmark has."""
+    options = argparse.ArgumentParser(description=docstring.splitlines()[0], allow_abbrev=False)
+    options.add_argument("--quick", action="store_true", help="only check that it runs")
+    options.add_argument("--write", action="store_true", help="update the tables in docs/")
+    return options
 
 
 def median_seconds(function, repeats=7):
@@ -52,20 +59,61 @@ def bitcoin_returns():
     return (100 * np.log(close).diff()).loc["2020-12-20":"2021-07-07"].rename("return (%)")
 
 
-def print_machine(*packages):
-    """Print the hardware and the versions that a measurement depends on."""
+def is_installed(package):
+    """Whether a peer is there. If so, its version joins the record."""
+    try:
+        record_version(package, importlib.metadata.version(package))
+    except importlib.metadata.PackageNotFoundError:
+        return False
+    return True
+
+
+def record_version(package, version):
+    """Name this version under the tables that follow."""
+    _versions[package] = version
+
+
+def machine():
+    """The hardware and the versions that a measurement depends on."""
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
-    versions = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("jax", *packages))
-    print(
-        f"{names[0] if names else platform.processor()}, {os.cpu_count()} cores, backend "
-        f"{jax.default_backend()}; Python {platform.python_version()}, {versions}\n"
-    )
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    processor = names[0] if names else platform.processor() or platform.machine()
+    hardware = f"{cores} core{'s' * (cores != 1)} of {processor}"
+    if jax.default_backend() != "cpu":
+        hardware = f"{jax.device_count()} × {jax.devices()[0].device_kind} and {hardware}"
+    versions = {"Python": platform.python_version(), "JAX": jax.__version__} | _versions
+    return f"{hardware}, with " + ", ".join(f"{name} {v}" for name, v in versions.items())
 
 
-def print_table(rows, file=None):
-    """Print a list of dicts with the same keys as a Markdown table."""
-    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
-        print("| " + " | ".join(map(str, cells)) + " |", file=file)
-    print(file=file, flush=True)
+def print_machine(*packages):
+    """Print the hardware, and the versions of JAX and of those packages that are installed."""
+    for package in packages:
+        is_installed(package)
+    print(f"On {machine()}; backend {jax.default_backend()}.\n")
+
+
+def print_table(rows, file=None, *, name=None, complete=True):
+    """Print a list of dicts as a Markdown table; a cell that a row lacks is empty.
+
+    A table with a name is recorded, and with `--write` replaces the block of that name in docs/.
+    One that is not `complete`, for want of a peer or of data, leaves the docs alone.
+    """
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    lines = columns, ["---"] * len(columns), *([row.get(c, "") for c in columns] for row in rows)
+    table = "\n".join("|" + "".join(f" {cell}".rstrip() + " |" for cell in line) for line in lines)
+    print(table, end="\n\n", file=file, flush=True)
+    if name is None:
+        return
+    block = f"{table}\n\nMeasured by `{records.command()}` on {machine()}."
+    records.keep(name, block)
+    if records.is_writing() and complete:
+        print(f"Wrote the table {name} to {records.publish(name, block)}.\n", file=sys.stderr)
+    elif records.is_writing():
+        print(f"The table {name} is incomplete, so the docs keep theirs.\n", file=sys.stderr)
+
+
+def figure_path(name):
+    """Where to save a figure: in docs/figures with `--write`, and else beside the records."""
+    return (records.DOCS / "figures" if records.is_writing() else records.folder()) / name

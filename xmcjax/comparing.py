@@ -125,14 +125,14 @@ def _run(key: Array, model: Model, y: Any, method: Any, num_draws: int) -> tuple
     fit_key, key = jax.random.split(key)
     sampler, fit_seconds = None, 0.0
     if isinstance(method, XMC):
-        sampler, fit_seconds = _timed(lambda: fit_sampler(fit_key, model, y=y, method=method))
+        sampler, fit_seconds = timed(lambda: fit_sampler(fit_key, model, y=y, method=method))
 
     def draw() -> Paths:
         if sampler is not None:
             return sampler.sample(key, y, num_draws=num_draws)
         return smooth(key, model, y, num_draws=num_draws, method=method)
 
-    (_, cold), (paths, warm) = _timed(draw), _timed(draw)
+    (_, cold), (paths, warm) = timed(draw), timed(draw)
     row = dict(zip(_COLUMNS, (fit_seconds, max(cold - warm, 0.0), warm), strict=False))
     # Unweighted draws have an ESS if their density and the model's give them weights.
     weighted: Paths | None = paths
@@ -149,7 +149,8 @@ def _run(key: Array, model: Model, y: Any, method: Any, num_draws: int) -> tuple
     return paths, row
 
 
-def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The awaited result of one call, and its seconds."""
     start = time.perf_counter()
     result = jax.block_until_ready(function())
     return result, time.perf_counter() - start

@@ -1,0 +1,65 @@
+"""What can be proved about an accelerator without one: that a program lowers for it, and how."""
+
+import contextlib
+import re
+from unittest import mock
+
+import jax
+
+from xmcjax.core import devices
+
+PLATFORMS = ("cuda", "tpu")
+
+
+@contextlib.contextmanager
+def off_cpu():
+    """Make the choices that the library makes for an accelerator."""
+    # JAX's caches of traces do not know of the patch, unless a setting that they watch changes too.
+    with mock.patch.object(devices, "on_cpu", lambda: False), _FRESH_TRACES(True):
+        yield
+
+
+_FRESH_TRACES = jax.make_user_context(False)
+
+
+def lower(function, *args):
+    """The StableHLO of `function` for each platform, as an accelerator would get it."""
+    # With flat arguments and results, `jax.export` need not know the library's pytrees.
+    leaves, structure = jax.tree.flatten(args)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*structure.unflatten(leaves))))
+    with off_cpu():
+        exported = {p: jax.export.export(flat, platforms=[p])(*leaves) for p in PLATFORMS}
+    return {platform: program.mlir_module() for platform, program in exported.items()}
+
+
+def assert_lowers(function, *args, full_precision=True):
+    """`function` lowers for CUDA and TPU with no host callback and no float64.
+
+    The arguments are pytrees of arrays. With `full_precision`, every matrix product must ask for
+    it. Returns each platform's program.
+    """
+    try:
+        programs = lower(function, *args)
+    except NotImplementedError as error:  # as `jax.export` raises for a host callback
+        raise AssertionError(f"It does not lower: {error}") from error
+    for platform, program in programs.items():
+        lines = [line.strip() for line in program.splitlines() if not line.startswith("#loc")]
+        faults = {
+            "calls the host": r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)",
+            "uses float64": r"[<x]f64>",
+        }
+        if full_precision:
+            product = r"stablehlo\.(dot_general|convolution)"
+            faults["multiplies at reduced precision"] = product + r"(?!.*HIGHEST.*HIGHEST)"
+        for fault, pattern in faults.items():
+            found = [line for line in lines if re.search(pattern, line)]
+            assert not found, f"On {platform} it {fault}, in {len(found)} places: {found[0][:300]}"
+    return programs
+
+
+def assert_stays_on_device(function, *args):
+    """A warm jitted call on device inputs makes no implicit transfer. This one compiles."""
+    compiled, args = jax.jit(function), jax.device_put(args)
+    jax.block_until_ready(compiled(*args))
+    with jax.transfer_guard("disallow"):
+        return jax.block_until_ready(compiled(*args))
