@@ -38,10 +38,7 @@ def assert_lowers(function, *args, full_precision=True):
     The arguments are pytrees of arrays. With `full_precision`, every matrix product must ask for
     it. Returns each platform's program.
     """
-    try:
-        programs = lower(function, *args)
-    except NotImplementedError as error:  # as `jax.export` raises for a host callback
-        raise AssertionError(f"It does not lower: {error}") from error
+    programs = lower(function, *args)  # `jax.export` itself refuses most callbacks
     for platform, program in programs.items():
         lines = [line.strip() for line in program.splitlines() if not line.startswith("#loc")]
         faults = {

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-import xmcjax
 from xmcjax.core.arrays import is_concrete
 from xmcjax.core.checks import check_count, check_key, model_shapes
 from xmcjax.core.errors import ReliabilityWarning, UnsupportedModelError
@@ -20,12 +19,18 @@ from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.weights import reweight
+from xmcjax.grid.method import Grid
+from xmcjax.kalman.method import Kalman
+from xmcjax.kalman.moments import kalman_smoother
+from xmcjax.kalman.spdk.method import SPDK
+from xmcjax.particle.method import FFBS
 from xmcjax.plot.comparison import plot_comparison
 from xmcjax.smoothing import smooth
+from xmcjax.switching.method import RaoBlackwell
 from xmcjax.xmc.fitting import fit_sampler
 from xmcjax.xmc.method import XMC
 
-_DEFAULTS = ("Kalman", "Grid", "SPDK", "FFBS", "RaoBlackwell", "XMC")
+_DEFAULTS = (Kalman, Grid, SPDK, FFBS, RaoBlackwell, XMC)
 _COLUMNS = ("fit_seconds", "compile_seconds", "draw_seconds", "ess", "error", "log_likelihood")
 
 
@@ -158,7 +163,7 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def _name(methods: Any) -> dict[str, Method]:
     if methods is None:
-        return {name: getattr(xmcjax, name)() for name in _DEFAULTS}
+        return {kind.__name__: kind() for kind in _DEFAULTS}
     if not isinstance(methods, Sequence | Mapping) or not methods:
         raise TypeError("methods must be a list of method objects, or a dict from names to them.")
     if not isinstance(methods, Mapping):
@@ -175,8 +180,8 @@ def _name(methods: Any) -> dict[str, Method]:
 
 def _exact(model: Model, y: Any) -> tuple[str | None, Any]:
     smoothers: dict[str, Callable] = {
-        "the Kalman smoother": xmcjax.kalman_smoother,
-        "a grid": xmcjax.Grid().smoother,
+        "the Kalman smoother": kalman_smoother,
+        "a grid": Grid().smoother,
     }
     for name, smoother in smoothers.items():
         try:

@@ -7,7 +7,6 @@ import pytest
 
 import xmcjax as xj
 from tests.kalman import dense
-from xmcjax.kalman import step
 
 KEY, Y = jax.random.key(0), np.array([1.0, 2.0, 3.0])
 MEANS, VARIANCES, LOG_LIKELIHOOD = (
@@ -48,8 +47,6 @@ def test_missing_values():
 def test_partly_missing_row():
     H, R, y = np.ones((2, 1)), np.array([[1, 0.5], [0.5, 1]]), np.array([2, np.nan])
     check(xj.LinearGaussian(0, 1, 1, 1, H, R), y[None], 1, 0.5, -2.2655121235)
-    found = jax.jit(step.update)(np.zeros(1), np.eye(1), H, np.zeros(2), R, y)
-    np.testing.assert_allclose([a.item() for a in found], [1, 0.5, -2.2655121235], rtol=1e-5)
 
 
 def test_singular_noise():

@@ -1,3 +1,4 @@
+import distrax
 import jax
 import numpy as np
 import pandas as pd
@@ -107,3 +108,15 @@ def test_alcohol_deaths_as_published(data_dir):
     assert 0 < fit.standard_errors["level_sd"] < fit.model.level_sd / 2
     mode = xj.SPDK().approximation(fit.model, y).mode
     assert fit.model.components(mode)["slope"][0] == pytest.approx(0.022, abs=5e-4)
+
+
+def test_every_method_checks_that_a_signal_covers_the_series():
+    class Regression(xj.SignalModel):
+        def signal_form(self):
+            return xj.LinearGaussian(0, 1, 1, 1, xj.TimeVarying(np.ones((3, 1, 1))))
+
+        def response(self, signal, t):
+            return distrax.Normal(signal[0], 1.0)
+
+    with pytest.raises(ValueError, match="varies over 3 steps, but 5 are needed"):
+        xj.particle_filter(KEY, Regression(), np.zeros(5))

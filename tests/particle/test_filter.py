@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import xmcjax as xj
+from xmcjax.particle.marginals import ParticleMarginals
 
 KEY = jax.random.key(0)
 Y = np.array([1.0, 2.0, 3.0])
@@ -186,3 +187,10 @@ def test_the_stable_table_is_built_outside_the_loop_over_time():
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         xj.particle_filter(KEY, Bounded(), Y, **options)
+
+
+def test_the_frame_of_a_vector_state_has_the_columns_of_paths():
+    mean, cov = np.array([[1.0, 2.0]]), np.diag([4.0, 9.0])[None]
+    frame = ParticleMarginals(mean, cov, 0.0, np.array([7.0]), -1, mean[None]).to_frame()
+    assert frame["x1"].to_dict("list") == {"mean": [2.0], "sd": [3.0]}
+    assert list(frame["ess"]) == [7.0]

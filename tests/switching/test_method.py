@@ -1,5 +1,7 @@
+import distrax
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.stats import chisquare
 
@@ -35,3 +37,33 @@ def test_bad_options_are_refused_at_once():
         xj.RaoBlackwell(num_particles=0)
     with pytest.raises(ValueError, match="rejuvenate must be one of"):
         xj.RaoBlackwell(rejuvenate="yes")
+
+
+def test_the_likelihood_takes_a_series_as_the_other_methods_do():
+    model, y, exact = three_regime_case()
+    method = xj.RaoBlackwell(num_particles=64)
+    found = method.log_likelihood(KEY, model, pd.DataFrame(y))
+    assert found == pytest.approx(exact.log_likelihood, abs=1e-4)
+    with pytest.raises(ValueError, match="sums to"):
+        method.log_likelihood(KEY, model.replace(initial_probs=[0.5, 0.5, 0.5]), y)
+
+
+def test_a_form_that_no_longer_describes_the_model_is_refused():
+    class Noisier(xj.SwitchingLinear):
+        def observation(self, x, t):
+            law = super().observation(x, t)
+            return distrax.MultivariateNormalTri(law.loc, 2 * law.scale_tri)
+
+    model, y, _ = three_regime_case()
+    with pytest.raises(xj.UnsupportedModelError, match="Noisier replaces `observation`"):
+        xj.switching_smoother(KEY, Noisier(**vars(model)), y)
+
+
+def test_a_check_of_the_users_own_leaves_the_form_checked():
+    class Checked(xj.SwitchingLinear):
+        def validate(self):
+            pass
+
+    model, y, _ = three_regime_case()
+    with pytest.raises(ValueError, match="sums to"):
+        xj.switching_filter(KEY, Checked(**vars(model)).replace(initial_probs=[1, 1, 1]), y)

@@ -32,14 +32,16 @@ def repeat(count, model, y, **options):
     return {field: np.stack([getattr(run, field) for run in runs]) for field in FIELDS}
 
 
-@pytest.mark.parametrize(("method", "rejuvenate"), FIVE)
-def test_with_room_for_every_history_only_the_backward_draws_err(three_regimes, method, rejuvenate):
+@pytest.mark.parametrize(("backward", "rejuvenate"), FIVE)
+def test_with_room_for_every_history_only_the_backward_draws_err(
+    three_regimes, backward, rejuvenate
+):
     model, y, exact = three_regimes
-    options = {"method": method, "rejuvenate": rejuvenate, "num_backward": 1401}
-    count = 1 if method == "two_filter" else 30
+    options = {"backward": backward, "rejuvenate": rejuvenate, "num_backward": 1401}
+    count = 1 if backward == "two_filter" else 30
     runs = repeat(count, model, y, num_particles=64, **options)
     assert len(exact.sequences) <= 64
-    assert merge._PAIRS_AT_ONCE < 64 * 3 * 1401  # so the paths go in padded blocks
+    assert merge._CPU_BLOCK < 64 * 3 * 1401  # so the paths go in padded blocks
     for field, values in runs.items():
         bound = 5 * values.std(axis=0) / np.sqrt(count) + 2e-5
         close = np.abs(values.mean(axis=0) - getattr(exact, field)) <= bound
@@ -49,11 +51,11 @@ def test_with_room_for_every_history_only_the_backward_draws_err(three_regimes, 
     assert np.all(runs["pair_probs"][:, exact.pair_probs == 0] == 0)
 
 
-@pytest.mark.parametrize(("method", "rejuvenate"), FOUR)
-def test_errors_fall_at_the_monte_carlo_rate(two_regimes, method, rejuvenate):
+@pytest.mark.parametrize(("backward", "rejuvenate"), FOUR)
+def test_errors_fall_at_the_monte_carlo_rate(two_regimes, backward, rejuvenate):
     model, y, exact = two_regimes
     few, many = (
-        repeat(40, model, y, num_particles=n, method=method, rejuvenate=rejuvenate)
+        repeat(40, model, y, num_particles=n, backward=backward, rejuvenate=rejuvenate)
         for n in (8, 200)
     )
     for field in FIELDS:
@@ -70,22 +72,24 @@ def test_the_papers_backward_resampling_is_consistent(two_regimes):
     assert np.all(np.abs(probs.mean(0) - exact.regime_probs) < 5 * np.sqrt(variance))
 
 
-@pytest.mark.parametrize("method", ["two_filter", "ffbs"])
-def test_rejuvenation_weighs_a_regime_that_no_particle_holds(two_regimes, method):
+@pytest.mark.parametrize("backward", ["two_filter", "ffbs"])
+def test_rejuvenation_weighs_a_regime_that_no_particle_holds(two_regimes, backward):
     model, y, _ = two_regimes
     # Without data, the ten histories with one rare regime weigh the same, and only seven fit.
     rare, y = np.array([1 - 1e-4, 1e-4]), np.full_like(y, np.nan)
     model = model.replace(initial_probs=rare, regime_transition=np.stack([rare, rare]))
     plain, fresh = (
-        repeat(10, model, y, num_particles=8, method=method, rejuvenate=r)["regime_probs"][..., 1]
+        repeat(10, model, y, num_particles=8, backward=backward, rejuvenate=r)["regime_probs"][
+            ..., 1
+        ]
         for r in (False, True)
     )
     assert (plain == 0).any()
     np.testing.assert_allclose(fresh, 1e-4, rtol=0.01)
 
 
-@pytest.mark.parametrize(("method", "rejuvenate"), FOUR)
-def test_one_regime_is_the_kalman_smoother(method, rejuvenate):
+@pytest.mark.parametrize(("backward", "rejuvenate"), FOUR)
+def test_one_regime_is_the_kalman_smoother(backward, rejuvenate):
     model = random_model(3, 1, 1, 2)
     y = sample(model, [0] * 40)
     switching = ("transition_", "observation_")
@@ -93,7 +97,7 @@ def test_one_regime_is_the_kalman_smoother(method, rejuvenate):
     linear = xj.LinearGaussian(model.initial_mean, model.initial_cov, **fields)
     exact = xj.kalman_smoother(linear, y)
     found = xj.switching_smoother(
-        KEY, model, y, num_particles=1, method=method, rejuvenate=rejuvenate
+        KEY, model, y, num_particles=1, backward=backward, rejuvenate=rejuvenate
     )
     for field in ("mean", "cov", "log_likelihood"):
         np.testing.assert_allclose(getattr(found, field), getattr(exact, field), 1e-5, 1e-5)
@@ -134,9 +138,9 @@ def test_frames_and_plots_carry_the_index(two_regimes):
     series = pd.Series(y[:, 0], pd.date_range("2020-01-01", periods=10), name="growth")
     result = xj.switching_smoother(KEY, model, series, num_particles=8)
     frame = result.to_frame()
-    assert list(frame) == ["regime 0", "regime 1", "x mean", "x sd"]
+    assert list(frame) == ["mean", "sd", "regime 0", "regime 1"]
     assert frame.index.equals(series.index)
-    np.testing.assert_allclose(frame["x sd"] ** 2, result.cov[:, 0, 0], rtol=1e-5)
+    np.testing.assert_allclose(frame["sd"] ** 2, result.cov[:, 0, 0], rtol=1e-5)
     above, below = result.plot(regime_names=["calm", "wild"])
     assert above.get_ylabel() == "growth"
     np.testing.assert_allclose(above.lines[0].get_ydata(), series)
@@ -148,9 +152,9 @@ def test_frames_and_plots_carry_the_index(two_regimes):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "kim"}, "method must be one of 'two_filter', 'ffbs'"),
+        ({"backward": "kim"}, "backward must be one of 'two_filter', 'ffbs'"),
         ({"selection": "best"}, "selection must be one of 'kl', 'chi2', 'multinomial'"),
-        ({"rejuvenate": "mcmc"}, 'Pass method="ffbs"'),
+        ({"rejuvenate": "mcmc"}, 'Pass backward="ffbs"'),
         ({"num_backward": 0}, "num_backward must be at least 1"),
     ],
 )

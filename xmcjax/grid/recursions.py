@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from xmcjax.core.arrays import full_precision
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.laws import log_density, observed_log_density
 from xmcjax.core.model import StateSpaceModel
@@ -26,6 +27,7 @@ class Masses(NamedTuple):
 
 
 @jax.jit
+@full_precision
 def forward(model: StateSpaceModel, y: Array, points: Array) -> tuple[Array, Array]:
     """The filter's log probabilities `(T, M)` and the log-likelihood's increments `(T,)`."""
     states, times = _as_states(model, y, points), jnp.arange(len(y))
@@ -52,6 +54,7 @@ def forward(model: StateSpaceModel, y: Array, points: Array) -> tuple[Array, Arr
 
 
 @jax.jit
+@full_precision
 def forward_backward(model: StateSpaceModel, y: Array, points: Array) -> Masses:
     """The filter and the marginal smoother."""
     log_filtered, log_increments = forward(model, y, points)
@@ -69,6 +72,7 @@ def forward_backward(model: StateSpaceModel, y: Array, points: Array) -> Masses:
 
 
 @functools.partial(jax.jit, static_argnums=4)
+@full_precision
 def backward_sample(
     key: Array, model: StateSpaceModel, y: Array, masses: Masses, num_draws: int
 ) -> tuple[Array, Array]:
@@ -94,9 +98,8 @@ def backward_sample(
     inputs = keys[:-1], jnp.arange(len(y) - 1), masses.log_filtered[:-1]
     _, (earlier, log_earlier) = jax.lax.scan(step, last, inputs, reverse=True)
     log_cell = len(y) * jnp.log(spacing(masses.points))
-    return states[jnp.concatenate([earlier, last[None]]).T], log_last + log_earlier.sum(
-        0
-    ) - log_cell
+    paths = states[jnp.concatenate([earlier, last[None]]).T]
+    return paths, log_last + log_earlier.sum(0) - log_cell
 
 
 def spacing(points: Array) -> Array:

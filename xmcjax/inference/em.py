@@ -26,8 +26,9 @@ from xmcjax.inference.em_steps import (
 from xmcjax.inference.estimate import Estimate, standard_errors
 from xmcjax.inference.optimise import Maximum
 from xmcjax.inference.parameters import Free, Parameters, with_values
-from xmcjax.switching.inputs import check_choice, require_switching
-from xmcjax.switching.selection import Selection
+from xmcjax.particle.options import check_choice
+from xmcjax.switching.inputs import require_switching
+from xmcjax.switching.selection import SELECTIONS, Selection
 
 _M_STEPS = {"gradient": maximise_by_gradients, "cma": maximise_by_cma}
 # Monte Carlo noise may keep the promised gain above the tolerance. The search then ends once the
@@ -65,8 +66,8 @@ class EM:
     def __post_init__(self) -> None:
         for name in ("num_particles", "max_iterations"):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
-        check_choice("selection", self.selection)
-        check_choice("m_step", self.m_step, tuple(_M_STEPS))
+        check_choice("selection", self.selection, SELECTIONS)
+        check_choice("m_step", self.m_step, _M_STEPS)
         if not self.tolerance > 0:
             raise ValueError(f"tolerance must be positive; got {self.tolerance}.")
         if self.constraint is not None and not callable(self.constraint):

@@ -134,6 +134,5 @@ def _fill_gaps(model: Factors, following: _Link, own: Array, missing: Array, noi
     def advance(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         return (inputs[0] * previous + inputs[1],) * 2
 
-    return jax.lax.scan(advance, jnp.zeros_like(own[0]), (slopes, jnp.where(missing, drift, own)))[
-        1
-    ]
+    inputs = slopes, jnp.where(missing, drift, own)
+    return jax.lax.scan(advance, jnp.zeros_like(own[0]), inputs)[1]

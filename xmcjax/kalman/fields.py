@@ -43,6 +43,12 @@ def sizes(model: Any) -> tuple[int, int]:
     return state[0] if state else 1, observation[0] if len(observation) > 1 else 1
 
 
+def form_shapes(model: Any) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """The shapes of a state and an observation, which a diffuse model cannot simulate."""
+    dx, dy = sizes(model.linear_form())
+    return (dx,), (dy,)
+
+
 def conforms(found: tuple[int, ...] | None, shape: tuple[int, ...]) -> bool:
     """Whether an array has this shape, or is a number in place of a vector or 1 × 1 matrix."""
     return found == shape or (found == () and (len(shape) == 1 or set(shape) == {1}))

@@ -34,9 +34,7 @@ class FlexibleModel(Model):
         fields.refuse_diffuse(form)
         return simulate(key, *form.parts(num_steps), form.intercepts, num_steps)
 
-    def step_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        dx, dy = fields.sizes(self.linear_form())
-        return (dx,), (dy,)
+    step_shapes = fields.form_shapes
 
     def validate_form(self, num_steps: int) -> None:
         fields.check_form(self, num_steps, FlexibleLinear)

@@ -19,12 +19,12 @@ _LAWS = ("initial", "transition", "observation", "simulate_path")
 
 def is_linear(model: Model) -> bool:
     """Whether the model gives a linear form that describes it."""
-    return _obstacle(type(model)) is None  # type: ignore[arg-type]
+    return _obstacle(model) is None
 
 
 def require_linear(model: Any, y: Array) -> None:
     """Check the linear form of a checked model, or say why it has none."""
-    if (obstacle := _obstacle(type(model))) is not None:  # type: ignore[arg-type]
+    if (obstacle := _obstacle(model)) is not None:
         raise UnsupportedModelError(
             f"The Kalman recursions need a linear Gaussian model, and {obstacle}. If it is one, "
             "give it a method `linear_form` that returns an xj.LinearGaussian; if not, use "
@@ -93,12 +93,20 @@ def check_result(model: Any, log_likelihood: Array) -> None:
 
 
 @functools.cache
-def _obstacle(cls: type) -> str | None:
+def replaced_law(cls: type, form: str) -> str | None:
+    """Say so if a subclass replaces a law, and leaves the method `form` as it inherits it."""
     for base in cls.__mro__:
-        if "linear_form" in vars(base):
-            return None
-        if hasattr(cls, "linear_form") and (laws := [law for law in _LAWS if law in vars(base)]):
+        if form in vars(base):
+            break
+        if laws := [law for law in _LAWS if law in vars(base)]:
             return (
                 f"{base.__name__} replaces `{laws[0]}`, so the form that it inherits is not its own"
             )
-    return f"{cls.__name__} does not say that it is one"
+    return None
+
+
+def _obstacle(model: Model) -> str | None:
+    cls: Any = type(model)
+    if not hasattr(cls, "linear_form"):
+        return f"{cls.__name__} does not say that it is one"
+    return replaced_law(cls, "linear_form")

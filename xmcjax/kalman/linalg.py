@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from xmcjax.core import devices
+
 # Up to this size, plain arithmetic fuses into one kernel and beats a library call.
 _UNROLLED = 3
 # From this size, LAPACK is worth trying before the elimination that tolerates zero pivots.
@@ -36,14 +38,14 @@ def tolerance(array: Array) -> float:
     return float(jnp.finfo(array.dtype).eps) ** 0.85
 
 
-def dot(*matrices: Array) -> Array:
-    """The product of matrices, with any leading axes."""
+def dot(*matrices: Array, unrolled: int = _UNROLLED) -> Array:
+    """The product of matrices, with any leading axes. On a CPU, short sums are written out."""
 
     def pair(a: Array, b: Array) -> Array:
         rank = max(a.ndim, b.ndim)
         a, b = (jax.lax.expand_dims(m, range(rank - m.ndim)) for m in (a, b))
-        if not 0 < a.shape[-1] <= _UNROLLED:
-            return a @ b
+        if not (devices.on_cpu() and 0 < a.shape[-1] <= unrolled):
+            return jnp.matmul(a, b, precision="highest")
         terms = (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(a.shape[-1]))
         return functools.reduce(operator.add, terms)
 
@@ -113,11 +115,11 @@ def _eliminate(cov: Array, floor: Array) -> Factor:
 def whiten(cov: Array) -> Array:
     """The inverse of the Cholesky factor of a positive definite matrix.
 
-    It works by halves: on a CPU, a larger LAPACK call wakes threads that then compete with XLA's.
+    On a CPU it works by halves: a larger LAPACK call wakes threads that then compete with XLA's.
     """
     if len(cov) <= _UNROLLED:
         return _eliminate(cov, jnp.full(len(cov), -jnp.inf)).whitener
-    if len(cov) < _THREADED:
+    if len(cov) < _THREADED or not devices.on_cpu():
         lower = jax.lax.linalg.cholesky(cov, symmetrize_input=False)
         return solve_triangular(lower, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
     half = len(cov) // 2

@@ -41,10 +41,7 @@ class LinearModel(StateSpaceModel):
         step = self.linear_form().system().at(t)
         return _normal((step.g + dot(step.H, x[:, None]))[:, 0], step.R)
 
-    def step_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """The shapes of a state and an observation, which a diffuse model cannot simulate."""
-        dx, dy = fields.sizes(self.linear_form())
-        return (dx,), (dy,)
+    step_shapes = fields.form_shapes
 
     def validate_form(self, num_steps: int) -> None:
         fields.check_form(self, num_steps, LinearGaussian)

@@ -5,12 +5,14 @@ as such: x⁺ itself never appears, so an explosive or wide model loses no digit
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import devices
 from xmcjax.core.arrays import full_precision
 from xmcjax.core.noise import uniform
 from xmcjax.kalman.density import smoothing_density
@@ -43,18 +45,13 @@ def draw_states(
     run = forward(system, y, parallel=parallel)
     mean, loads = smoothed_mean(run, parallel=parallel)
     count = (num_draws + 1) // 2 if antithetic else num_draws
+    sizes = len(y) + 2, mean.shape[1] + y.shape[1]  # of one draw's noise
     # On a CPU, blocks of draws whose noise fits the cache save fetching fresh memory.
-    width = (
-        max(_BLOCK // noise_size(system, len(y)), _MIN_BLOCK)
-        if jax.default_backend() == "cpu"
-        else count
-    )
+    width = max(_BLOCK // math.prod(sizes), _MIN_BLOCK) if devices.on_cpu() else count
     num_blocks = -(-count // width)
     width = -(-count // num_blocks)
-
+    shape = *sizes, width
     log_density = smoothing_density(system, run, y, parallel=parallel)
-
-    shape = len(y) + 2, mean.shape[1] + y.shape[1], width
 
     def draw_block(uniforms: Array) -> tuple[Array, Array]:
         noise = 2**0.5 * jax.lax.erf_inv(2 * uniforms - 1)
@@ -81,12 +78,6 @@ def mirror(errors: Array, num_draws: int) -> Array:
     return jnp.stack([errors, -errors], axis=-1).reshape(*errors.shape[:-1], -1)[..., :num_draws]
 
 
-def noise_size(system: System, num_steps: int) -> int:
-    """How many standard normals one draw takes."""
-    dy, dx = system.observation_matrix.shape[-2:]
-    return (num_steps + 2) * (dx + dy)
-
-
 def noise_root(system: System) -> Array:
     """A square root of the covariance of (ε, u), in equation (3)."""
     Q, R, S = system.transition_cov, system.observation_cov, system.cross_cov
@@ -94,16 +85,8 @@ def noise_root(system: System) -> Array:
     return factorise(blocks([[Q, S], [S.mT, R]])).lower
 
 
-@full_precision
-def smoothing_errors(
-    system: System, run: Forward, loads: Array, noise: Array, *, parallel: bool = False
-) -> Array:
-    """x⁺ − E(x⁺ | y⁺) as `(T, dx, D)`, a linear function of standard normals `(noise_size, D)`."""
-    return _errors(system, run, loads, noise.reshape(len(loads) + 2, -1, noise.shape[1]), parallel)
-
-
 def _errors(system: System, run: Forward, loads: Array, noise: Array, parallel: bool) -> Array:
-    """`noise` has a row for each step, then one for the initial state and one for δ."""
+    """x⁺ − E(x⁺ | y⁺). `noise` has a row for each step, one for the start and one for δ."""
     num_steps, size, _ = loads.shape
     if system.cross_cov is None:
         roots = system.replace(

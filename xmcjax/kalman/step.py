@@ -94,28 +94,3 @@ def contradicts(gain: Gain, innovation: Array, target: Array) -> Array:
     share = tolerance(innovation)
     slack = 10 * jnp.sqrt(share * gain.scale) + 100 * share * jnp.abs(target)
     return jnp.any(gain.redundant & (jnp.abs(surprise) > slack))
-
-
-def predict(
-    mean: Array, cov: Array, matrix: Array, offset: Array, noise: Array
-) -> tuple[Array, Array]:
-    """The mean and covariance of offset + matrix x + N(0, noise)."""
-    return offset + dot(matrix, mean[:, None])[:, 0], symmetric(sandwich(matrix, cov) + noise)
-
-
-def update(
-    mean: Array, cov: Array, matrix: Array, offset: Array, noise: Array, y: Array
-) -> tuple[Array, Array, Array]:
-    """Condition x on y = offset + matrix x + N(0, noise), in which NaN means missing.
-
-    Returns the mean, the covariance and the log density of the observed elements.
-    """
-    observed, zero = ~jnp.isnan(y), jnp.zeros_like(mean)[:, None]
-    eye = jnp.eye(len(mean), dtype=cov.dtype)
-    step = Step(zero, eye, jnp.zeros_like(cov), offset[:, None], matrix, noise)
-    gain = advance_cov(step, cov, observed)
-    target = jnp.where(observed, y, 0.0) - offset
-    updated, innovation = advance_mean(step, gain, mean[:, None], zero, target[:, None])
-    log_density = -0.5 * (gain.log_det + jnp.sum(dot(gain.whitener, innovation) ** 2))
-    impossible = contradicts(gain, innovation[:, 0], target)
-    return updated[:, 0], gain.cov, jnp.where(impossible, -jnp.inf, log_density)

@@ -101,7 +101,6 @@ class SwitchingGibsonSchwartz(SwitchingModel):
                     raise ValueError(
                         f"{owner}.{name} has shape {found}, but needs {shape}: {meaning}."
                     )
-        super().validate()
 
     def switching_form(self) -> SwitchingLinear:
         shared = ("initial_probs", "regime_transition", "initial_mean", "initial_cov")

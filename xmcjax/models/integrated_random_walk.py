@@ -1,19 +1,16 @@
 """A smooth trend observed with noise."""
 
-import dataclasses
 from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
-from numpyro.distributions import constraints
 
-from xmcjax.core.arrays import Real
 from xmcjax.kalman.fields import check_numbers
-from xmcjax.kalman.linear import LinearGaussian, LinearModel
+from xmcjax.kalman.linear import LinearGaussian
+from xmcjax.models.trend import NoisyTrend
 
 
-class IntegratedRandomWalk(LinearModel):
+class IntegratedRandomWalk(NoisyTrend):
     """A level whose slope is a random walk; the state is (level, slope).
 
     level[t + 1] = level[t] + slope[t], slope[t + 1] = slope[t] + N(0, sigma_x²) and
@@ -21,19 +18,6 @@ class IntegratedRandomWalk(LinearModel):
     smoothed level is the Hodrick-Prescott trend with λ = sigma_y² / sigma_x².
     """
 
-    sigma_x: Real
-    sigma_y: Real
-    initial_mean: Real = 0.0
-    initial_var: Real = 1e7
-    _: dataclasses.KW_ONLY
-    diffuse: bool = struct.field(pytree_node=False, default=False)
-
-    constraints = {
-        "sigma_x": constraints.nonnegative,
-        "sigma_y": constraints.nonnegative,
-        "initial_mean": constraints.real,
-        "initial_var": constraints.nonnegative,
-    }
     singular_paths: ClassVar = True
 
     def linear_form(self) -> LinearGaussian:

@@ -1,40 +1,21 @@
 """A random walk observed with noise."""
 
-import dataclasses
-
 import distrax
 import jax.numpy as jnp
-from flax import struct
 from jax import Array
-from numpyro.distributions import constraints
 
-from xmcjax.core.arrays import Real
 from xmcjax.core.laws import Law
-from xmcjax.core.model import StateSpaceModel
-from xmcjax.kalman.fields import check_form, check_numbers, refuse_diffuse
+from xmcjax.kalman.fields import check_numbers, refuse_diffuse
 from xmcjax.kalman.linear import LinearGaussian
+from xmcjax.models.trend import NoisyTrend
 
 
-class LocalLevel(StateSpaceModel):
+class LocalLevel(NoisyTrend):
     """The local level model; equation (12) of Moussa (2024).
 
     x[t + 1] = x[t] + N(0, sigma_x²) and y[t] = x[t] + N(0, sigma_y²), from
     x[0] ~ N(initial_mean, initial_var), or from a flat law if `diffuse` is true.
     """
-
-    sigma_x: Real
-    sigma_y: Real
-    initial_mean: Real = 0.0
-    initial_var: Real = 1e7
-    _: dataclasses.KW_ONLY
-    diffuse: bool = struct.field(pytree_node=False, default=False)
-
-    constraints = {
-        "sigma_x": constraints.nonnegative,
-        "sigma_y": constraints.nonnegative,
-        "initial_mean": constraints.real,
-        "initial_var": constraints.nonnegative,
-    }
 
     def initial(self) -> Law:
         refuse_diffuse(self)
@@ -59,9 +40,6 @@ class LocalLevel(StateSpaceModel):
 
     def step_shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         return (), ()
-
-    def validate_form(self, num_steps: int) -> None:
-        check_form(self, num_steps, LinearGaussian)
 
     def validate(self) -> None:
         check_numbers(self, "sigma_x", "sigma_y", "initial_mean", "initial_var")

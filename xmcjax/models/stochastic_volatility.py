@@ -1,4 +1,4 @@
-"""Returns whose log variance is a stationary AR(1), with normal or stable errors."""
+"""Returns whose log variance is a stationary AR(1), with normal errors."""
 
 import distrax
 import jax.numpy as jnp

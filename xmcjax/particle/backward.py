@@ -7,18 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import devices
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.noise import uniform
 from xmcjax.particle.forward import History
 from xmcjax.particle.moves import transition_density
 from xmcjax.particle.resampling import multinomial, take
 
-# The quadratic passes hold at most this many state elements, over all pairs, at once.
-_BLOCK_ELEMENTS = 2**18
+# The quadratic passes hold at most this many state elements, over all pairs, at once: on a CPU what
+# fits its cache, and on an accelerator what fits its memory with ease.
+_CPU_BLOCK, _WIDE_BLOCK = 2**18, 2**26
 
 
 def sample_mcmc(
-    key: Array, model: StateSpaceModel, run: History, num_draws: int, num_steps: int
+    key: Array, model: StateSpaceModel, run: History, num_draws: int, mcmc_steps: int
 ) -> tuple[Array, Array]:
     """Paths `(T, D, ...)` at linear cost, and the particle at which each starts.
 
@@ -30,7 +32,7 @@ def sample_mcmc(
     density = jax.vmap(transition_density(model, run.particles[0, 0]), (0, 0, None))
 
     def randomness(key: Array) -> tuple[Array, Array]:
-        u, v = uniform(key, (2, num_steps, num_draws))
+        u, v = uniform(key, (2, mcmc_steps, num_draws))
         return jnp.minimum((u * size).astype(jnp.int32), size - 1), jnp.log(v)
 
     def retreat(t: Array, slot: Array, following: Array, ready: tuple) -> tuple:
@@ -125,4 +127,5 @@ def _backward_kernel(model: StateSpaceModel, run: History) -> Callable[..., Arra
 
 
 def _block_size(run: History, rows: int) -> int:
-    return max(1, min(rows, _BLOCK_ELEMENTS // run.particles[0].size))
+    elements = _CPU_BLOCK if devices.on_cpu() else _WIDE_BLOCK
+    return max(1, min(rows, elements // run.particles[0].size))

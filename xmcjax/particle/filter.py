@@ -12,8 +12,9 @@ from xmcjax.core.checks import check_key
 from xmcjax.core.density import require_densities
 from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.series import check_inputs
-from xmcjax.particle.forward import Options, forward
+from xmcjax.particle.forward import forward
 from xmcjax.particle.marginals import ParticleMarginals, check_run, pool, with_particles
+from xmcjax.particle.options import Options
 
 
 def particle_filter(

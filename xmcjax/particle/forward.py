@@ -1,6 +1,5 @@
 """The forward pass of the bootstrap, guided and auxiliary particle filters."""
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -9,34 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from xmcjax.core.checks import check_count, model_shapes
+from xmcjax.core import devices
+from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.noise import normal
 from xmcjax.particle.laplace import DEFENSIVE_SHARE
-from xmcjax.particle.moves import KINDS, build_moves
+from xmcjax.particle.moves import build_moves
+from xmcjax.particle.options import Options
 from xmcjax.particle.resampling import SCHEMES, take
-
-
-@dataclasses.dataclass(frozen=True)
-class Options:
-    """The options of a filter, which `xj.particle_filter` describes."""
-
-    num_particles: int
-    kind: str
-    resampling: str
-    ess_threshold: float
-    num_runs: int
-
-    def __post_init__(self) -> None:
-        for name in ("num_particles", "num_runs"):
-            object.__setattr__(self, name, check_count(name, getattr(self, name)))
-        check_choice("kind", self.kind, KINDS)
-        check_choice("resampling", self.resampling, tuple(SCHEMES))
-        if not 0 <= self.ess_threshold <= 1:
-            raise ValueError(
-                "ess_threshold is a share of the particles, from 0 (never resample) to 1 (always); "
-                f"got {self.ess_threshold}."
-            )
 
 
 class History(NamedTuple):
@@ -51,11 +30,6 @@ class History(NamedTuple):
     mean: Array
     cov: Array
     ess: Array
-
-
-def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> History:
@@ -108,7 +82,7 @@ def summarise(particles: Array, log_weights: Array) -> tuple[Array, Array, Array
     weights = jnp.exp(log_weights)
     total = weights.sum()  # 1, but only as precisely as the logs were known
     x = particles.reshape(len(particles), -1).astype(weights.dtype)
-    if x.shape[1] == 1:  # on a CPU, sums over flat arrays are many times faster
+    if x.shape[1] == 1 and devices.on_cpu():  # sums over flat arrays are many times faster
         x = jnp.where(weights > 0, x[:, 0], 0)
         mean = jnp.sum(weights * x, keepdims=True) / total
         cov = (weights @ (x - mean[0]) ** 2)[None, None]

@@ -16,6 +16,7 @@ from xmcjax.core.diagnostics import log_mean_standard_error, pareto_index
 from xmcjax.core.errors import warn
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import Labels
+from xmcjax.particle.frames import moments_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,21 +73,9 @@ class ParticleMarginals(struct.PyTreeNode):
 
     def to_frame(self) -> "pd.DataFrame":
         """The moments and every diagnostic at hand, for each step, on the index of `y`."""
-        import pandas as pd
-
-        columns = {"mean": self.mean, "sd": jnp.sqrt(jnp.diagonal(self.cov, axis1=1, axis2=2))}
-        if len(self.run_means) > 1:
-            columns["standard_error"] = self.standard_error()
-        size = self.mean.shape[1]
-        table = {
-            name if size == 1 else f"x{i}_{name}": np.asarray(values)[:, i]
-            for i in range(size)
-            for name, values in columns.items()
-        }
-        table["ess"] = np.asarray(self.ess)
-        if self.log_weights is not None:
-            table["pareto_k"] = np.asarray(self.pareto_k)
-        return pd.DataFrame(table, self.labels.index)
+        errors = {"standard_error": self.standard_error()} if len(self.run_means) > 1 else {}
+        tail = {} if self.log_weights is None else {"pareto_k": self.pareto_k}
+        return moments_frame(self, errors, {"ess": self.ess} | tail)
 
     def __repr__(self) -> str:
         return f"ParticleMarginals(mean of shape {getattr(self.mean, 'shape', None)})"

@@ -17,8 +17,9 @@ from xmcjax.core.paths import Paths
 from xmcjax.core.series import Labels, check_inputs
 from xmcjax.particle.backward import marginal_log_weights, sample_exact, sample_mcmc
 from xmcjax.particle.filter import for_each_run, needed_laws
-from xmcjax.particle.forward import Options, check_choice, forward, summarise
+from xmcjax.particle.forward import forward, summarise
 from xmcjax.particle.marginals import ParticleMarginals, check_run, pool, with_particles
+from xmcjax.particle.options import Options, check_choice
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import devices
 from xmcjax.core.noise import uniform
 
 Scheme = Callable[[Array, Array, int], Array]
@@ -34,7 +35,8 @@ def multinomial(key: Array, log_weights: Array, num: int) -> Array:
     cumulative = _cumulative_weights(log_weights)
     points = (uniform(key, (num,)) * cumulative[-1]).astype(cumulative.dtype)
     points = jnp.minimum(points, cumulative[-1] - 1)
-    return jnp.searchsorted(cumulative, points, side="right").astype(jnp.int32)
+    search = "scan" if devices.on_cpu() else "scan_unrolled"  # as JAX advises for each
+    return jnp.searchsorted(cumulative, points, side="right", method=search).astype(jnp.int32)
 
 
 SCHEMES: dict[str, Scheme] = {f.__name__: f for f in (systematic, stratified, multinomial)}
@@ -65,8 +67,7 @@ def _cumulative_weights(log_weights: Array) -> Array:
 
 
 def _cumsum(values: Array) -> Array:
-    whole = functools.partial(jnp.cumsum, dtype=values.dtype)
-    return jax.lax.platform_dependent(values, cpu=_blocked_cumsum, default=whole)
+    return _blocked_cumsum(values) if devices.on_cpu() else jnp.cumsum(values, dtype=values.dtype)
 
 
 def _blocked_cumsum(values: Array) -> Array:

@@ -23,6 +23,7 @@ from xmcjax.switching.selection import Selection, select
 from xmcjax.switching.system import Step
 
 Rejuvenation = bool | Literal["mcmc"]
+REJUVENATIONS = (True, False, "mcmc")
 
 
 class Future(NamedTuple):

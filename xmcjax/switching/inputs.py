@@ -1,7 +1,5 @@
 """What every Rao-Blackwellised method checks before it starts and after it ends."""
 
-from typing import Any, get_args
-
 import jax
 import numpy as np
 from jax import Array
@@ -9,8 +7,8 @@ from jax import Array
 from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
+from xmcjax.kalman.forms import replaced_law
 from xmcjax.switching.model import SwitchingModel, system_of
-from xmcjax.switching.selection import Selection
 from xmcjax.switching.system import System
 
 
@@ -23,6 +21,11 @@ def require_switching(model: Model, method: str) -> System:
             "has no regimes. Write it as an xj.SwitchingLinear or an xj.SwitchingModel, or use "
             "xj.Kalman(), xj.FFBS() or xj.XMC()."
         )
+    if (replaced := replaced_law(type(model), "switching_form")) is not None:  # type: ignore[arg-type]
+        raise UnsupportedModelError(
+            f"{method} reads a model's `switching_form`, and {replaced}. Write the change there, "
+            "or use xj.FFBS() or xj.XMC()."
+        )
     system = system_of(model)
     if is_concrete(system.observation_cov):
         rounding = 4 * np.finfo(float_dtype()).eps
@@ -34,12 +37,6 @@ def require_switching(model: Model, method: str) -> System:
                     "is singular. Add a small variance to its diagonal, or use xj.XMC()."
                 )
     return system
-
-
-def check_choice(name: str, value: Any, choices: tuple = get_args(Selection)) -> None:
-    """Refuse an option that is not among its choices, by default the kinds of selection."""
-    if not any(value == choice for choice in choices):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def check_finite(*results: Array) -> None:

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import devices
 from xmcjax.switching.forward import Particles
 from xmcjax.switching.gaussians import Mixture, condition, pool, weigh
 from xmcjax.switching.rotations import apply, eye, product, transpose
 
-_PAIRS_AT_ONCE = 2**18  # bounds the memory, whatever the numbers of particles and paths
+# The pairs in one block, which bounds the memory whatever the numbers of particles and paths.
+_CPU_BLOCK, _WIDE_BLOCK = 2**18, 2**24
 
 
 class Moments(NamedTuple):
@@ -86,8 +88,8 @@ def _by_regime(particles: Particles, noise: Mixture, num_regimes: int) -> Moment
 
 def _in_blocks(function: Callable, num_particles: int, arrays: tuple, fills: tuple) -> Any:
     """`function` on equal blocks of the arrays' last axis, stacked on a new first axis."""
-    length = arrays[0].shape[-1]
-    count = min(-(-num_particles * length // _PAIRS_AT_ONCE), length)
+    length, pairs = arrays[0].shape[-1], _CPU_BLOCK if devices.on_cpu() else _WIDE_BLOCK
+    count = min(-(-num_particles * length // pairs), length)
     if count == 1:
         return jax.tree.map(lambda a: a[None], function(*arrays))
 

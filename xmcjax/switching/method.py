@@ -1,17 +1,20 @@
 """Joint draws of regimes and states, as a method of `xj.smooth`."""
 
 import dataclasses
+from typing import Any
 
 import jax
 from jax import Array
 
-from xmcjax.core.checks import check_count
+from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
-from xmcjax.switching.backward import Rejuvenation, draw_paths
+from xmcjax.core.series import check_inputs
+from xmcjax.particle.options import check_choice
+from xmcjax.switching.backward import REJUVENATIONS, Rejuvenation, draw_paths
 from xmcjax.switching.forward import log_increments, run_forward
-from xmcjax.switching.inputs import check_choice, check_finite, require_switching
-from xmcjax.switching.selection import Selection
+from xmcjax.switching.inputs import check_finite, require_switching
+from xmcjax.switching.selection import SELECTIONS, Selection
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,8 +33,8 @@ class RaoBlackwell:
     def __post_init__(self) -> None:
         for name in ("num_particles", "mcmc_steps"):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
-        check_choice("rejuvenate", self.rejuvenate, (True, False, "mcmc"))
-        check_choice("selection", self.selection)
+        check_choice("rejuvenate", self.rejuvenate, REJUVENATIONS)
+        check_choice("selection", self.selection, SELECTIONS)
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         system = require_switching(model, "xj.RaoBlackwell")
@@ -41,8 +44,10 @@ class RaoBlackwell:
         check_finite(forward.log_increments, states.swapaxes(0, 1))
         return Paths(states, log_likelihood=forward.log_increments.sum())
 
-    def log_likelihood(self, key: Array, model: Model, y: Array) -> Array:
-        """The log of the forward filter's unbiased estimate of p(y), for checked inputs."""
+    def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
+        """The log of the forward filter's unbiased estimate of p(y)."""
+        check_key(key)
+        model, y, _ = check_inputs(model, y)
         system = require_switching(model, "xj.RaoBlackwell")
         increments = log_increments(key, system, y, self.num_particles, self.selection)
         check_finite(increments)

@@ -28,8 +28,14 @@ class SwitchingModel(StateSpaceModel):
             "the xj.SwitchingLinear that the parameters imply."
         )
 
-    def validate(self) -> None:
-        check_fields(self.switching_form(), type(self).__name__)
+    def validate_form(self, num_steps: int) -> None:
+        owner, form = type(self).__name__, self.switching_form()
+        if not isinstance(form, SwitchingLinear):
+            raise TypeError(
+                f"{owner}.switching_form must return an xj.SwitchingLinear; got "
+                f"{type(form).__name__}."
+            )
+        check_fields(form, owner)
 
     def initial(self) -> Law:
         s = system_of(self)

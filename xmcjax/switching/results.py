@@ -8,6 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from xmcjax.core.series import Labels
+from xmcjax.particle.frames import moments_frame
 from xmcjax.plot.regimes import plot_regimes
 
 if TYPE_CHECKING:
@@ -32,15 +33,9 @@ class RegimeMoments(struct.PyTreeNode):
     labels: Labels = struct.field(pytree_node=False)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Regime probabilities, and each state element's mean and sd, on the index of `y`."""
-        import pandas as pd
-
-        columns = {f"regime {j}": p for j, p in enumerate(np.asarray(self.regime_probs).T)}
-        mean, sd = np.asarray(self.mean), np.sqrt(np.diagonal(self.cov, axis1=1, axis2=2))
-        for i in range(mean.shape[1]):
-            name = "x" if mean.shape[1] == 1 else f"x{i}"
-            columns |= {f"{name} mean": mean[:, i], f"{name} sd": sd[:, i]}
-        return pd.DataFrame(columns, self.labels.index)
+        """Each state element's mean and sd, and the regime probabilities, on the index of `y`."""
+        probs = {f"regime {j}": p for j, p in enumerate(np.asarray(self.regime_probs).T)}
+        return moments_frame(self, {}, probs)
 
     def plot(self, *, data: Any = None, regime_names: Any = None, axes: Any = None) -> Any:
         """Plot the regime probabilities under the series, or under `data`; returns both axes."""

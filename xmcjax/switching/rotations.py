@@ -12,14 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import devices
+
 _MOST_UNROLLED = 4  # rotations; beyond this a loop compiles much faster and runs as fast
 
 
 def product(a: Array, b: Array) -> Array:
     """The product of `a` `(n, k, *batch)` and `b` `(k, l, *batch)`."""
-    if len(b) > 4:
+    if len(b) > 4 or not devices.on_cpu():
         return jnp.sum(a[:, :, None] * b[None], axis=1)
-    # Written out, the sum fuses with the operations around it.
+    # Only written out does the sum fuse, on a CPU, with the operations around it.
     return functools.reduce(operator.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
 

@@ -1,6 +1,6 @@
 """Keeping N of the N × J offspring without bias; section 2.1 of Nguyen et al."""
 
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from xmcjax.core.noise import uniform
 from xmcjax.particle.resampling import multinomial
 
 Selection = Literal["kl", "chi2", "multinomial"]
+SELECTIONS = get_args(Selection)
 
 
 class Kept(NamedTuple):

@@ -10,13 +10,14 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.model import Model
 from xmcjax.core.series import Labels, check_inputs
 from xmcjax.kalman.linalg import symmetric
-from xmcjax.switching.backward import Rejuvenation, ffbs, two_filter
+from xmcjax.particle.options import check_choice
+from xmcjax.switching.backward import REJUVENATIONS, Rejuvenation, ffbs, two_filter
 from xmcjax.switching.forward import filtered_moments, run_forward
 from xmcjax.switching.gaussians import Mixture, pool
-from xmcjax.switching.inputs import check_choice, check_finite, require_switching
+from xmcjax.switching.inputs import check_finite, require_switching
 from xmcjax.switching.merge import Moments
 from xmcjax.switching.results import RegimeMoments, SmoothedRegimes
-from xmcjax.switching.selection import Selection
+from xmcjax.switching.selection import SELECTIONS, Selection
 
 
 def switching_filter(
@@ -30,7 +31,7 @@ def switching_filter(
     """
     check_key(key)
     num_particles = check_count("num_particles", num_particles)
-    check_choice("selection", selection)
+    check_choice("selection", selection, SELECTIONS)
     model, values, labels = check_inputs(model, y)
     system = require_switching(model, "xj.switching_filter")
     probs, mean, cov, increments = filtered_moments(key, system, values, num_particles, selection)
@@ -44,7 +45,7 @@ def switching_smoother(
     y: Any,
     *,
     num_particles: int = 100,
-    method: Literal["two_filter", "ffbs"] = "two_filter",
+    backward: Literal["two_filter", "ffbs"] = "two_filter",
     rejuvenate: Rejuvenation = True,
     selection: Selection = "kl",
     num_backward: int | None = None,
@@ -55,7 +56,7 @@ def switching_smoother(
 
     Args:
         num_particles: N, the regime histories that the forward filter keeps.
-        method: the two-filter smoother (section 2.3) or backward simulation (section 2.2).
+        backward: the two-filter smoother (section 2.3) or backward simulation (section 2.2).
         rejuvenate: whether each step weighs every regime anew, not only those that particles
             hold. For FFBS, "mcmc" does so by `mcmc_steps` Metropolis–Hastings steps, at a cost
             of N + Ñ a step instead of N Ñ.
@@ -69,17 +70,17 @@ def switching_smoother(
     paths = check_count("num_backward", num_particles if num_backward is None else num_backward)
     mcmc_steps = check_count("mcmc_steps", mcmc_steps)
     backward_selection = selection if backward_selection is None else backward_selection
-    check_choice("method", method, ("two_filter", "ffbs"))
-    check_choice("rejuvenate", rejuvenate, (True, False, "mcmc"))
-    check_choice("selection", selection)
-    check_choice("backward_selection", backward_selection)
-    if rejuvenate == "mcmc" and method != "ffbs":
-        raise ValueError('rejuvenate="mcmc" belongs to backward simulation. Pass method="ffbs".')
+    check_choice("backward", backward, ("two_filter", "ffbs"))
+    check_choice("rejuvenate", rejuvenate, REJUVENATIONS)
+    check_choice("selection", selection, SELECTIONS)
+    check_choice("backward_selection", backward_selection, SELECTIONS)
+    if rejuvenate == "mcmc" and backward != "ffbs":
+        raise ValueError('rejuvenate="mcmc" belongs to backward simulation. Pass backward="ffbs".')
     model, values, labels = check_inputs(model, y)
     system = require_switching(model, "xj.switching_smoother")
     forward_key, backward_key = jax.random.split(key)
     forward = run_forward(forward_key, system, values, num_particles, selection)
-    if method == "ffbs":
+    if backward == "ffbs":
         moments = ffbs(backward_key, forward, paths, rejuvenate, mcmc_steps)
     else:
         moments = two_filter(backward_key, forward, paths, rejuvenate, backward_selection)

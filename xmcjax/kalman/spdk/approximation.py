@@ -17,6 +17,9 @@ from jax.scipy.linalg import solve_triangular
 from xmcjax.kalman.linalg import diagonal, dot, symmetric, tolerance
 from xmcjax.kalman.spdk.state import State
 
+# For a monthly seasonal's size, one fused sum still beats a CPU's library call.
+_product = functools.partial(dot, unrolled=16)
+
 
 class Point(NamedTuple):
     """A path `(T, dx)` and the disturbances u that give it, or a change in both."""
@@ -78,13 +81,6 @@ def _whiten(precision: Array, sides: Array) -> tuple[Array, Array]:
     regular = diagonal(lower) ** 2 > tolerance(precision) * diagonal(precision)
     whitener = solve_triangular(lower, jnp.diag(jnp.where(regular, 1.0, jnp.nan)), lower=True)
     return whitener, _product(whitener, sides)
-
-
-def _product(a: Array, b: Array) -> Array:
-    """a @ b. For a monthly seasonal's size, one fused sum still beats a library call."""
-    if len(b) > 16:
-        return a @ b
-    return functools.reduce(jnp.add, (a[:, i : i + 1] * b[i : i + 1] for i in range(len(b))))
 
 
 def newton_step(state: State, law: Gaussian) -> Point:

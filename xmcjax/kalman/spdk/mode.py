@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core.arrays import full_precision
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.hoisting import hoist
 from xmcjax.core.laws import observed_log_density
@@ -74,6 +75,7 @@ def find_mode(model: StateSpaceModel, y: Array, max_iterations: int) -> tuple[Pr
     return pose(model, y), Mode(point, law, converged, count, reached.path)
 
 
+@full_precision  # the derivative rule traces this later, outside the setting of any caller
 def _polish(
     model: StateSpaceModel, y: Array, point: Point, *, passes: int
 ) -> tuple[Point, Gaussian]:

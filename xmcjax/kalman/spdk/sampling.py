@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import devices
 from xmcjax.core.noise import normal
 from xmcjax.kalman.linalg import dot
 from xmcjax.kalman.spdk.approximation import advance
@@ -52,11 +53,13 @@ def sample(
 def _noise(key: Array, used: Array, count: int) -> Array:
     """Standard normals `(dx, count)`, or zeros for the disturbances that move nothing.
 
-    In a structural model that is most of them, and making their numbers would be most of the work.
+    In a structural model that is most of them, whose numbers would be most of a CPU's work.
     """
     if len(used) == 1:
         return normal(key, (1, count))
     keys, ranks = jax.random.split(key, len(used)), jnp.cumsum(used)
+    if not devices.on_cpu():  # the same numbers, without a loop of unknown length
+        return jnp.where(used[:, None], jax.vmap(lambda key: normal(key, (count,)))(keys), 0.0)
 
     def fill(i: Array, noise: Array) -> Array:
         row = jnp.sum(ranks <= i)

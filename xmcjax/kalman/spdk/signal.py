@@ -67,9 +67,5 @@ class SignalModel(StateSpaceModel):
         y = jax.eval_shape(lambda: draw(jax.random.key(0), self.observation(x, jnp.int32(0))))
         return x.shape, y
 
-    def validate(self) -> None:
-        self.check_form(1)
-
-    def check_form(self, num_steps: int) -> None:
-        """Check `signal_form` for a series of this length."""
+    def validate_form(self, num_steps: int) -> None:
         check_model(self.noiseless_form(), num_steps)

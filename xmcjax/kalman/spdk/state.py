@@ -75,8 +75,6 @@ def require_linear_state(model: Model, y: Array) -> Any:
     """Return the model if SPDK can serve it; else say what it lacks."""
     if not isinstance(model, StateSpaceModel):
         return require_densities(model, y, "xj.SPDK")
-    if isinstance(model, SignalModel):
-        model.check_form(len(y))
     leaves, structure = jax.tree.flatten(model)
     specs = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
     obstacle, diffuse = _inspect(structure, specs, model_shapes(model, len(y)).state)

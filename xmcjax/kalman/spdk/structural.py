@@ -117,12 +117,11 @@ class StructuralModel(SignalModel):
             if (shape := np.shape(getattr(self, name))) not in ((), (count,)):
                 several = f", or {count}" * (count > 1)
                 raise ValueError(f"{owner}.{name} must be one number{several}; got shape {shape}.")
-        super().validate()
 
-    def check_form(self, num_steps: int) -> None:
+    def validate_form(self, num_steps: int) -> None:
         # Valid fields give a valid form, and building it outside jit is slow.
         if type(self).signal_form is not StructuralModel.signal_form:
-            super().check_form(num_steps)
+            super().validate_form(num_steps)
 
     def _sizes(self) -> dict[str, int]:
         """How many state elements each piece that is present has."""

@@ -1,0 +1,37 @@
+"""The options that the particle methods share, and their checks."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+from xmcjax.core.checks import check_count
+from xmcjax.particle.moves import KINDS
+from xmcjax.particle.resampling import SCHEMES
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The options of a filter, which `xj.particle_filter` describes."""
+
+    num_particles: int
+    kind: str
+    resampling: str
+    ess_threshold: float
+    num_runs: int
+
+    def __post_init__(self) -> None:
+        for name in ("num_particles", "num_runs"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        check_choice("kind", self.kind, KINDS)
+        check_choice("resampling", self.resampling, SCHEMES)
+        if not 0 <= self.ess_threshold <= 1:
+            raise ValueError(
+                "ess_threshold is a share of the particles, from 0 (never resample) to 1 (always); "
+                f"got {self.ess_threshold}."
+            )
+
+
+def check_choice(name: str, value: Any, choices: Iterable) -> None:
+    """Refuse an option that is not among its choices."""
+    if value not in (choices := tuple(choices)):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
