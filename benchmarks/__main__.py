@@ -12,6 +12,8 @@ import time
 
 from benchmarks import records
 
+_OUTCOMES = {0: "done", records.MISSED: "MISSED a target"}
+
 
 def find_benchmarks():
     """The modules and packages here that can be run. Reading them spares the import of JAX."""
@@ -62,7 +64,8 @@ def main(arguments=None):
     else:  # a measurement needs the machine to itself
         outcomes = [one(name) for name in names]
     for name, (status, seconds) in zip(names, outcomes, strict=True):
-        print(f"{name}: {f'FAILED with status {status}' if status else 'done'} in {seconds:.0f} s")
+        outcome = _OUTCOMES.get(status, f"FAILED with status {status}")
+        print(f"{name}: {outcome}, after {seconds:.0f} s")
     return int(any(status for status, _ in outcomes))
 
 

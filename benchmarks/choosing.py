@@ -1,20 +1,21 @@
 """Error against time for XMC, SPDK and FFBS, for one series and for a thousand.
 
-    python -m benchmarks.choosing [--quick] [--figure docs/figures/choosing.png]
+    python -m benchmarks.choosing [--quick] [--write]
 
 XMC is fitted once for any series of the length, and that fit counts in its time, with its
 compilation. The draws of every method are timed warm. The time for a thousand series is scaled up
 from a few, run one after another; their error is the root mean square over those few.
 """
 
-import argparse
+import itertools
 import warnings
 
 import jax
 import numpy as np
 
 import xmcjax as xj
-from benchmarks.common import error, print_machine, print_table, timed
+from benchmarks import common
+from benchmarks.common import error, print_table, timed
 
 NUM_STEPS, MANY = 100, 1000
 KEYS = jax.random.split(jax.random.key(0), 3)
@@ -28,8 +29,10 @@ def problems(num_series, quick):
 
     nile = xj.models.LocalLevel(38.329, 122.877)
     yield "Nile", nile, [xj.datasets.nile().to_numpy(), *simulated(nile)[1:]], xj.kalman_smoother
+    if quick:
+        return
     kitagawa = xj.models.Kitagawa()
-    grid = xj.Grid(num_points=1000 if quick else 3000, bounds=(-25, 25))
+    grid = xj.Grid(num_points=3000, bounds=(-25, 25))
     yield "Kitagawa", kitagawa, simulated(kitagawa), grid.smoother
     volatility = xj.models.StochasticVolatility(-0.918, 0.974, 0.170)
     yield "SV", volatility, simulated(volatility), xj.Grid(num_points=400, bounds=(-6, 4)).smoother
@@ -70,7 +73,7 @@ def run(sizes, num_series, xmc, quick):
     rows = []
     for problem, model, series, smoother in problems(num_series, quick):
         exact = [smoother(model, y) for y in series]
-        for method, fit, draw in contenders(model, xmc):
+        for method, fit, draw in itertools.islice(contenders(model, xmc), 2 if quick else None):
             for size in sizes:
                 try:
                     seconds, errors = measure(draw, size, series, exact)
@@ -99,9 +102,8 @@ def plot(rows, num_series, path):
     table = pd.DataFrame(rows)
     styles = {"XMC": "C0o-", "XMC, reweighted": "C0s--", "SPDK": "C1o-", "FFBS": "C2o-"}
     cases = {"one": "one series", "many": f"{MANY:,} series (scaled from {num_series})"}
-    figure, axes = plt.subplots(
-        2, 3, figsize=(10, 6), sharex="row", sharey="col", layout="constrained"
-    )
+    options = {"sharex": "row", "sharey": "col", "layout": "constrained", "squeeze": False}
+    figure, axes = plt.subplots(2, table["problem"].nunique(), figsize=(10, 6), **options)
     for row, (case, title) in zip(axes, cases.items(), strict=True):
         for ax, (problem, results) in zip(row, table.groupby("problem", sort=False), strict=True):
             for method, line in results.groupby("method", sort=False):
@@ -120,24 +122,31 @@ def plot(rows, num_series, path):
     figure.savefig(path, dpi=90)
 
 
+def table_row(row):
+    def cell(case):
+        seconds = row[f"{case} (s)"]
+        decimals = 0 if seconds >= 10 else 1 if seconds >= 1 else 3
+        return f"{seconds:.{decimals}f}, {row[f'{case} (error)']:.3f}"
+
+    return {
+        "model": row["problem"],
+        "method": row["method"],
+        "one series: seconds, error": cell("one"),
+        f"{MANY:,} series: seconds, error": cell("many"),
+    }
+
+
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument(
-        "--quick", action="store_true", help="a linear XMC and few draws, as a check"
-    )
-    parser.add_argument("--figure", default="choosing.png", help="where to write the plot")
-    options = parser.parse_args()
+    options = common.begin(common.parser(__doc__))
     # Few draws and few particles are the point here, and the error column shows what they cost.
     warnings.simplefilter("ignore", xj.ReliabilityWarning)
-    print_machine()
     sizes, num_series, xmc = [100, 1000, 10_000], 5, xj.XMC()
     if options.quick:
         sizes, num_series, xmc = [300], 2, xj.XMC(estimator=xj.estimators.Linear(), num_paths=2000)
     rows = run(sizes, num_series, xmc, options.quick)
-    print_table(
-        [{k: f"{v:.3g}" if isinstance(v, float) else v for k, v in r.items()} for r in rows]
-    )
-    plot(rows, num_series, options.figure)
+    plot(rows, num_series, common.figure_path("choosing.png"))
+    print(f"With {sizes[-1]:,} draws:\n")
+    print_table([table_row(row) for row in rows if row["draws"] == sizes[-1]], name="choosing")
 
 
 if __name__ == "__main__":

@@ -6,12 +6,14 @@ import os
 import platform
 import statistics
 import sys
+import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 import pandas as pd
 
+import xmcjax as xj
 from benchmarks import records
 from xmcjax.comparing import timed
 
@@ -24,6 +26,30 @@ def parser(docstring):
     options.add_argument("--quick", action="store_true", help="only check that it runs")
     options.add_argument("--write", action="store_true", help="update the tables in docs/")
     return options
+
+
+def begin(options, *packages):
+    """Parse the command line, print the machine, and return the options."""
+    arguments = options.parse_args()
+    if arguments.quick:  # compilation is most of such a run
+        jax.config.update("jax_disable_most_optimizations", True)
+        warnings.simplefilter("ignore", xj.ReliabilityWarning)
+        print("A quick run, on tiny problems: its figures mean nothing.")
+    print_machine(*packages)
+    return arguments
+
+
+def conclude(misses):
+    """Print the targets that were missed, and return the exit status. A quick run has none."""
+    if records.is_quick():
+        return 0
+    print("\n".join(misses) or "Every target that was measured is met.")
+    return records.MISSED if misses else 0
+
+
+def signed(number, spec):
+    """A formatted number with a true minus sign."""
+    return format(number, spec).replace("-", "−", int(number < 0))
 
 
 def median_seconds(function, repeats=7):

@@ -1,11 +1,10 @@
 """The simulation smoother beside statsmodels and dynamax, in float64.
 
-    python -m benchmarks.kalman [--quick] [--only nile|factor|panel]
+    python -m benchmarks.kalman [--quick] [--write] [--only nile|factor|panel]
 
-The exit status is 1 if a result disagrees with its peer or a speed target is missed.
+The exit status is 3 if a result disagrees with its peer or a speed target is missed.
 """
 
-import argparse
 import itertools
 import statistics
 import sys
@@ -15,8 +14,8 @@ import numpy as np
 import statsmodels.api as sm
 
 import xmcjax as xj
-from benchmarks import kalman_models
-from benchmarks.common import data_file, median_seconds, print_machine, print_table, timed
+from benchmarks import common, kalman_models
+from benchmarks.common import data_file, median_seconds, print_table, timed
 from xmcjax.kalman.factor_layout import REPRESENTATIONS
 
 KEY = jax.random.key(0)
@@ -31,7 +30,7 @@ def factor_designs(quick):
     print("Factor model, half missing: ms for one draw (times faster than statsmodels)\n")
     designs = itertools.product((4, 16), (100, 200), (50, 100, 200))
     rows, compiling, failures = [], [], []
-    for rank, length, size in [(16, 100, 50), (4, 200, 200), (16, 200, 200)] if quick else designs:
+    for rank, length, size in [(2, 10, 4)] if quick else designs:
         rng = np.random.default_rng([rank, length, size])
         models = [kalman_models.paper_parameters(rng, size, rank) for _ in range(7)]
         y = kalman_models.half_missing_panel(rng, models.pop(), length)
@@ -46,7 +45,7 @@ def factor_designs(quick):
 
         exact, baseline = peer.loglike(), over_models(peer_draw, models[:4])[1]
         row = {"r": rank, "T": length, "N": size, "statsmodels": f"{1e3 * baseline:.0f}"}
-        for name in REPRESENTATIONS:
+        for name in ["time_invariant"] if quick else REPRESENTATIONS:
             ours = [model.replace(representation=name) for model in models]
             first, seconds = over_models(lambda model, y=y: draw(model, y), ours)
             compiling.append(first)
@@ -58,7 +57,7 @@ def factor_designs(quick):
                 failures.append(f"{design}: only {baseline / seconds:.1f} times as fast")
         rows.append(row)
         print(*row.values(), file=sys.stderr)  # progress
-    print_table(rows)
+    print_table(rows, name="kalman-factor")
     print(f"The first call, which compiles, took {min(compiling):.1f} to {max(compiling):.1f} s.\n")
     return failures
 
@@ -93,21 +92,27 @@ def nile(quick):
 
     peer.update(variances)
     rows, failures = [], []
-    for count, rounds, repeats in ((1, 9, 101), (10_000, 2 if quick else 3, 9)):
+    if not (with_dynamax := common.is_installed("dynamax")):
+        print("dynamax is skipped: it is not installed.\n")
+    for count, rounds, repeats in [(2, 1, 1)] if quick else [(1, 9, 101), (10_000, 3, 9)]:
         jitted = jax.jit(lambda key, m, y, count=count: draw(m, y, count, key).states)
         inputs = jax.device_put((KEY, model, y))
         ours = {
-            "xj.smooth": lambda count=count: draw(model, y, count).states,
-            "xj.smooth under jit": lambda jitted=jitted, inputs=inputs: jitted(*inputs),
+            "`xj.smooth`": lambda count=count: draw(model, y, count).states,
+            "`xj.smooth` under `jit`": lambda jitted=jitted, inputs=inputs: jitted(*inputs),
         }
-        peers = {f"statsmodels {m}": statsmodels_draws(m, count) for m in ("cfa", "kfs")}
-        peers["dynamax"] = dynamax_draws(model, y, count)
+        peers = {f"statsmodels `{m}`": statsmodels_draws(m, count) for m in ("cfa", "kfs")}
+        if with_dynamax:
+            peers["dynamax"] = dynamax_draws(model, y, count)
         seconds = in_turns(ours | peers, rounds, repeats)
-        rows.append({"draws": count} | {name: f"{1e3 * s:.3f}" for name, s in seconds.items()})
+        cells = {name: f"{1e3 * s:.{2 if s < 0.01 else 0}f}" for name, s in seconds.items()}
+        rows.append({"draws": f"{count:,}"} | cells)
         best = min(seconds[name] for name in peers)
         failures += [f"Nile, {count} draws: {n} is slower" for n in ours if seconds[n] > best]
     print("Nile, local level: ms\n")
-    print_table(rows)
+    print_table(rows, name="kalman-nile", complete=with_dynamax)
+    if quick:
+        return failures
 
     @jax.jit
     def chain(keys, sigmas):
@@ -156,39 +161,35 @@ def panel(quick):
         return []
     y = kalman_models.macro_panel(path.parent)
     factor = kalman_models.principal_component_model(y, 2)
-    cases = {
-        "DynamicFactor": (factor, y, kalman_models.peer_moments(factor, y)),
-        "quarterly aggregation": kalman_models.mixed_frequency_case(
-            y, ["GDPC1", "ULCNFB", "A261RX1Q020SBEA"]
-        ),
-    }
+    cases = {"`DynamicFactor`, two factors": (factor, y, kalman_models.peer_moments(factor, y))}
+    if not quick:
+        quarterly = ["GDPC1", "ULCNFB", "A261RX1Q020SBEA"]
+        cases["quarterly aggregation"] = kalman_models.mixed_frequency_case(y, quarterly)
+    headings = {"mean": "means", "cov": "covariances", "log_likelihood": "log-likelihood"}
     rows, failures = [], []
     for case, (model, data, exact) in cases.items():
         found = xj.kalman_smoother(model, data)
         errors = {n: np.abs(getattr(found, n) - value).max() for n, value in exact.items()}
-        rows.append({"model": case} | {name: f"{e:.1e}" for name, e in errors.items()})
+        rows.append(
+            {"model": case} | {headings[n]: f"{e:.0e}" if e else 0 for n, e in errors.items()}
+        )
         failures += [f"{case}: {n} is not statsmodels'" for n, e in errors.items() if not e < 1e-7]
     print(
         f"New York Fed panel, {y.shape[0]} months of {y.shape[1]} series, "
         f"{y.isna().to_numpy().mean():.0%} missing: largest differences from statsmodels\n"
     )
-    print_table(rows)
+    print_table(rows, name="kalman-panel")
     return failures
 
 
 def main():
     parts = {"nile": nile, "factor": factor_designs, "panel": panel}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="three of the twelve designs")
+    parser = common.parser(__doc__)
     parser.add_argument("--only", choices=parts)
-    options = parser.parse_args()
+    options = common.begin(parser, "statsmodels")
     jax.config.update("jax_enable_x64", True)
-    print_machine("statsmodels", "dynamax")
-    failures = [
-        f for n, part in parts.items() if options.only in (None, n) for f in part(options.quick)
-    ]
-    print("\n".join(failures) or "Every target is met.")
-    return bool(failures)
+    chosen = [parts[options.only]] if options.only else parts.values()
+    return common.conclude([failure for part in chosen for failure in part(options.quick)])
 
 
 if __name__ == "__main__":

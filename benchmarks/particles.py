@@ -1,11 +1,11 @@
 """Our particle filter, default particle smoother and SPDK likelihood, beside their peers.
 
-    python -m benchmarks.particles [--quick] [--only particles | spdk]
+    python -m benchmarks.particles [--quick] [--write] [--only particles|spdk]
 
-benchmarks/peers says how to install the peers. The exit status is 1 if one is faster or missing.
+benchmarks/peers says how to install the peers. The exit status is 3 if one is faster.
 """
 
-import argparse
+import functools
 import itertools
 import sys
 import warnings
@@ -14,15 +14,16 @@ import jax
 import numpy as np
 
 import xmcjax as xj
+from benchmarks import common
 from benchmarks.common import (
     bitcoin_returns,
     error,
     median_seconds,
-    print_machine,
     print_table,
+    signed,
     timed,
 )
-from benchmarks.peers import PARTICLE_PEERS, PeerMissingError, run_apart, run_peer
+from benchmarks.peers import PARTICLE_PEERS, PeerMissingError, note_missing, run_apart, run_peers
 
 KEY = jax.random.key(0)
 SPDK_DRAWS = 1000
@@ -32,11 +33,16 @@ def simulated(model, num_steps):
     return np.asarray(xj.simulate(jax.random.key(1), model, num_steps)[1][0], float)
 
 
-def particle_problems():
+def particle_problems(quick):
     """Each problem's name, model and series, and a grid that is exact for it."""
-    kitagawa = xj.models.Kitagawa()
-    yield "Kitagawa", kitagawa, simulated(kitagawa, 100), xj.Grid(num_points=4000, bounds=(-25, 25))
+    kitagawa, length = xj.models.Kitagawa(), 5 if quick else 100
+    grid = xj.Grid(num_points=200 if quick else 4000, bounds=(-25, 25))
+    yield "Kitagawa", kitagawa, simulated(kitagawa, length), grid
+    if quick:
+        return
     stable, returns = xj.models.StableSV(1.677, -0.061, 1.910, 0.994, 0.165), bitcoin_returns()
+    if returns is None:
+        print("A simulated series stands in for Bitcoin: XMCJAX_DATA lacks bitcoin_daily.csv.\n")
     name, y = ("Stable SV", simulated(stable, 200)) if returns is None else ("Bitcoin", returns)
     yield name, stable, np.asarray(y), xj.Grid(num_points=500, bounds=(-6, 10))
 
@@ -54,32 +60,34 @@ def run_ours(model, y, size, task, repeats):
     return median_seconds(call, repeats), mean, first
 
 
-def race_particles(sizes, repeats):
-    """Print the table, and return the ratios to the faster peer."""
-    rows, ratios = [], []
+def race_particles(quick):
+    """Print the table, and return the rows in which a peer is faster."""
+    sizes, repeats = ([100], 1) if quick else ([10**3, 10**4, 10**5], 3)
+    rows, misses, compiling = [], [], []
     for (name, model, y, grid), task in itertools.product(
-        particle_problems(), ("filter", "smoother")
+        particle_problems(quick), ("filter", "smoother")
     ):
         exact = getattr(grid, task)(model, y)
         for size in sizes:
             *ours, first = run_ours(model, y, size, task, repeats)
-            runs = {"ours": ours} | {
-                peer: run_peer(peer, model, y, size, task=task, repeats=repeats)
-                for peer in PARTICLE_PEERS
-            }
-            ratios.append(min(runs[peer][0] for peer in PARTICLE_PEERS) / ours[0])
+            peers = run_peers(model, y, size, task=task, repeats=repeats)
+            ratio = min((seconds for seconds, _ in peers.values()), default=np.nan) / ours[0]
             cells = {
                 who: f"{1e3 * seconds:.1f} ({error(mean, exact.mean, np.sqrt(exact.cov)):.3f})"
-                for who, (seconds, mean) in runs.items()
+                for who, (seconds, mean) in ({"xmcjax": ours} | peers).items()
             }
-            ends = {"ratio": f"{ratios[-1]:.1f}", "our first call (s)": f"{first:.1f}"}
-            rows.append({"series": name, "task": task, "N": size} | cells | ends)
+            cells |= {"ratio": f"{ratio:.1f}"} if peers else {}
+            rows.append({"series": name, "task": task, "N": size} | cells)
+            misses += [f"{name}, {task}, N = {size}: a peer is faster"] * bool(ratio < 1)
+            compiling.append(first)
     print("Milliseconds (error against the grid); the ratio is to the faster peer.\n")
-    print_table(rows)
-    return ratios
+    complete = len(peers) == len(PARTICLE_PEERS) and name == "Bitcoin"
+    print_table(rows, name="particles-race", complete=complete)
+    print(f"The first call, which compiles, took {min(compiling):.1f} to {max(compiling):.1f} s.\n")
+    return misses
 
 
-def spdk_problems():
+def spdk_problems(quick):
     """Each problem's name, model and series, and the same model in `isssm`'s terms."""
     mu, phi, sigma = -0.918, 0.974, 0.170
     model = xj.models.StochasticVolatility(mu, phi, sigma)
@@ -93,6 +101,8 @@ def spdk_problems():
         "loadings": [[[1.0]]] * 945,
     }
     yield "volatility, T = 945", model, simulated(model, 945), job
+    if quick:
+        return
 
     model = xj.models.StructuralPoisson(
         level_sd=0.025, period=12, regressors=np.arange(192) >= 169, initial_var=0.05, exposure=9
@@ -110,54 +120,48 @@ def spdk_problems():
     yield "Poisson, 13 states, T = 192", model, simulated(model, 192), job
 
 
-def race_spdk(repeats):
-    """Print the table, and return the ratios to `isssm`."""
-    rows, ratios, method = [], [], xj.SPDK(likelihood_draws=SPDK_DRAWS)
-    for name, model, y, job in spdk_problems():
+def race_spdk(quick):
+    """Print the table, and return the rows in which `isssm` is faster."""
+    rows, misses, repeats = [], [], 1 if quick else 7
+    method = xj.SPDK(likelihood_draws=SPDK_DRAWS)
 
-        def call(model=model, y=y):
-            return method.log_likelihood(KEY, model, y)
+    def cell(seconds, log_likelihood):
+        return f"{1e3 * seconds:.1f} ({signed(log_likelihood, '.2f')})"
 
-        (value, first), seconds = timed(call), median_seconds(call, repeats)
-        peer = run_apart(
-            "isssm", job | {"y": y.tolist(), "num_draws": SPDK_DRAWS, "repeats": repeats}
-        )
-        ratios.append(peer["seconds"] / seconds)
-        rows.append(
-            {
-                "model": name,
-                "ours": f"{1e3 * seconds:.1f} ({value:.2f})",
-                "isssm": f"{1e3 * peer['seconds']:.1f} ({peer['log_likelihood']:.2f})",
-                "ratio": f"{ratios[-1]:.1f}",
-                "our first call (s)": f"{first:.1f}",
-            }
-        )
+    for name, model, y, job in spdk_problems(quick):
+        call = functools.partial(method.log_likelihood, KEY, model, y)
+        value, seconds = call(), median_seconds(call, repeats)
+        rows.append({"model": name, "xmcjax": cell(seconds, value)})
+        job |= {"y": y.tolist(), "num_draws": SPDK_DRAWS, "repeats": repeats}
+        try:
+            peer = run_apart("isssm", job)
+        except PeerMissingError as missing:
+            note_missing(str(missing))
+            continue
+        ratio = peer["seconds"] / seconds
+        rows[-1] |= {
+            "`isssm`": cell(peer["seconds"], peer["log_likelihood"]),
+            "ratio": f"{ratio:.1f}",
+        }
+        misses += [f"{name}: isssm is faster"] * (ratio < 1)
     print(f"Milliseconds (log-likelihood) for the mode and {SPDK_DRAWS} draws, in float64.\n")
-    print_table(rows)
-    return ratios
+    print_table(rows, name="spdk-race", complete="ratio" in rows[-1])
+    return misses
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="10³ particles only, one repeat")
+    parser = common.parser(__doc__)
     parser.add_argument("--only", choices=("particles", "spdk"))
-    options = parser.parse_args()
+    options = common.begin(parser)
     warnings.filterwarnings("ignore", "The particle weights", xj.ReliabilityWarning)
-    print_machine()
-    ratios = []
-    try:
-        if options.only != "spdk":
-            ratios += race_particles(
-                *(([10**3], 1) if options.quick else ([10**3, 10**4, 10**5], 3))
-            )
-        if options.only != "particles":
-            with jax.enable_x64(True):
-                ratios += race_spdk(1 if options.quick else 7)
-    except PeerMissingError as missing:
-        sys.exit(f"A peer is missing: {missing}")
-    print(f"The smallest ratio is {min(ratios):.2f}; the target is at least 1.")
-    sys.exit(min(ratios) < 1)
+    misses = []
+    if options.only != "spdk":
+        misses += race_particles(options.quick)
+    if options.only != "particles":
+        with jax.enable_x64(True):
+            misses += race_spdk(options.quick)
+    return common.conclude(misses)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -10,6 +10,7 @@ from xmcjax.core.atomic import replacing
 
 ROOT = Path(__file__).parents[1]
 DOCS, RESULTS = ROOT / "docs", ROOT / "benchmarks" / "results"
+MISSED = 3  # the exit status of a benchmark that ran to its end, but missed a target
 
 
 def is_quick():

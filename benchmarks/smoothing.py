@@ -1,12 +1,11 @@
 """The accuracy, fitting time, memory and drawing speed of the XMC simulation smoother.
 
-    python -m benchmarks.smoothing [--quick] [--only NAME ...] [--keys 3] [--series 5]
+    python -m benchmarks.smoothing [--quick] [--write] [--only NAME ...] [--keys 3] [--series 5]
 
 Each fit runs in a new process, so that its time includes compilation and its peak memory is its
 own. Bitcoin needs XMCJAX_DATA, and the race needs the peers; docs/benchmarks.md has both.
 """
 
-import argparse
 import concurrent.futures
 import math
 import multiprocessing
@@ -18,11 +17,23 @@ import jax
 import numpy as np
 
 import xmcjax as xj
-from benchmarks import common, user_models
-from benchmarks.peers import PARTICLE_PEERS, PeerMissingError, run_peer
+from benchmarks import common, records, user_models
+from benchmarks.peers import PARTICLE_PEERS, run_peers
 
 DRAWS = 10_000
 RACED = ("Bitcoin", "Kitagawa")
+TITLES = {
+    "gaps": "Nile without steps 21–40 and 61–80",
+    "Bitcoin": "Bitcoin, stable SV (prices: Coin Metrics)",
+    "counts": "seasonal Poisson counts",
+    "heavy tails": "random walk with Cauchy noise",
+    "nonlinear": "chaotic Ricker map",
+    "vector state": "pendulum, two states",
+}
+PUBLISHED = [
+    {"fit": "Moussa (2024), N = 10⁶, tuned", "loss": "−0.419"},
+    {"fit": "the same, steady state", "loss": "−0.423", "t_ss, from 1": 199, "fits saved": "93.5%"},
+]
 
 
 class Case(NamedTuple):
@@ -38,11 +49,13 @@ def make_cases(quick, num_series):
         return list(np.asarray(xj.simulate(jax.random.key(0), model, 100, count)[1]))
 
     level, nile = xj.models.LocalLevel(38.329, 122.877), xj.datasets.nile().to_numpy()
+    if quick:
+        return {"Nile": Case(level, [nile[:6]], 6, 0.03, 0.9)}
     gaps = nile.copy()
     gaps[20:40] = gaps[60:80] = np.nan
     cases = {
         "Nile": Case(level, [nile], 16, 0.03, 0.9),
-        "Nile with gaps": Case(level, [gaps], 50, 0.04, 0.8),
+        "gaps": Case(level, [gaps], 50, 0.04, 0.8),
     }
     if (returns := common.bitcoin_returns()) is None:
         print("Bitcoin is left out: XMCJAX_DATA does not hold bitcoin_daily.csv.\n")
@@ -53,8 +66,6 @@ def make_cases(quick, num_series):
     cases["Kitagawa"] = Case(kitagawa, simulated(kitagawa, 5)[:num_series], 8, 0.05, 0.5)
     for name, model in user_models.MODELS.items():
         cases[name] = Case(model, simulated(model, 1), 16, 0.08, 0.5)
-    if quick:
-        return {name: case._replace(series=[case.series[0][:6]]) for name, case in cases.items()}
     return cases
 
 
@@ -99,6 +110,8 @@ def assess(draw_key, model, y, exact, sampler):
 
 
 def in_new_process(function, *arguments):
+    if records.is_quick():  # here the fits can share their compilations
+        return function(*arguments)
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
@@ -117,59 +130,70 @@ def run(name, case, exact, method, num_keys):
     return results
 
 
-def table_row(name, form, results, case=None):
+def by_key(results, field):
     """Each key counts by its median over the series."""
+    return np.median([[r[field] for r in row] for row in results], axis=1)
 
-    def by_key(field):
-        return np.median([[r[field] for r in row] for row in results], axis=1)
 
-    error, ess, report = by_key("error"), by_key("ess"), results[0][0]["sampler"].report
-    several, target = len(results) > 1, ""
-    if case is not None:
-        met = error.max() <= case.most_error and ess.min() >= case.least_ess
-        target = f"≤ {case.most_error}, ≥ {case.least_ess:.0%}: {'met' if met else 'MISSED'}"
+def percent(share):
+    return f"{share:.0%}" if 0.1 <= share < 0.99 else f"{share:.1%}"
+
+
+def accuracy_row(name, case, default, plain):
+    error, ess = by_key(default, "error"), by_key(default, "ess")
+    return {
+        "series": TITLES.get(name, name),
+        "T": len(case.series[0]),
+        "error": f"{np.median(error):.3f} ({error.max():.3f})",
+        "ESS": f"{percent(np.median(ess))} ({percent(ess.min())})",
+        "fit": f"{np.median(by_key(default, 'seconds')):.0f}",
+        "plain: W": case.window,
+        "plain: error": f"{by_key(plain, 'error')[0]:.2f}",
+        "plain: ESS": percent(by_key(plain, "ess")[0]),
+        "plain: fit": f"{by_key(plain, 'seconds')[0]:.0f}",
+    }
+
+
+def detail_row(name, case, default):
+    error, ess = by_key(default, "error").max(), by_key(default, "ess").min()
+    met = error <= case.most_error and ess >= case.least_ess
     return {
         "series": name,
-        "form": f"{form} ({report.estimator})" if case else form,
-        "error (worst)": f"{np.median(error):.3f}" + several * f" ({error.max():.3f})",
-        "ESS (worst)": f"{np.median(ess):.1%}" + several * f" ({ess.min():.1%})",
-        "KL": f"{np.median(by_key('kl')):.3g}",
-        "fit, s": f"{np.median(by_key('seconds')):.0f}",
-        "peak, GB": f"{max(r['memory'] for row in results for r in row):.1f}",
-        "target, for the worst key": target,
+        "estimator": default[0][0]["sampler"].report.estimator,
+        "KL": f"{np.median(by_key(default, 'kl')):.3g}",
+        "peak, GB": f"{max(r['memory'] for row in default for r in row):.1f}",
+        "target, for the worst key": f"error ≤ {case.most_error}, ESS ≥ {case.least_ess:.0%}",
+        "met": "yes" if met else "NO",
     }
 
 
 def loss_row(form, result):
     report = result["sampler"].report
+    steady = report.steady_step is not None
     return {
-        "form": form,
-        "validation loss": f"{report.validation_loss:.3f}",
-        "t_ss, from 1": "" if report.steady_step is None else report.steady_step + 1,
-        "fits saved": f"{report.saving:.1%}",
-        "error": f"{result['error']:.3f}",
-        "ESS": f"{result['ess']:.1%}",
-        "fit, s": f"{result['seconds']:.0f}",
+        "fit": form,
+        "loss": common.signed(report.validation_loss, ".3f"),
+        "t_ss, from 1": report.steady_step + 1 if steady else "",
+        "fits saved": f"{report.saving:.1%}" if steady else "",
+        "error": f"{result['error']:.{3 if result['error'] < 0.1 else 2}f}",
+        "ESS": percent(result["ess"]),
     }
 
 
 def race(name, case, exact, fits):
     """Drawing from fitted samplers against a particle filter with its backward pass."""
-    model, y, key, peers = case.model, case.series[0], jax.random.key(0), {}
-    for peer in PARTICLE_PEERS:
-        try:
-            peers[peer] = run_peer(peer, model, y, DRAWS, task="smoother", repeats=5)
-        except PeerMissingError as missing:
-            print(missing, "\n")
+    model, y, key = case.model, case.series[0], jax.random.key(0)
+    peers = run_peers(model, y, DRAWS, task="smoother", repeats=5) if name in RACED else {}
     fastest = min((seconds for seconds, _ in peers.values()), default=math.nan)
 
     def row(method, seconds, error, fit=None):
         repaid = fit and seconds < fastest and math.ceil(fit / (fastest - seconds))
+        ratio = f"{fastest / seconds:#.2g}".rstrip(".") + "×"
         return {
             "series": name,
             "method": method,
-            "ms": f"{1e3 * seconds:.1f}",
-            "speed against the fastest peer": f"{fastest / seconds:.2f}×",
+            "ms": f"{1e3 * seconds:,.0f}",
+            "speed against the faster peer": ratio if peers and seconds != fastest else "",
             "error": f"{error:.3f}",
             "fit, s": f"{fit:.0f}" if fit else "",
             "runs to repay the fit": repaid or "",
@@ -179,49 +203,55 @@ def race(name, case, exact, fits):
     for form, result in fits.items():
         sampler = result["sampler"]
         seconds = common.median_seconds(lambda s=sampler: s.sample(key, y, num_draws=DRAWS), 15)
-        rows.append(row(form, seconds, result["error"], result["seconds"]))
+        rows.append(row(f"XMC {form}", seconds, result["error"], result["seconds"]))
     return rows
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="six steps, one key, small fits")
+    parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", metavar="NAME", help="the series to run")
     parser.add_argument("--keys", type=int, default=3, help="for the default form")
     parser.add_argument("--series", type=int, default=5, help="of the five Kitagawa series")
-    arguments = parser.parse_args()
-    common.print_machine()
-    cases = make_cases(arguments.quick, arguments.series)
-    if unknown := set(arguments.only or ()) - set(cases):
+    options = common.begin(parser)
+    quick = options.quick
+    cases = make_cases(quick, options.series)
+    if unknown := set(options.only or ()) - set(cases):
         parser.error(f"no series {sorted(unknown)}; there are {list(cases)}")
-    small = {"num_paths": 4000} if arguments.quick else {}
-    table, losses, speeds = [], [], []
-    for name in arguments.only or cases:
+    small = {"num_paths": 2000, "estimator": xj.estimators.Linear()} if quick else {}
+    table, details, losses, speeds = [], [], [], []
+    for name in options.only or cases:
         case = cases[name]
         exact = in_new_process(references, case)
-        default = run(name, case, exact, xj.XMC(**small), 1 if arguments.quick else arguments.keys)
+        default = run(name, case, exact, xj.XMC(**small), 1 if quick else options.keys)
         plain_form = {"window": case.window, **small}
         plain = run(f"{name}, plain", case, exact, xj.XMC.paper(**plain_form), 1)
-        table += [table_row(name, "default", default, case), table_row(name, "plain", plain)]
-        common.print_table(table[-2:], file=sys.stderr)
-        if name not in RACED:
+        table.append(accuracy_row(name, case, default, plain))
+        details.append(detail_row(name, case, default))
+        if name not in RACED and not quick:
             continue
         first = case.model, case.series[:1], exact[:1]
         general = in_new_process(measure, *first, xj.XMC(focus=False, **small), 0)[0]
-        fits = {"XMC for this series": default[0][0], "XMC for any series": general}
+        fits = {"for this series": default[0][0], "for any series": general}
         speeds += race(name, case, exact[0], fits)
-        if name == "Bitcoin":
+        if name == "Bitcoin" or quick:
             steady = in_new_process(measure, *first, xj.XMC.paper(c_ss=0.0, **plain_form), 0)[0]
-            fits |= {"plain": plain[0][0], "plain, steady state with c_ss = 0": steady}
+            fits = {f"`xj.XMC()` {form}": result for form, result in fits.items()}
+            fits |= {"plain, N = 10⁵": plain[0][0], "plain, steady state with c_ss = 0": steady}
             losses = [loss_row(form, result) for form, result in fits.items()]
-    common.print_table(table)
+    in_full = len(table) == len(cases) and (options.keys, options.series) == (3, 5)
+    common.print_table(table, name="xmc-accuracy", complete=in_full and "Bitcoin" in cases)
+    common.print_table(details)
     if losses:
-        print("Bitcoin; Moussa (2024) has -0.419, and -0.423 with t_ss = 199 and 93.5% saved.\n")
-        common.print_table(losses)
+        print("The validation loss on Bitcoin:\n")
+        common.print_table(losses + PUBLISHED, name="xmc-loss")
     if speeds:
-        print(f"{DRAWS:,} paths. The target is 2× the fastest peer, with as many particles.\n")
-        common.print_table(speeds)
+        print(f"{DRAWS:,} paths. The target is 2× the faster peer, with as many particles.\n")
+        complete = len(speeds) == len(RACED) * (len(PARTICLE_PEERS) + 2)
+        common.print_table(speeds, name="xmc-speed", complete=complete)
+    return common.conclude(
+        [f"{row['series']} misses its target" for row in details if row["met"] == "NO"]
+    )
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

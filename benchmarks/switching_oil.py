@@ -1,22 +1,25 @@
 """EM for the switching futures model: section 4 of Nguyen, Le Corff and Moulines (2017).
 
-    python -m benchmarks.switching_oil [simulated] [wti] [--quick] [--figure FILE]
+    python -m benchmarks.switching_oil [--quick] [--write] [--only simulated|wti]
 
 The WTI part needs wti_F1_F4_F6_F13_daily_1995_2013.csv in the folder that XMCJAX_DATA names.
 """
 
-import argparse
+import functools
 
 import jax
 import numpy as np
 import pandas as pd
 
 import xmcjax as xj
-from benchmarks.common import data_file, print_machine, print_table, timed
+from benchmarks import common
+from benchmarks.common import data_file, print_table, signed, timed
 from xmcjax.models import SwitchingGibsonSchwartz
 
 RATE = 0.0296
 FREE = ["kappa", "alpha", "sigma", "eta", "rho", "noise_sd", "regime_transition"]
+SYMBOLS = {"kappa": "κ", "alpha": "α", "sigma": "σ", "eta": "η", "rho": "ρ", "noise_sd": "g"}
+QUICK_WEEKS = 20
 
 
 def table_2(initial_mean):
@@ -51,82 +54,118 @@ def ordered(model):
     return model.alpha[0] - model.alpha[1]
 
 
-def fit(name, start, y, quick):
-    method = xj.EM(num_particles=20 if quick else 100, constraint=ordered)
-    key = jax.random.key(0)
-    found, seconds = timed(lambda: xj.estimate(key, start, y, free=FREE, method=method))
+def fit(paper, y, quick):
+    """EM from the rough start. A quick run takes one step in one parameter."""
+    small = {"num_particles": 8, "max_iterations": 1} if quick else {}
+    method, free = xj.EM(constraint=ordered, **small), FREE[:1] if quick else FREE
+    found, seconds = timed(
+        lambda: xj.estimate(jax.random.key(0), rough_start(paper), y, free=free, method=method)
+    )
     outcome = "converged" if found.converged else "did NOT converge"
-    print(f"From {name}, EM {outcome} in {found.num_iterations} iterations and {seconds:.0f} s.")
+    print(f"EM {outcome} in {found.num_iterations} iterations and {seconds:.0f} s.")
     return found
 
 
-def log_likelihood(model, y):
-    """The mean of independent large filters, with its standard error."""
-    runs = [
-        xj.switching_filter(key, model, y, num_particles=1000).log_likelihood
-        for key in jax.random.split(jax.random.key(1), 5)
-    ]
-    return f"{np.mean(runs):.2f} ± {np.std(runs, ddof=1) / np.sqrt(len(runs)):.2f}"
+def log_likelihood(model, y, quick):
+    """The mean of independent large filters."""
+    method = xj.RaoBlackwell(num_particles=8 if quick else 1000)
+    runs = [method.log_likelihood(k, model, y) for k in jax.random.split(jax.random.key(1), 5)]
+    value, error = np.mean(runs), np.std(runs, ddof=1) / np.sqrt(len(runs))
+    print(f"A log-likelihood of {value:.2f} has the standard error {error:.2f}.")
+    return signed(value, ".2f")
 
 
-def compare(name, model, found, y):
-    """Print the values of `model` beside the estimates and their standard errors."""
-    columns = {
-        name: found.replace(model=model).to_frame()["estimate"].map("{:.4g}".format),
-        "estimate": [f"{value:.4g} ({sd:.2g})" for value, sd in found.to_frame().to_numpy()],
+def elements(fields):
+    """The elements of some fields, by the paper's symbols, which count from 1."""
+    named = {}
+    for field, values in fields.items():
+        if field == "regime_transition":
+            named |= {f"Q({j}, {j})": value for j, value in enumerate(np.diagonal(values), 1)}
+        elif np.ndim(values):
+            named |= {SYMBOLS[field] + "₁₂₃₄"[i]: value for i, value in enumerate(values)}
+        else:
+            named[SYMBOLS[field]] = values
+    return named
+
+
+def values_of(model):
+    return elements({field: getattr(model, field) for field in FREE})
+
+
+def column(paper, found, y, quick):
+    """Each estimate with its standard error to two digits, and the log-likelihoods."""
+    cells, values = {}, values_of(found.model)
+    for symbol, sd in elements(found.standard_errors).items():
+        if sd > 0:
+            spec = f".{max(1 - int(np.floor(np.log10(sd))), 0)}f"
+            cells[symbol] = f"{signed(values[symbol], spec)} ({sd:{spec}})"
+        else:
+            value = round(float(values[symbol]), 4)
+            cells[symbol] = f"{signed(value, 'g')} (none)" if value else "boundary, 0"
+    models = {"the estimates": found.model, "Table 2": paper}
+    return cells | {
+        f"log-likelihood at {n}": log_likelihood(m, y, quick) for n, m in models.items()
     }
-    table = pd.DataFrame(columns).drop(["regime_transition[0, 1]", "regime_transition[1, 0]"])
-    table.loc["log-likelihood"] = [log_likelihood(each, y) for each in (model, found.model)]
-    print()
-    print_table(table.reset_index(names="parameter").to_dict("records"))
 
 
 def simulated(quick):
     truth = table_2([3.0, 0.0])
-    y = np.asarray(xj.simulate(jax.random.key(2), truth, 984)[1][0])
-    found = fit("the rough start", rough_start(truth), y, quick)
-    compare("truth", truth, found, y)
-    frame = found.to_frame()
-    z = (frame["estimate"] - found.replace(model=truth).to_frame()["estimate"]) / frame.iloc[:, 1]
-    print(f"The largest error is {z.abs().max():.1f} standard errors, in {z.abs().idxmax()}.\n")
+    y = np.asarray(xj.simulate(jax.random.key(2), truth, QUICK_WEEKS if quick else 984)[1][0])
+    found = fit(truth, y, quick)
+    estimates, true = values_of(found.model), values_of(truth)
+    errors = elements(found.standard_errors)
+    z = pd.Series({s: abs(estimates[s] - true[s]) / sd for s, sd in errors.items() if sd > 0})
+    if len(z):
+        print(f"The largest error is {z.max():.1f} standard errors, in {z.idxmax()}.")
+    return column(truth, found, y, quick)
 
 
-def wti(quick, figure):
+def wti(quick):
     if (path := data_file("wti_F1_F4_F6_F13_daily_1995_2013.csv")) is None:
-        print("The WTI futures are not in XMCJAX_DATA; that part is skipped.")
-        return
+        print("The WTI futures are skipped: XMCJAX_DATA does not hold them.")
+        return None
     prices = pd.read_csv(path, index_col="date", parse_dates=True)
     # A Wednesday without trading stays as a missing row, so that every step is one week.
     y = SwitchingGibsonSchwartz.log_prices(prices.loc["1995-01-11":"2013-11-13"].asfreq("W-WED"))
-    print(f"{len(y)} Wednesdays; missing prices: {y.isna().sum().to_dict()}")
     first, fourth = y.iloc[0, :2]
     paper = table_2([first, RATE - (fourth - first) * 52 / 12])
-    found = fit("the rough start", rough_start(paper), y, quick)
-    compare("Table 2", paper, found, y)
+    if quick:  # whole rows, as many as were simulated, share the programs of that fit
+        y = y.dropna().iloc[:QUICK_WEEKS]
+    print(f"{len(y)} Wednesdays; missing prices: {y.isna().sum().to_dict()}")
+    found = fit(paper, y, quick)
     slope = (y["F4"] - y["F1"]).rename("slope, log(F4 / F1)")
+    smoother = functools.partial(xj.switching_smoother, num_particles=8 if quick else 100)
     for name, model in (("Table 2", paper), ("our estimates", found.model)):
-        smoothed = xj.switching_smoother(jax.random.key(3), model, y)
+        smoothed = smoother(jax.random.key(3), model, y)
         first = np.asarray(smoothed.regime_probs[:, 0] > 0.5)[slope.notna()]
         print(
             f"At {name}, regime 0 is the likelier in {first.mean():.0%} of weeks, and matches "
             f"backwardation (F4 < F1) in {np.mean(first == (slope.dropna() < 0)):.0%}."
         )
-    if figure:
-        above, _ = smoothed.plot(data=slope, regime_names=["regime 0", "regime 1"])
-        above.axhline(0, color="0.4", lw=0.6)
-        above.figure.savefig(figure, dpi=100)
+    above, _ = smoothed.plot(data=slope, regime_names=["regime 0", "regime 1"])
+    above.axhline(0, color="0.4", lw=0.6)
+    above.figure.savefig(common.figure_path("wti_regimes.png"), dpi=100)
+    return column(paper, found, y, quick)
+
+
+def main():
+    parser = common.parser(__doc__)
+    parser.add_argument("--only", choices=("simulated", "wti"))
+    options = common.begin(parser)
+    if options.quick:  # EM is in float64, so the rest then shares its programs
+        jax.config.update("jax_enable_x64", True)
+    parts = {"simulated from Table 2": simulated, "WTI": wti}
+    columns = {
+        heading: cells
+        for heading, part in parts.items()
+        if options.only in (None, part.__name__) and (cells := part(options.quick))
+    }
+    complete = len(columns) == len(parts)
+    paper = {symbol: signed(value, ".4g") for symbol, value in values_of(table_2(None)).items()}
+    table = pd.DataFrame({"Table 2": paper} | columns).fillna("").reset_index(names="parameter")
+    print()
+    print_table(table.to_dict("records"), name="futures-estimates", complete=complete)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="simulated, wti; by default both")
-    parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--figure", help="where to save the regimes under the curve's slope")
-    arguments = parser.parse_args()
-    if unknown := set(arguments.parts) - {"simulated", "wti"}:
-        parser.error(f"no such part: {unknown.pop()}")
-    print_machine()
-    if "simulated" in (arguments.parts or ["simulated"]):
-        simulated(arguments.quick)
-    if "wti" in (arguments.parts or ["wti"]):
-        wti(arguments.quick, arguments.figure)
+    main()

@@ -1,16 +1,11 @@
 """Other libraries on our benchmark problems, each written as its fastest user would write it.
 
 `cuthbert` runs in this process. `particles` needs NumPy < 2 and `isssm` an older JAX, so each runs
-in an environment of its own, whose Python a variable names:
-
-    python -m venv particles-env && particles-env/bin/pip install particles
-    python -m venv isssm-env && isssm-env/bin/pip install isssm
-    export XMCJAX_PARTICLES_PYTHON=$PWD/particles-env/bin/python
-    export XMCJAX_ISSSM_PYTHON=$PWD/isssm-env/bin/python
+in an environment of its own, whose Python a variable names. docs/benchmarks.md has the commands.
 """
 
 import dataclasses
-import importlib.util
+import functools
 import json
 import os
 import subprocess
@@ -19,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 import xmcjax as xj
+from benchmarks import common
 
 PARTICLE_PEERS = ("particles", "cuthbert")
 _TABLE_REACH, _TABLE_SIZE = 12.0, 4096
@@ -45,11 +41,28 @@ def run_peer(peer, model, y, num_particles, *, task="smoother", repeats=3):
     if peer == "particles":
         result = run_apart("particles", job)
         return result["seconds"], np.array(result["mean"])
-    if importlib.util.find_spec("cuthbert") is None:
+    if not common.is_installed("cuthbert"):
         raise PeerMissingError("cuthbert is not installed: pip install cuthbert")
     from benchmarks.peers.run_cuthbert import run
 
     return run(job)
+
+
+def run_peers(model, y, num_particles, **options):
+    """`run_peer` for each particle peer that is installed, by its name in code font."""
+    runs = {}
+    for peer in PARTICLE_PEERS:
+        try:
+            runs[f"`{peer}`"] = run_peer(peer, model, y, num_particles, **options)
+        except PeerMissingError as missing:
+            note_missing(str(missing))
+    return runs
+
+
+@functools.cache
+def note_missing(message):
+    """Say, once, that a peer is skipped."""
+    print(f"A peer is skipped: {message}.\n")
 
 
 def run_apart(peer, job):
@@ -57,11 +70,18 @@ def run_apart(peer, job):
     variable = f"XMCJAX_{peer.upper()}_PYTHON"
     if not (python := os.environ.get(variable)):
         raise PeerMissingError(f"set {variable} to the Python of an environment that has {peer}")
+    common.record_version(peer, _version(python, peer))
     script = Path(__file__).with_name(f"run_{peer}.py")
     done = subprocess.run(
         [python, script], input=json.dumps(job), stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+@functools.cache
+def _version(python, package):
+    code = f"from importlib.metadata import version; print(version({package!r}))"
+    return subprocess.check_output([python, "-c", code], text=True).strip()
 
 
 def _describe(model):
