@@ -16,7 +16,7 @@ from scipy import stats
 
 import xmcjax as xj
 from tests.toys import assert_mean, without_densities
-from xmcjax.xmc.estimators import mdn
+from xmcjax.xmc import training
 
 KEY, DRAWS = jax.random.key(0), 5000
 SMALL = xj.estimators.Recurrent(memory_size=12, hidden=(16,), num_updates=800, batch_size=64)
@@ -140,7 +140,7 @@ def test_a_discrete_state_gets_a_mass_function():
 
 
 def test_the_plain_form_reaches_a_steady_state(monkeypatch):
-    monkeypatch.setattr(mdn, "_CPU_BLOCK", 3)  # several steps at once, as on an accelerator
+    monkeypatch.setattr(training, "CPU_BLOCK", 3)  # several steps at once, as on an accelerator
     model, y = xj.models.StochasticVolatility(0.0, 0.5, 1.0), np.linspace(-2, 2, 12)
     estimator = xj.estimators.MDN(hidden=(16,), num_updates=(800,))
     method = xj.XMC.paper(estimator=estimator, window=3, num_paths=30_000, c_ss=0.02)

@@ -23,5 +23,5 @@ VOLATILITY = xj.models.StochasticVolatility(0.0, 0.9, 0.3)
 def test_the_default_suits_the_model(model, given, estimator, focused):
     pilot = run_pilot(jax.random.key(0), model, 8)
     y = pilot.observations[0] if given else None
-    plan = make_plan(xj.XMC(), pilot, y, Gaps(np.ones((8, 1), bool)), print)
+    plan = make_plan(xj.XMC(), pilot, y, Gaps(np.ones((8, 1), bool)))
     assert (type(plan.estimator).__name__, plan.problem.design.focused) == (estimator, focused)

@@ -53,8 +53,15 @@ class Devices(struct.PyTreeNode):
     def _constrain(self, tree: T, spec: Any) -> T:
         if (mesh := self.mesh) is None:
             return tree
-        shardings = jax.tree.map(lambda a: NamedSharding(mesh, PartitionSpec(*spec(a))), tree)
-        return jax.lax.with_sharding_constraint(tree, shardings)
+
+        def constrain(leaf: jax.Array) -> jax.Array:
+            sharding = NamedSharding(mesh, PartitionSpec(*spec(leaf)))
+            return jax.lax.with_sharding_constraint(leaf, sharding) if leaf.size else leaf
+
+        return jax.tree.map(constrain, tree)
+
+
+ONE_DEVICE = Devices()
 
 
 def on_cpu() -> bool:

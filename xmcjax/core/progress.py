@@ -2,15 +2,20 @@
 
 from typing import Any
 
+from xmcjax.core.devices import is_main_process
+
 
 def progress_bar(total: int, description: str, show: bool | None) -> Any:
-    """A tqdm bar on standard error. With `show=None` it appears in terminals and notebooks."""
+    """A tqdm bar on standard error. With `show=None` it appears in terminals and notebooks.
+
+    Of several processes, only the first shows it.
+    """
     from tqdm.auto import tqdm
 
     return tqdm(
         total=total,
         desc=description,
-        disable=None if show is None else not show,
+        disable=True if not is_main_process() else None if show is None else not show,
         leave=False,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
     )

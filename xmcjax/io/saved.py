@@ -14,35 +14,61 @@ import safetensors
 import safetensors.numpy
 
 from xmcjax.core.atomic import replacing
+from xmcjax.core.devices import is_main_process
 
 FORMAT_VERSION = 1
 # The names in a file, and where each class lives today. Nothing else is ever constructed.
 _MODULES = {
+    "Channels": "xmcjax.xmc.prediction.channels",
+    "Clones": "xmcjax.xmc.estimators.scikit",
     "Coding": "xmcjax.xmc.coding",
     "Conditionals": "xmcjax.xmc.conditionals",
+    "Density": "xmcjax.xmc.likelihood",
     "Design": "xmcjax.xmc.covariates",
     "Element": "xmcjax.xmc.coding",
+    "Ensemble": "xmcjax.xmc.ensemble",
     "Frame": "xmcjax.xmc.frame",
     "Gaps": "xmcjax.xmc.gaps",
     "Head": "xmcjax.xmc.conditionals",
+    "Identity": "xmcjax.xmc.identity",
+    "Leaves": "xmcjax.xmc.estimators.forest",
+    "Likelihood": "xmcjax.xmc.likelihood",
     "Memory": "xmcjax.xmc.memory",
+    "Network": "xmcjax.xmc.prediction.network",
+    "Neural": "xmcjax.xmc.estimators.neural",
+    "Planes": "xmcjax.xmc.estimators.linear",
+    "Predictor": "xmcjax.xmc.prediction.predictor",
+    "Recurrent": "xmcjax.xmc.estimators.recurrent",
+    "Region": "xmcjax.xmc.region",
     "Regression": "xmcjax.xmc.regression",
+    "Regressions": "xmcjax.xmc.prediction.regressions",
     "Report": "xmcjax.xmc.report",
     "Sampler": "xmcjax.xmc.sampler",
     "Scaler": "xmcjax.xmc.regression",
+    "Scaling": "xmcjax.xmc.prediction.regressions",
+    "Scope": "xmcjax.xmc.scope",
+    "Sums": "xmcjax.xmc.estimators.boosting",
+    "Task": "xmcjax.xmc.prediction.task",
+    "Timing": "xmcjax.xmc.prediction.timing",
     "Typical": "xmcjax.xmc.typical",
+    "Units": "xmcjax.xmc.region",
     "Update": "xmcjax.xmc.covariates",
 }
-_FITS = ("Sampler",)
+_FITS = ("Sampler", "Predictor", "Likelihood")
 
 
 def save(path: str | os.PathLike, fitted: Any) -> None:
-    """Write a fit to one file. An existing file is replaced only by a complete new one."""
+    """Write a fit to one file. An existing file is replaced only by a complete new one.
+
+    Of several processes, only the first writes.
+    """
     if type(fitted).__name__ not in _FITS:
         raise TypeError(
-            f"xj.save(path, fitted) takes a fitted {' or '.join(_FITS)}; got "
+            f"xj.save(path, fitted) takes a fitted {', '.join(_FITS[:-1])} or {_FITS[-1]}; got "
             f"{type(fitted).__name__}."
         )
+    if not is_main_process():
+        return
     arrays: dict[str, np.ndarray] = {}
     structure = json.dumps(_encode(fitted, arrays))
     metadata = {
@@ -99,6 +125,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
     if _MODULES.get(name) == type(value).__module__:
+        value = value.packed() if hasattr(value, "packed") else value
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"class": name, "fields": _encode(fields, arrays)["dict"]}
     raise TypeError(f"xj.save cannot store a {name} without pickle, which it does not use.")

@@ -86,10 +86,10 @@ def calibrate(
     check_key(key)
     num_series = check_count("num_series", num_series, 10)
     num_draws = check_count("num_draws", num_draws)
-    num_steps, shape = sampler.gaps.num_steps, sampler.conditionals.design.coding.shape
+    num_steps, shape = sampler.scope.gaps.num_steps, sampler.conditionals.design.coding.shape
     model = check_model(model, num_steps)
     shapes = model_shapes(model, num_steps)
-    if (shapes.state.shape, shapes.observation.shape) != (shape, sampler.observation_shape):
+    if (shapes.state.shape, shapes.observation.shape) != (shape, sampler.scope.observation_shape):
         raise ValueError("The sampler was fitted for a model of other shapes. Pass that model.")
     path_key, gap_key, draw_key, tie_key = jax.random.split(key, 4)
     if sampler.focus_on is None or not isinstance(model, StateSpaceModel):
@@ -97,11 +97,15 @@ def calibrate(
     else:
         keys = jax.random.split(path_key, num_series)
         x, y = _paths_near(keys, model, sampler.focus_on, sampler.report.bandwidth)
-    states, series = np.asarray(x), np.where(sampler.gaps.draw(gap_key, num_series), y, np.nan)
+    states, series = (
+        np.asarray(x),
+        np.where(sampler.scope.gaps.draw(gap_key, num_series), y, np.nan),
+    )
     ties = np.asarray(jax.random.uniform(tie_key, (num_series, 2, *x.shape[:2])))
-    ranks = []
+    # A sampler with fixed parameters is checked against any model that it is given.
+    ranks, member = [], sampler.scope.member(model) if sampler.scope.region else None
     for i, series_key in enumerate(jax.random.split(draw_key, num_series)):
-        drawn = sampler.conditionals.draw(series_key, series[..., i], num_draws)[0]
+        drawn = sampler.conditionals.draw(series_key, series[..., i], num_draws, member)[0]
         draws = np.asarray(drawn, x.dtype).reshape(num_draws, num_steps, -1)
         truth = states[None, ..., i]
         changes = np.diff(truth, axis=1), np.diff(draws, axis=1)

@@ -91,6 +91,8 @@ class Coding:
 
     def features(self, x: Array) -> Array:
         """The state as covariates: numeric elements on the real line, then level indicators."""
+        if all(element == Element() for element in self.elements):
+            return x[: len(self.elements)]
         rows = [self.elements[i].encode(x[i]) for i in self.numeric]
         for i, count in zip(self.categorical, self.level_counts, strict=True):
             rows += [self.elements[i].level_index(x[i]) == level for level in range(1, count)]

@@ -1,4 +1,4 @@
-"""Fitted backward conditionals that are mixtures, and Algorithm 1 of Moussa (2024) on them."""
+"""Fitted backward conditionals, and Algorithm 1 of Moussa (2024) on them."""
 
 import functools
 from typing import Any, NamedTuple
@@ -9,13 +9,16 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.arrays import full_precision
+from xmcjax.core.devices import ONE_DEVICE, Devices
 from xmcjax.xmc import table
 from xmcjax.xmc.coding import as_columns
 from xmcjax.xmc.covariates import Design, Update, context_at, future_at, summarise
+from xmcjax.xmc.ensemble import Ensemble
 from xmcjax.xmc.frame import Frame
 from xmcjax.xmc.memory import Memory
 from xmcjax.xmc.mixture import Mixture
 from xmcjax.xmc.networks import Perceptron
+from xmcjax.xmc.region import Member, Unit
 from xmcjax.xmc.trees import cast_floats, take
 
 
@@ -36,11 +39,23 @@ def make_network(mixture: Mixture, hidden: tuple[int, ...]) -> Perceptron:
     return Perceptron(hidden, tuple(mixture.initial_outputs().tolist()))
 
 
+def draw_from_leaves(key: Array, forest: Ensemble, inputs: Array, size: int) -> tuple[Array, Array]:
+    """For each column of `inputs`, a random row of the leaf that it reaches in a random tree.
+
+    Returns the first `size` values of those rows, which are z, and the rest, which are levels.
+    """
+    tree_key, row_key = jax.random.split(key)
+    count = inputs.shape[1]
+    kept = forest.reach(inputs.T, jax.random.choice(tree_key, forest.roots[0], (count, 1)))[:, 0]
+    rows = kept[jnp.arange(count), jax.random.randint(row_key, (count,), 0, kept.shape[1])].T
+    return rows[:size], rows[size:].astype(jnp.int32)
+
+
 class _Step(NamedTuple):
     """What one step's law needs besides the later states."""
 
     frame: Frame
-    head: Head | None
+    head: Any  # a Head, a forest or None
     context: Array
     memory: Array
     has_next: Array
@@ -49,75 +64,104 @@ class _Step(NamedTuple):
 class Conditionals(struct.PyTreeNode):
     """Step t's law is `frames[frame_index[t]]`, refined by `heads[head_index[t]]` if any.
 
-    Series come as `(T, series)`, with NaN where missing.
+    Series come as `(T, series)`, with NaN where missing. A fit for any parameters keeps what its
+    training needs to go on: its `settings`, and the frames of the filtering densities.
     """
 
     design: Design = struct.field(pytree_node=False)
     updates: Update | None
     frames: Frame
     frame_index: Array
-    heads: Head | None = None
+    heads: Any = None
     head_index: Array | None = None
     memory: Memory | None = None
+    filter_frames: Frame | None = None
+    settings: Any = struct.field(pytree_node=False, default=None)
+
+    @property
+    def num_fitted(self) -> int:
+        return len(self.frames.level_logits)
 
     @property
     def has_density(self) -> Array:
         """False if some element is a function of the rest, so that paths lie on a surface."""
-        return jnp.all(self.frames.target.free)
+        return jnp.all(self.frames.target.free) & (not isinstance(self.heads, Ensemble))
 
     @functools.partial(jax.jit, static_argnums=3)
     @full_precision
-    def draw(self, key: Array, y: Array, num_draws: int) -> tuple[Array, Array]:
+    def draw(
+        self,
+        key: Array,
+        y: Array,
+        num_draws: int,
+        member: Member | None = None,
+        devices: Devices = ONE_DEVICE,
+    ) -> tuple[Array, Array]:
         """Paths `(D, T, *state_shape)` and their log densities."""
-        self = cast_floats(self, y.dtype)
-        coding, dtype = self.design.coding, y.dtype
+        steps, coding = self.steps(y, member), self.design.coding
+        self = steps.conditionals
 
         def backward(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
-            (future, following, total), (key, indices) = carry, inputs
-            step = self._step(*indices)
-            z, levels, log_density = self._draw_z(key, step, future)
-            numeric = step.frame.colour(z, step.context, future)
-            x, log_jacobian = coding.assemble(numeric, levels, following, step.has_next)
-            total += log_density + log_jacobian - step.frame.target.log_scale
+            (future, following, total), (key, prepared) = carry, inputs
+            x, log_density = self._draw_step(key, self._step(*prepared), future, following)
             future = jnp.concatenate([coding.features(x), future])[: len(future)]
-            return (future, x, total), x
+            return devices.split(((future, x, total + log_density), x), axis=-1)
 
-        sizes = self.design.states_ahead * coding.num_features, len(coding.elements)
+        size = devices.round_up(num_draws)
+        heights = self.design.states_ahead * coding.num_features, len(coding.elements)
         start = (
-            *(jnp.zeros((size, num_draws), dtype) for size in sizes),
-            jnp.zeros(num_draws, dtype),
+            *(jnp.zeros((height, size), y.dtype) for height in heights),
+            jnp.zeros(size, y.dtype),
         )
-        inputs = jax.random.split(key, len(y)), self._prepare(y)
+        inputs = jax.random.split(key, len(y)), steps.prepared
         (_, _, log_density), states = jax.lax.scan(backward, start, inputs, reverse=True)
-        return coding.restore(states), log_density
+        drawn = steps.restore(states), log_density - len(y) * steps.log_scale
+        return devices.trim(drawn, num_draws)
 
     @jax.jit
     @full_precision
-    def log_prob(self, states: Array, y: Array) -> Array:
+    def log_prob(self, states: Array, y: Array, member: Member | None = None) -> Array:
         """The log density of each step of each path, `(T, D)`."""
-        self = cast_floats(self, y.dtype)
-        x, coding = as_columns(states), self.design.coding
+        steps = self.steps(y, member)
+        self, x = steps.conditionals, steps.columns(states)
 
         def one_step(inputs: tuple) -> Array:
-            t, indices = inputs
-            step, future = self._step(*indices), future_at(self.design, x, t)
-            numeric, levels, log_jacobian = coding.targets(x[t], step.has_next)
-            z = step.frame.whiten(numeric, step.context, future)
-            log_density = self._log_prob_z(step, future, z, levels)
-            total = log_density + log_jacobian - step.frame.target.log_scale
-            return jnp.where(coding.contains(x[t]), total, -jnp.inf)
+            t, prepared = inputs
+            return self._log_prob_step(self._step(*prepared), future_at(self.design, x, t), x[t])
 
-        return jax.lax.map(one_step, (jnp.arange(len(y)), self._prepare(y)))
+        return jax.lax.map(one_step, (jnp.arange(len(y)), steps.prepared)) - steps.log_scale
 
-    def _prepare(self, y: Array) -> tuple:
-        """All that depends on y alone, computed once for all draws."""
+    @jax.jit
+    @full_precision
+    def steps(self, y: Array, member: Member | None = None) -> "Steps":
+        """All that depends on y and the parameters alone, computed once for all draws."""
+        self, coordinates = cast_floats(self, y.dtype), jnp.zeros(0, y.dtype)
+        if member is not None:
+            y, coordinates = member.observation.standardise(y, y.shape[1:]), member.coordinates
         y, times = y[..., None], jnp.arange(len(y))
         series = summarise(self.design, self.updates, y, ~jnp.isnan(y))
         contexts = jax.vmap(lambda t: context_at(self.design, series, t))(times)
         memory = jnp.zeros((len(y), 0, 1), y.dtype)
         if self.memory is not None:
-            memory = self.memory.read(self.design, series, y)
-        return self.frame_index, self.head_index, contexts, memory, times < len(y) - 1
+            memory = self.memory.read(self.design, series, y, coordinates[:, None])
+        prepared = self.frame_index, self.head_index, contexts, memory, times < len(y) - 1
+        return Steps(self, prepared, None if member is None else member.state)
+
+    def _draw_step(
+        self, key: Array, step: _Step, future: Array, following: Array
+    ) -> tuple[Array, Array]:
+        z, levels, log_density = self._draw_z(key, step, future)
+        numeric = step.frame.colour(z, step.context, future)
+        x, log_jacobian = self.design.coding.assemble(numeric, levels, following, step.has_next)
+        return x, log_density + log_jacobian - step.frame.target.log_scale
+
+    def _log_prob_step(self, step: _Step, future: Array, x: Array) -> Array:
+        numeric, levels, log_jacobian = self.design.coding.targets(x, step.has_next)
+        z = step.frame.whiten(numeric, step.context, future)
+        total = self._log_prob_z(step, future, z, levels) + log_jacobian
+        return jnp.where(
+            self.design.coding.contains(x), total - step.frame.target.log_scale, -jnp.inf
+        )
 
     def _step(self, frame_index: Array, head_index: Array | None, *rest: Array) -> _Step:
         return _Step(take(self.frames, frame_index), take(self.heads, head_index), *rest)
@@ -152,7 +196,13 @@ class Conditionals(struct.PyTreeNode):
         return table.interpolate(at_knots, surprise.whiten(future, step.context)[0])
 
     def _draw_z(self, key: Array, step: _Step, future: Array) -> tuple[Array, Array, Array]:
-        size, (free, _, tail) = future.shape[1], self._law(step)
+        size = future.shape[1]
+        if isinstance(step.head, Ensemble):
+            blocks = step.frame.inputs(self.design, step.context, future)
+            inputs = jnp.concatenate([jnp.broadcast_to(b, (len(b), size)) for b in blocks])
+            drawn = draw_from_leaves(key, step.head, inputs, len(self.design.coding.numeric))
+            return *drawn, jnp.zeros(size, future.dtype)
+        free, _, tail = self._law(step)
         if self._tabulated:
             z, log_density = table.draw(key, self._components(step, future), tail)
             return z[None], jnp.zeros((0, size), jnp.int32), jnp.where(free[0], log_density, 0.0)
@@ -165,3 +215,44 @@ class Conditionals(struct.PyTreeNode):
         if self._tabulated:
             return jnp.where(free[0], table.log_prob(self._components(step, future), z[0], tail), 0)
         return self._mixture.log_prob(self._outputs(step, future), z, levels, *self._law(step))
+
+
+class Steps(struct.PyTreeNode):
+    """The conditionals given one series and one parameter value. States are `(D, *state_shape)`."""
+
+    conditionals: Conditionals
+    prepared: tuple
+    unit: Unit | None
+
+    @full_precision
+    def draw(self, key: Array, t: Array, following: Array) -> tuple[Array, Array]:
+        """A draw of x[t] for each x[t + 1] in `following`, and its log density."""
+        x, log_density = self.conditionals._draw_step(key, *self._given(t, following))
+        return self.restore(x[None])[:, 0], log_density - self.log_scale
+
+    @full_precision
+    def log_prob(self, t: Array, x: Array, following: Array) -> Array:
+        """log q(x[t] = x | x[t + 1] = following, y). The last step ignores `following`."""
+        step, future, _ = self._given(t, following)
+        log_density = self.conditionals._log_prob_step(step, future, self.columns(x[:, None])[0])
+        return log_density - self.log_scale
+
+    @property
+    def log_scale(self) -> Array | float:
+        return 0.0 if self.unit is None else self.unit.log_scale
+
+    def columns(self, states: Array) -> Array:
+        """From paths `(D, T, *state_shape)` to `(T, elements, D)` in the fit's units."""
+        shape = self.conditionals.design.coding.shape
+        return as_columns(states if self.unit is None else self.unit.standardise(states, shape))
+
+    def restore(self, columns: Array) -> Array:
+        coding = self.conditionals.design.coding
+        states = coding.restore(columns)
+        return states if self.unit is None else self.unit.restore(states, coding.shape)
+
+    def _given(self, t: Array, following: Array) -> tuple[_Step, Array, Array]:
+        step = self.conditionals._step(*take(self.prepared, t))
+        columns = self.columns(following[:, None])[0]
+        features = self.conditionals.design.coding.features(columns)
+        return step, jnp.where(step.has_next, features, 0.0), columns

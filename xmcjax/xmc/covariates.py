@@ -39,6 +39,11 @@ class Design:
     def linear_start(self) -> bool:
         return self.summaries > 0
 
+    @property
+    def num_covariates(self) -> int:
+        states = (self.summaries + self.states_ahead) * self.coding.num_features
+        return states + (self.window + self.observations_ahead) * self.num_series
+
 
 class History(NamedTuple):
     """Summaries `(steps, features, N)` and signals `(steps, series, N)`."""
@@ -113,6 +118,23 @@ def summarise(design: Design, updates: Update | None, y: Array, observed: Array)
         return history, newest_of(history)
 
     return jax.lax.scan(step, empty_history(design, y), (updates, y, observed))[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def summarise_and_fit(
+    design: Design, updates: Update | None, y: Array, observed: Array, x: Array
+) -> tuple[Update | None, History]:
+    """`summarise`, with each step fitted to the states `x` first, unless `updates` are given."""
+
+    def step(history: History, inputs: tuple) -> tuple[History, tuple]:
+        update, y, observed, x = inputs
+        if update is None:
+            update = fit_update(design, history, y, observed, x)
+        history = advance(design, update, history, y, observed)
+        return history, (update, newest_of(history))
+
+    return jax.lax.scan(step, empty_history(design, y), (updates, y, observed, x))[1]
 
 
 def newest_of(history: History) -> History:

@@ -1,5 +1,7 @@
 """Which observations a fit may use: one fixed pattern, or random gaps besides."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,12 @@ class Gaps(struct.PyTreeNode):
     def num_steps(self) -> int:
         return len(self.observed)
 
+    @property
+    def settled_from(self) -> int:
+        """The step from which the pattern no longer changes."""
+        observed = np.asarray(self.observed)
+        return int(np.flatnonzero((observed != observed[-1:]).any(axis=1)).max(initial=-1)) + 1
+
     def draw(self, key: Array, size: int) -> Array:
         """Masks `(T, series, size)`, or `(T, series, 1)` when all paths share the pattern.
 
@@ -39,20 +47,22 @@ class Gaps(struct.PyTreeNode):
         u = jnp.take_along_axis(u, jnp.broadcast_to(start, u.shape), axis=0)
         return observed & (u >= 2 * self.rate * share)
 
-    def check(self, y: Array) -> Array:
-        """Refuse `y` `(..., T, series)` if it has gaps that were not fitted for.
+    def check(self, y: Array, start: Any = 0) -> Array:
+        """Refuse `y` `(..., T, series)`, from step `start`, if it has gaps that were not fitted for.
 
         Under `jit` nothing can be raised, so the result marks each such series.
         """
-        concrete = is_concrete(y, self.observed)
+        concrete = is_concrete(y, self.observed, start)
         xp = np if concrete else jnp
         missing = xp.isnan(y)
-        differs = (missing == xp.broadcast_to(self.observed, y.shape)) & (not self.rate)
+        steps = xp.minimum(start + xp.arange(y.shape[-2]), self.num_steps - 1)
+        differs = missing == xp.broadcast_to(xp.asarray(self.observed)[steps], y.shape)
+        differs &= not self.rate
         if concrete and differs.any():
             place = tuple(np.argwhere(differs)[0])
             found, fitted = ("missing", "observed") if missing[place] else ("observed", "missing")
             raise ValueError(
-                f"y is {found} at step {place[-2]}, which was {fitted} when this was fitted. Fit "
+                f"y is {found} at step {start + place[-2]}, which was {fitted} when this was fitted. Fit "
                 "it again for these gaps with y=y, or for any gaps with missing_rate=."
             )
         return differs.any(axis=(-2, -1))

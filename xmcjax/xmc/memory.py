@@ -18,7 +18,7 @@ class Memory(struct.PyTreeNode):
     """A GRU that reads the series forwards, and one that reads it backwards if later y matter.
 
     `clock` is a learned vector for each step, which tells the shared networks what changes with
-    time. A series longer than the clock reuses its last vector.
+    time. A series longer than the clock reuses its last vector. With `size` 0 there is no GRU.
     """
 
     forward: Any
@@ -27,13 +27,14 @@ class Memory(struct.PyTreeNode):
     observation_scaler: Scaler
     summary_scaler: Scaler
     size: int = struct.field(pytree_node=False)
+    num_constants: int = struct.field(pytree_node=False)  # of a path: its parameters, say
 
     @property
     def weights(self) -> dict[str, Any]:
         """The fields that are trained."""
         return {"forward": self.forward, "backward": self.backward, "clock": self.clock}
 
-    def inputs(self, design: Design, series: History, y: Array) -> Array:
+    def inputs(self, design: Design, series: History, y: Array, constants: Array) -> Array:
         """What the GRUs read, `(T, features, N)`, from `y` `(T, series, N)` with NaN gaps."""
 
         def one_step(summary: Array, signal: Array, y: Array) -> Array:
@@ -41,12 +42,14 @@ class Memory(struct.PyTreeNode):
             level = jnp.where(observed, self.observation_scaler(y), 0.0)
             errors = transforms(design, signal if design.linear_start else level)
             values = jnp.concatenate([level, errors, self.summary_scaler(summary)])
-            return jnp.concatenate([compress(values), 1 - observed.astype(y.dtype)])
+            return jnp.concatenate([compress(values), 1 - observed.astype(y.dtype), constants])
 
         return jax.vmap(one_step)(*series, y)
 
     def run(self, params: Any, hidden: Array, inputs: Array, times: Array) -> Array:
         """The hidden states `(steps, size, N)` of one GRU over some steps."""
+        if not self.size:
+            return inputs[:, :0]
         inputs = jnp.concatenate([inputs, self.ticks(times, inputs.shape[-1])], axis=1)
         return GRU(self.size).apply(params, hidden, inputs)  # type: ignore[return-value]
 
@@ -57,20 +60,35 @@ class Memory(struct.PyTreeNode):
     def covariates(self, hidden: Array, inputs: Array, times: Array) -> tuple[Array, Array]:
         """The covariates at `times`, and the forward state after them."""
         forward = self.run(self.forward, hidden, inputs, times)
-        parts = [forward, self.ticks(times, inputs.shape[-1])]
+        constants = inputs[:, inputs.shape[1] - self.num_constants :]
+        parts = [forward, self.ticks(times, inputs.shape[-1]), constants]
         if self.backward is not None:
             later = self.run(self.backward, 0 * hidden, inputs[::-1], times[::-1])[::-1]
             parts.append(jnp.concatenate([later[1:], 0 * later[:1]]))
         return jnp.concatenate(parts, axis=1), forward[-1]
 
-    def read(self, design: Design, series: History, y: Array) -> Array:
+    def read(self, design: Design, series: History, y: Array, constants: Array) -> Array:
         """Every step's covariates `(T, features, N)`."""
         start = jnp.zeros((self.size, y.shape[-1]), y.dtype)
-        return self.covariates(start, self.inputs(design, series, y), jnp.arange(len(y)))[0]
+        inputs = self.inputs(design, series, y, constants)
+        return self.covariates(start, inputs, jnp.arange(len(y)))[0]
 
 
-def new_memory(key: Array, design: Design, series: History, y: Array, size: int) -> Memory:
-    """An untrained memory, scaled for simulated series `y` `(T, series, N)` and their summaries."""
+def new_memory(
+    key: Array,
+    design: Design,
+    series: History,
+    y: Array,
+    constants: Array,
+    *,
+    size: int,
+    steady: bool,
+    two_way: bool,
+) -> Memory:
+    """An untrained memory, scaled for simulated series `y` `(T, series, N)` and their summaries.
+
+    If it is `steady`, the later half of the steps share one tick, which can then serve for ever.
+    """
 
     def pooled(values: Array) -> Scaler:
         rows = jnp.moveaxis(values, 0, 1).reshape(values.shape[1], len(values) * values.shape[2])
@@ -80,14 +98,13 @@ def new_memory(key: Array, design: Design, series: History, y: Array, size: int)
         filled = jnp.take_along_axis(rows, jnp.take_along_axis(order, cycle, axis=1), axis=1)
         return fit_scaler(jnp.nan_to_num(filled), design.robust)
 
-    clock = jnp.zeros((len(y), _CLOCK_SIZE), y.dtype)
+    clock = jnp.zeros((len(y) // 2 + 1 if steady else len(y), _CLOCK_SIZE), y.dtype)
     few = max(1, 2**14 // len(y))
-    memory = Memory(
-        None, None, clock, pooled(y[..., :few]), pooled(series.summaries[..., :few]), size
-    )
-    width = jax.eval_shape(lambda: memory.inputs(design, series, y)).shape[1] + _CLOCK_SIZE
-    forward, backward = (
-        GRU(size).init(k, jnp.zeros((size, 1), y.dtype), jnp.zeros((1, width, 1), y.dtype))
-        for k in jax.random.split(key)
-    )
-    return memory.replace(forward=forward, backward=backward if design.observations_ahead else None)
+    scalers = pooled(y[..., :few]), pooled(series.summaries[..., :few])
+    memory = Memory(None, None, clock, *scalers, size, len(constants))
+    if not size:
+        return memory
+    width = jax.eval_shape(lambda: memory.inputs(design, series, y, constants)).shape[1]
+    start = jnp.zeros((size, 1), y.dtype), jnp.zeros((1, width + _CLOCK_SIZE, 1), y.dtype)
+    forward, backward = (GRU(size).init(k, *start) for k in jax.random.split(key))
+    return memory.replace(forward=forward, backward=backward if two_way else None)

@@ -1,29 +1,33 @@
 """The options of extremum Monte Carlo, as a method of `xj.smooth`."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
+from xmcjax.core.devices import Devices
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.xmc.coding import Bounds
 from xmcjax.xmc.estimators.mdn import MDN
 from xmcjax.xmc.problem import Estimator
+from xmcjax.xmc.regressor import Regressor
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class XMC:
-    """The extremum Monte Carlo simulation smoother; Algorithm 2 of Moussa (2024).
+    """Extremum Monte Carlo: the options of a sampler (Moussa, 2024), a predictor or a likelihood.
 
     It needs only that the model can be simulated. An option left at `None` is chosen from a pilot
-    simulation, and `Sampler.report` says how.
+    simulation, and the fit's `report` says how.
 
     Attributes:
-        estimator: of the conditional densities, from `xj.estimators`.
+        estimator: of the conditional densities or the predictions, from `xj.estimators`.
         window: W, the number of latest observations among the covariates.
         num_paths: N, the simulated rows of each step.
         linear_start: learn the residual of a least-squares fit, which also gives a linear summary
@@ -33,16 +37,21 @@ class XMC:
             in standard deviations of the observation noise.
         validation_share: c_val, the share of rows that decide when training stops.
         c_ss: run the steady state test, with this relative tolerance.
-        steady_after: fit `Recurrent` on this many steps, and let the last serve all later ones.
+        steady_after: fit on this many steps, and let the last serve all later ones.
         conditioning: what `x[t]` is conditioned on. "past" is `x[t + 1]` and y up to t, as in (5);
             "observations" adds later y, as in (4); "all" adds later states too, as in (3).
         support: `(low, high)` for every element of the state, or one such pair for each, with
             `None` for no bound. Bounds at 0 and ±1 are found without it.
         missing_rate: fit for any gaps, on series that miss about this share of their values.
+        tuning_trials, tuning_seconds: tune the window and the estimator's settings, until either
+            budget is spent.
+        mesh: the devices to fit on.
+        memory_budget: the bytes that simulated paths and their rows may take at one time.
+        checkpoint: a file in which finished work is kept, and from which the fit resumes.
         progress: show a progress bar; by default, in terminals and notebooks.
     """
 
-    estimator: Estimator | None = None
+    estimator: Estimator | Regressor | None = None
     window: int | None = None
     num_paths: int | None = None
     linear_start: bool = True
@@ -54,16 +63,26 @@ class XMC:
     conditioning: Literal["past", "observations", "all"] | None = None
     support: Bounds | Sequence[Bounds] | None = None
     missing_rate: float = 0.0
+    tuning_trials: int | None = None
+    tuning_seconds: float | None = None
+    mesh: Mesh | None = None
+    memory_budget: float = 2e9
+    checkpoint: str | os.PathLike | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name, least in (("window", 1), ("num_paths", 100), ("steady_after", 2)):
+        Devices.of(self.mesh)
+        counts = {"window": 1, "num_paths": 100, "steady_after": 2, "tuning_trials": 1}
+        for name, least in counts.items():
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_count(name, value, least))
         if self.support is not None:
             object.__setattr__(self, "support", _as_pairs(self.support))
         estimator = self.estimator
-        fits = hasattr(estimator, "fit") and not isinstance(estimator, type)
+        if hasattr(estimator, "get_params") and not hasattr(estimator, "regress"):
+            raise TypeError("Wrap a scikit-learn regressor: xj.estimators.ScikitLearn(regressor).")
+        fits = any(hasattr(estimator, name) for name in ("fit", "regress", "batch_size"))
+        fits &= not isinstance(estimator, type)
         demands = {
             "estimator": (estimator is None or fits, "an object such as xj.estimators.MDN()"),
             "focus": (self.focus is None or 0 <= self.focus < np.inf, "True, False or positive"),
@@ -74,6 +93,8 @@ class XMC:
                 '"past", "observations" or "all"',
             ),
             "missing_rate": (0 <= self.missing_rate <= 0.5, "from 0 to 0.5"),
+            "tuning_seconds": (self.tuning_seconds is None or self.tuning_seconds > 0, "positive"),
+            "memory_budget": (self.memory_budget >= 1e5, "a number of bytes, such as 4e9"),
         }
         for name, (holds, wanted) in demands.items():
             if not holds:
@@ -81,7 +102,7 @@ class XMC:
 
     @classmethod
     def paper(cls, **options: Any) -> "XMC":
-        """The plain form of Moussa (2024): one hidden layer on a standardised window of y."""
+        """The papers' plain form, on a window of y. The default is one hidden layer, for a sampler."""
         plain: dict[str, Any] = {
             "estimator": MDN(hidden=(32,)),
             "window": 16,

@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import stats
 
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model, StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.simulate import check_simulated, simulate_paths
+from xmcjax.xmc.simulator import Simulator, model_name
 
 _NUMBERS = 3_000_000  # simulated in the pilot
 _MOST_STEPS = 500  # that the tests look at
+_MOST_PAIRS = 100_000  # of elements, over those steps
 _THRESHOLD = 7.0  # in standard errors; thousands of moments are tested at once
 
 
@@ -24,6 +27,16 @@ class Pilot:
     model: Model
     states: np.ndarray
     observations: np.ndarray
+
+    @property
+    def markov(self) -> StateSpaceModel | None:
+        """The user's model, if it is known to be Markov."""
+        model = self.model.model if isinstance(self.model, Simulator) else self.model
+        return model if isinstance(model, StateSpaceModel) else None
+
+    @property
+    def amortised(self) -> bool:
+        return isinstance(self.model, Simulator) and self.model.region is not None
 
     @functools.cached_property
     def gaussian(self) -> bool:
@@ -61,21 +74,55 @@ class Pilot:
     def varies_in_time(self) -> bool:
         """Whether the model is Markov, with laws that are seen to depend on t."""
         num_steps = self.states.shape[1]
-        if not isinstance(self.model, StateSpaceModel) or num_steps == 1:
+        if self.markov is None or num_steps == 1:
             return False
-        x = jnp.asarray(self.states[:8, num_steps // 2])
-        return not _is_time_invariant(self.model, x, num_steps)
+        spec = model_shapes(self.markov, num_steps).state
+        x = self.states[:8, num_steps // 2].reshape(8, -1)[:, : spec.size]
+        return not _is_time_invariant(
+            self.markov, x.reshape(8, *spec.shape).astype(spec.dtype), num_steps
+        )
 
     @functools.cached_property
     def settles_by(self) -> int | None:
         """A step by which a time-invariant Markov model has reached its stationary law."""
         states = self.states.reshape(*self.states.shape[:2], -1)
         step, last = 128, states.shape[1] - 1
-        if not isinstance(self.model, StateSpaceModel) or last < 2 * step or self.varies_in_time:
+        if self.markov is None or last < 2 * step or self.varies_in_time:
             return None
         early, late = (np.quantile(states[:, t], [0.1, 0.5, 0.9], axis=0) for t in (step, last))
         tolerance = 4 * (late[2] - late[0]) / np.sqrt(len(states))
         return step if np.all(np.abs(early - late) <= tolerance) else None
+
+    def mostly_linear(self, size: int) -> bool:
+        """Whether some of the first `size` elements spreads far wider than y leaves it uncertain.
+
+        So it is under a diffuse start. A network cannot resolve that without a linear start.
+        """
+        num_paths, num_steps, num_series = self.observations.shape
+        x = self.states.reshape(num_paths, num_steps, -1)[..., :size].astype(np.float64)
+        lags = int(np.clip(num_paths // (4 * num_series), 0, min(4, num_steps)))
+        y = np.nan_to_num(self.observations[:, num_steps - lags :]).reshape(num_paths, -1)
+        design = np.column_stack([np.ones(num_paths), y - np.median(y, axis=0)])
+        residuals = x[:, -1] - design @ np.linalg.lstsq(design, x[:, -1])[0]
+        spread = _spread(x[:256, :: max(1, num_steps // 64)].reshape(-1, size))
+        change = _spread(x[:, -1] - x[:, -2]) if num_steps > 1 else spread
+        varies = spread > 1e-6 * np.abs(x[:, -1]).max(axis=0)
+        # Levels and counts often stay as they are, which says nothing of their scale.
+        slow = (spread > 20 * change) & (change > 0)
+        return bool(np.any(varies & ((spread > 4 * _spread(residuals)) | slow)))
+
+    def forgets_within(self, lag: int) -> bool:
+        """Whether the state's value and size say next to nothing of those `lag` steps later."""
+        x = self.states.reshape(*self.states.shape[:2], -1)
+        if x.shape[1] <= lag:
+            return True
+        steps = np.unique(np.linspace(lag, x.shape[1] - 1, 16).astype(int))
+        pairs = np.stack([x[:, steps - lag], x[:, steps]]).astype(np.float64)
+        sizes = np.abs(pairs - np.median(pairs, axis=1, keepdims=True))
+        ranks = stats.rankdata(np.concatenate([pairs, sizes], axis=3), axis=1)
+        first, second = (ranks - ranks.mean(axis=1, keepdims=True)) / len(x) * np.sqrt(12)
+        squares = np.mean((np.einsum("nti,ntj->tij", first, second) / len(x)) ** 2, axis=0)
+        return self.markov is not None and bool(squares.max() - 1 / len(x) < 0.1**2)
 
     @property
     def _new_scores(self) -> np.ndarray:
@@ -89,7 +136,8 @@ class Pilot:
         """(x[t - 1], y[t - 1], x[t], y[t]) made orthonormal in that order, `(steps, ·, N)`."""
         parts = self.states.reshape(*self.states.shape[:2], -1), self.observations
         values = np.concatenate(parts, axis=2).astype(np.float64).transpose(1, 2, 0)
-        steps = np.unique(np.linspace(0, len(values) - 1, _MOST_STEPS).astype(int))
+        most = np.clip(_MOST_PAIRS // values.shape[1] ** 2, 4, _MOST_STEPS)
+        steps = np.unique(np.linspace(0, len(values) - 1, most).astype(int))
         earlier = values[steps - 1] * (steps > 0)[:, None, None]
         with np.errstate(all="ignore"):
             z = np.concatenate([np.nan_to_num(earlier), values[steps]], axis=1)
@@ -107,8 +155,13 @@ def run_pilot(key: Array, model: Model, num_steps: int) -> Pilot:
     width = sum(spec.size for spec in model_shapes(model, num_steps))
     size = int(np.clip(_NUMBERS // (num_steps * width), 64 if num_steps > 5000 else 512, 4096))
     states, observations = map(np.asarray, simulate_paths(key, model, num_steps, size))
-    check_simulated(model, states, observations)
+    check_simulated(model_name(model), states, observations)
     return Pilot(model, states, observations.reshape(size, num_steps, -1))
+
+
+def _spread(values: np.ndarray) -> np.ndarray:
+    low, high = np.quantile(values, [0.05, 0.95], axis=0)
+    return high - low
 
 
 @functools.partial(jax.jit, static_argnums=2)

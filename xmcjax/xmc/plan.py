@@ -1,11 +1,7 @@
-"""From the user's options and a pilot simulation to every choice of a fit."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""From the user's options and a pilot simulation to every choice of a sampler's fit."""
 
 import numpy as np
 
-from xmcjax.core.model import StateSpaceModel
 from xmcjax.xmc.coding import infer_coding
 from xmcjax.xmc.covariates import Design
 from xmcjax.xmc.estimators.linear import Linear
@@ -15,30 +11,24 @@ from xmcjax.xmc.gaps import Gaps
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.pilot import Pilot
 from xmcjax.xmc.problem import Estimator, Problem
+from xmcjax.xmc.running import Plan
 
 _BANDWIDTH = 0.35  # in noise sds: a wider kernel leaves a bias, and a narrower one wastes paths
+MOST_TUNED_WINDOW = 64
 _MOST_SEPARATE_STEPS = 1000  # the cost of one network a step grows with T
 
 
-class Plan(NamedTuple):
-    estimator: Estimator
-    problem: Problem
-    reason: str  # for the choice of estimator
-
-
-def make_plan(
-    options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps, advance: Callable[[float], None]
-) -> Plan:
+def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> Plan:
     """Settle what the options leave open. `y` is `(T, series)`, if the fit is for one series."""
     num_steps, num_series = gaps.observed.shape
-    markov = isinstance(pilot.model, StateSpaceModel)
+    markov = pilot.markov is not None
     conditioning = options.conditioning or ("past" if markov else "all")
-    obstacle = _obstacle_to_focus(options, markov and conditioning == "past", y)
+    obstacle = _obstacle_to_focus(options, pilot, conditioning, y)
     if options.focus and obstacle:
         raise ValueError(f"XMC cannot focus, since {obstacle}. Leave focus unset.")
     estimator, reason = _choose_estimator(options, pilot, obstacle)
     recurrent, linear = isinstance(estimator, Recurrent), isinstance(estimator, Linear)
-    _check_fits(options, recurrent)
+    _check_fits(options, estimator, pilot)
     focused = (
         bool(options.focus) if options.focus is not None else not (obstacle or recurrent or linear)
     )
@@ -68,22 +58,27 @@ def make_plan(
         num_paths=options.num_paths,
         validation_share=options.validation_share,
         c_ss=options.c_ss,
-        steady_after=_steady_after(options, pilot, gaps) if recurrent else None,
+        steady_after=steady_after(options, pilot, gaps) if recurrent else None,
+        memory_budget=options.memory_budget,
         heavy_tails=options.robust_scaling and pilot.heavy_tails,
         focus_on=y if focused else None,
         bandwidth=_BANDWIDTH
         if options.focus in (None, False) or options.focus is True
         else options.focus,
-        advance=advance,
     )
-    return Plan(estimator, problem, reason)
+    last_two = tuple(range(num_steps))[-2:]
+    windows = range(1, min(num_steps, MOST_TUNED_WINDOW) + 1)
+    return Plan(estimator, problem, reason, estimator.fit, last_two, windows)
 
 
-def _obstacle_to_focus(options: XMC, markov: bool, y: np.ndarray | None) -> str | None:
+def _obstacle_to_focus(
+    options: XMC, pilot: Pilot, conditioning: str, y: np.ndarray | None
+) -> str | None:
     obstacles = {
+        "the fit is for any parameters": pilot.amortised,
         "the fit is for any series": y is None,
         "the fit is for any gaps": options.missing_rate > 0,
-        "the model is not known to be Markov": not markov,
+        "the model is not known to be Markov": pilot.markov is None or conditioning != "past",
         "a steady state lets steps share a fit": options.c_ss is not None or options.steady_after,
     }
     return next((text for text, holds in obstacles.items() if holds), None)
@@ -92,8 +87,13 @@ def _obstacle_to_focus(options: XMC, markov: bool, y: np.ndarray | None) -> str 
 def _choose_estimator(options: XMC, pilot: Pilot, obstacle: str | None) -> tuple[Estimator, str]:
     _, num_steps, num_series = pilot.observations.shape
     if options.estimator is not None:
-        return options.estimator, "it was asked for"
-    if options.missing_rate or options.steady_after:
+        if not hasattr(options.estimator, "fit"):
+            raise ValueError(
+                f"{type(options.estimator).__name__} gives predictions, not densities. Use it in "
+                "xj.fit_predictor, or choose Linear, MDN, Recurrent or Forest from xj.estimators."
+            )
+        return options.estimator, "it was asked for"  # type: ignore[return-value]
+    if options.missing_rate or options.steady_after or pilot.amortised:
         return Recurrent(), obstacle or ""
     if options.linear_start and pilot.gaussian:
         return Linear(), "the simulations are jointly normal"
@@ -110,7 +110,10 @@ def _choose_estimator(options: XMC, pilot: Pilot, obstacle: str | None) -> tuple
     return Recurrent(), obstacle or "the focus is switched off"
 
 
-def _check_fits(options: XMC, recurrent: bool) -> None:
+def _check_fits(options: XMC, estimator: Estimator, pilot: Pilot) -> None:
+    recurrent = isinstance(estimator, Recurrent)
+    if pilot.amortised and not recurrent:
+        raise ValueError("A sampler for any parameters needs estimator=xj.estimators.Recurrent().")
     for name in ("focus", "c_ss") if recurrent else ("missing_rate", "steady_after"):
         value = getattr(options, name)
         if value or (name == "c_ss" and value is not None):
@@ -118,12 +121,12 @@ def _check_fits(options: XMC, recurrent: bool) -> None:
             raise ValueError(f"{name} does not go with this estimator. Use estimator={suited}.")
 
 
-def _steady_after(options: XMC, pilot: Pilot, gaps: Gaps) -> int | None:
-    steps = options.steady_after or pilot.settles_by
+def steady_after(options: XMC, pilot: Pilot | None, gaps: Gaps) -> int | None:
+    """The steps to fit, if the user or the pilot finds that fewer than all will do."""
+    steps = options.steady_after or (pilot.settles_by if pilot else None)
     if steps is None or steps >= gaps.num_steps:
         return None
-    observed = np.asarray(gaps.observed)
-    if (observed[steps - 2 :] == observed[steps - 2]).all():
+    if gaps.settled_from <= steps - 2:
         return steps
     if options.steady_after:
         raise ValueError(

@@ -1,20 +1,26 @@
 """What an estimator is given, and what it gives back."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import check_count
+from xmcjax.core.arrays import float_dtype
+from xmcjax.core.capacity import gigabytes
+from xmcjax.core.checks import check_count, model_shapes
+from xmcjax.core.devices import ONE_DEVICE, Devices
 from xmcjax.core.model import Model, StateSpaceModel
-from xmcjax.xmc.covariates import Design
+from xmcjax.xmc.checkpoint import Checkpoint
+from xmcjax.xmc.covariates import Design, Update
 from xmcjax.xmc.gaps import Gaps
 from xmcjax.xmc.rows import Source, StoredPaths, StreamedPaths
 
 _MOST_NUMBERS = 60_000_000  # held for stored paths, unless the user asks for more paths
 _FOCUS_NUMBERS = 110_000_000  # steps simulated in all for a focused fit
+_LEAST_ROWS = 20  # a covariate, in one chunk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,10 +34,14 @@ class Problem:
     validation_share: float
     c_ss: float | None
     steady_after: int | None
-    heavy_tails: bool  # of the state's changes
-    focus_on: np.ndarray | None
-    bandwidth: float
-    advance: Callable[[float], None]  # reports a share of the work as done
+    memory_budget: float
+    heavy_tails: bool = False  # of the state's changes
+    focus_on: np.ndarray | None = None
+    bandwidth: float = 0.0
+    only_steps: tuple[int, ...] | None = None  # while tuning, the steps whose losses matter
+    devices: Devices = ONE_DEVICE
+    checkpoint: Checkpoint = dataclasses.field(default_factory=Checkpoint)
+    advance: Callable[[float], None] = lambda _: None  # reports a share of the work as done
 
     @property
     def num_steps(self) -> int:
@@ -48,6 +58,10 @@ class Problem:
         gaps = self.gaps.replace(observed=self.gaps.observed[: self.steady_after])
         return dataclasses.replace(self, gaps=gaps)
 
+    def share(self, share: float) -> "Problem":
+        """The same problem as this share of the work."""
+        return dataclasses.replace(self, advance=lambda part: self.advance(part * share))
+
     def size(self, preferred: int) -> int:
         """The number of paths: the user's, or fewer than `preferred` for a long or wide model."""
         if self.num_paths is not None:
@@ -56,25 +70,61 @@ class Problem:
         budget = _MOST_NUMBERS * (4 if self.streams else 1) // (self.num_steps * width)
         return min(preferred, max(budget, 4096))
 
-    def source(self, key: Array, size: int) -> Source:
+    def chunks(self, size: int, *, largest: float = math.inf, at_once: int = 1) -> tuple[int, int]:
+        """How many chunks of how many paths make up `size`, with `at_once` in the budget."""
+        least = min(size, max(1000, _LEAST_ROWS * self.design.num_covariates))
+        self.require(least * self._numbers_per_path, f"The least useful chunk, {least:,} paths,")
+        fitting = self.memory_budget / (self._numbers_per_path * float_dtype().itemsize)
+        count = math.ceil(size / max(least, min(fitting // at_once, largest)))
+        return count, math.ceil(size / count)
+
+    def whole(self, preferred: int) -> int:
+        """The number of paths for an estimator that needs them all at once."""
+        size = self.size(preferred)
+        if self.num_paths is None:
+            return self.chunks(size)[1]
+        what = f"This estimator takes all its paths at once, and {size:,} paths"
+        self.require(size * self._numbers_per_path, what, "num_paths")
+        return size
+
+    def require(self, numbers: float, what: str, lower: str = "num_steps or steady_after") -> None:
+        """Raise `MemoryError` if this many floats exceed the budget."""
+        if (needed := numbers * float_dtype().itemsize) > self.memory_budget:
+            raise MemoryError(
+                f"{what} would take {gigabytes(needed)}, and the budget is "
+                f"{gigabytes(self.memory_budget)}. Raise XMC(memory_budget=), or lower {lower}."
+            )
+
+    def source(self, key: Array, size: int, updates: Update | None = None) -> Source:
         """Rows of `size` paths; with a focus they are chosen from several times as many."""
+        shared: dict[str, Any] = {"devices": self.devices, "updates": updates}
         if not self.streams:
-            return StoredPaths(key, self.model, self.design, self.gaps, size)
+            return StoredPaths(key, self.model, self.design, self.gaps, size, **shared)
         assert isinstance(self.model, StateSpaceModel)
         oversampling = int(np.clip(_FOCUS_NUMBERS // (self.num_steps * size), 2, 8))
         population = 0 if self.focus_on is None else size * oversampling
         return StreamedPaths(
             key, self.model, self.design, self.gaps, size,
-            y=self.focus_on, population=population, bandwidth=self.bandwidth,
+            y=self.focus_on, population=population, bandwidth=self.bandwidth, **shared,
         )  # fmt: skip
+
+    @property
+    def _numbers_per_path(self) -> int:
+        """A count of the arrays that are alive at once, with the copies that XLA makes."""
+        design = self.design
+        width = sum(part.size for part in model_shapes(self.model, self.num_steps))
+        step = 8 * (design.num_covariates + 4 * width)
+        if self.streams:
+            return step + 3 * (width + design.num_covariates) * (8 if design.focused else 1)
+        return step + 3 * width * self.num_steps
 
 
 class Fit(NamedTuple):
-    """Fitted conditionals, with what the report says of them."""
+    """What was fitted, with what the report says of it."""
 
-    conditionals: Any
+    fitted: Any
     num_paths: int
-    validation_losses: np.ndarray  # of each step
+    validation_losses: np.ndarray  # of each step, or of `only_steps`
     curve: np.ndarray  # the mean validation loss at each check of the training
     steady_step: int | None
     num_fits: int  # the steps that were fitted
@@ -86,14 +136,23 @@ class Estimator(Protocol):
     def fit(self, key: Array, problem: Problem) -> Fit: ...
 
 
+def with_defaults(settings: Any, **defaults: Any) -> Any:
+    """A frozen dataclass with these values for its fields that are `None`."""
+    unset = {name: value for name, value in defaults.items() if getattr(settings, name) is None}
+    return dataclasses.replace(settings, **unset)
+
+
 def check_settings(settings: Any) -> None:
-    """Check that a frozen dataclass holds counts, tuples of counts and positive rates."""
+    """Check that a frozen dataclass holds counts, tuples of counts, shares and positive rates."""
     for field in dataclasses.fields(settings):
-        name, value = field.name, getattr(settings, field.name)
-        if isinstance(field.default, tuple):
+        name, value, kind = field.name, getattr(settings, field.name), str(field.type)
+        if value is None and field.default is None:
+            continue
+        if "tuple" in kind:
             value = tuple(check_count(name, item) for item in np.atleast_1d(value).tolist())
-        elif type(field.default) is int:
+        elif "int" in kind:
             value = check_count(name, value)
-        elif isinstance(field.default, float) and not 0 < value < np.inf:
-            raise ValueError(f"{name} must be positive; got {value}.")
+        elif "float" in kind and not 0 < value <= (1 if name.endswith("share") else 1e30):
+            wanted = "above 0 and at most 1" if name.endswith("share") else "positive"
+            raise ValueError(f"{name} must be {wanted}; got {value}.")
         object.__setattr__(settings, name, value)

@@ -102,31 +102,37 @@ def fit_regression(
     If `robust`, rows with residuals far beyond the 1% quantiles are weighted down, which leaves
     Gaussian data alone.
     """
-    scaler = fit_scaler(covariates, robust=False)
-    design = jnp.concatenate(
-        [jnp.ones_like(target, shape=(1, target.shape[1])), scaler(covariates)]
-    )
     # A diffuse start makes covariates collinear beyond what float32 normal equations resolve.
     # Whitening first, and refitting the residuals, recovers the precision of a QR solve.
-    whitener = _inverse_root(design @ design.T / design.shape[1])
-    white = whitener @ design
+    scaler, design, whitener, white = whiten_design(covariates)
+    plain_root = None if robust else inverse_root(white @ white.T / white.shape[1], cut=True)
 
     def residuals(solution: Array) -> Array:
         return target - target[:, :1] - solution @ design
 
     def refine(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         solution, weights = carry
-        root = _inverse_root((white * weights) @ white.T / weights.sum())
+        root = plain_root
+        if root is None:
+            root = inverse_root((white * weights) @ white.T / weights.sum(), cut=True)
         gradient = (residuals(solution) * weights) @ white.T / weights.sum()
         solution = solution + gradient @ root.T @ root @ whitener
         return solution, _row_weights(residuals(solution)) if robust else weights
 
     start = jnp.zeros((len(target), len(design)), target.dtype), jnp.ones_like(design[:1])
-    solution, weights = jax.lax.fori_loop(0, 3, refine, start)
+    solution, weights = jax.lax.fori_loop(0, 3 if robust else 2, refine, start)
     rounding = 2 * jnp.finfo(target.dtype).eps * _rms(target * jnp.sqrt(weights))
     mix, unmix = _factor(residuals(solution) * jnp.sqrt(weights), rounding, full_covariance)
     coefficients = solution[:, 1:] * scaler.inverse_scale[None]
     return Regression(scaler.centre, coefficients, target[:, 0] + solution[:, 0], mix, unmix)
+
+
+def whiten_design(covariates: Array) -> tuple[Scaler, Array, Array, Array]:
+    """A scaler; a constant and the scaled covariates; the matrix that whitens them; the result."""
+    scaler, size = fit_scaler(covariates, robust=False), covariates.shape[1]
+    design = jnp.concatenate([jnp.ones((1, size), covariates.dtype), scaler(covariates)])
+    whitener = inverse_root(design @ design.T / size)
+    return scaler, design, whitener, whitener @ design
 
 
 def _factor(residuals: Array, rounding: Array, full: bool) -> tuple[Array, Array]:
@@ -165,10 +171,12 @@ def _median_and_limit(values: Array) -> tuple[Array, Array]:
     return median, jnp.where(limit > 0, limit, jnp.inf)
 
 
-def _inverse_root(gram: Array) -> Array:
+def inverse_root(gram: Array, cut: bool = False) -> Array:
+    """A matrix that whitens. Directions that hold only rounding get a ridge, or are `cut`."""
     values, vectors = jnp.linalg.eigh(gram)
     ridge = 10 * jnp.finfo(gram.dtype).eps * values[-1]
-    return vectors.T / jnp.sqrt(jnp.maximum(values, 0) + ridge)[:, None]
+    kept = (values > ridge / 4) | (not cut)
+    return vectors.T * (kept / jnp.sqrt(jnp.maximum(values, 0) + ridge))[:, None]
 
 
 def _rms(values: Array) -> Array:

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from xmcjax.core import devices as backend
 from xmcjax.core.arrays import float_dtype, full_precision
 from xmcjax.core.checks import model_shapes
+from xmcjax.core.devices import ONE_DEVICE, Devices
 from xmcjax.core.model import (
     Model,
     StateSpaceModel,
@@ -18,9 +20,8 @@ from xmcjax.core.model import (
     draw_observation,
     draw_transition,
 )
-from xmcjax.core.simulate import check_simulated, simulate_paths
+from xmcjax.core.simulate import check_simulated
 from xmcjax.particle.resampling import systematic
-from xmcjax.xmc.coding import as_columns
 from xmcjax.xmc.covariates import (
     Design,
     History,
@@ -30,12 +31,13 @@ from xmcjax.xmc.covariates import (
     empty_history,
     fit_update,
     future_at,
-    newest_of,
+    summarise_and_fit,
 )
 from xmcjax.xmc.focus import log_kernel, thin
 from xmcjax.xmc.frame import Rows
 from xmcjax.xmc.gaps import Gaps
-from xmcjax.xmc.trees import stack, take_rows
+from xmcjax.xmc.simulator import model_name, simulate_columns
+from xmcjax.xmc.trees import stack, take, take_rows
 
 _CPU_BATCH = 4096
 
@@ -53,19 +55,26 @@ class Source(Protocol):
 class StoredPaths:
     """N whole paths, as in Algorithm 2 of Moussa (2024). Steps can be taken in any order."""
 
-    def __init__(self, key: Array, model: Model, design: Design, gaps: Gaps, size: int) -> None:
+    def __init__(
+        self,
+        key: Array,
+        model: Model,
+        design: Design,
+        gaps: Gaps,
+        size: int,
+        *,
+        devices: Devices = ONE_DEVICE,
+        updates: Update | None = None,
+    ) -> None:
         path_key, gap_key = jax.random.split(key)
-        paths = simulate_paths(path_key, model, gaps.num_steps, size)
-        check_simulated(model, *paths)
-        self.states, y = (as_columns(part) for part in paths)
-        del paths
-        observed = gaps.draw(gap_key, size)
-        history, steps = empty_history(design, y), []
-        for t in range(gaps.num_steps):
-            history, update = _fit_and_advance(design, history, y[t], observed[t], self.states[t])
-            steps.append((update, newest_of(history)))
-        self.design = design
-        self._updates, self.series = stack(steps)
+        x, y, self.parameters = simulate_columns(path_key, model, gaps.num_steps, size, devices)
+        if not _finite(x, y):
+            check_simulated(model_name(model), x.transpose(2, 0, 1), y.transpose(2, 0, 1))
+        self.design, self.states = design, x
+        self._updates, self.series = summarise_and_fit(
+            design, updates, y, gaps.draw(gap_key, size), x
+        )
+        self._updates = jax.tree.map(backend.to_host, self._updates)
 
     def rows(self, t: int) -> Rows:
         return stored_rows(self.design, self.series, self.states, t)
@@ -78,7 +87,7 @@ class StreamedPaths:
     """Markov paths, advanced a step at a time so that memory does not grow with T.
 
     With `y`, `population` paths are kept near it (see `focus`), and `size` of them give the rows.
-    Steps must be taken in order.
+    Steps must be taken in order. Given `updates` are used in place of new fits of the summary.
     """
 
     def __init__(
@@ -92,7 +101,10 @@ class StreamedPaths:
         y: np.ndarray | None = None,
         population: int = 0,
         bandwidth: float = 0.0,
+        devices: Devices = ONE_DEVICE,
+        updates: Update | None = None,
     ) -> None:
+        self.devices, self.given = devices, jax.tree.map(np.asarray, updates)
         self.key, self.model, self.design, self.gaps = key, model, design, gaps
         self.size, self.y, self.bandwidth = size, y, bandwidth
         state = jnp.zeros((len(design.coding.elements), max(size, population)), float_dtype())
@@ -101,18 +113,23 @@ class StreamedPaths:
         self._advance()
 
     def rows(self, t: int) -> Rows:
-        assert t == len(self.steps) - 1, "streamed steps are taken in order"
+        assert t >= len(self.steps) - 1, "streamed steps are taken in order"
+        while t >= len(self.steps):
+            self._advance()
         return self._advance()
 
     def updates(self) -> Update | None:
-        return stack(self.steps[:-1])
+        while len(self.steps) < self.gaps.num_steps:
+            self._advance()
+        return stack(self.steps[: self.gaps.num_steps])
 
     def _advance(self) -> Rows:
         t, last = len(self.steps), self.gaps.num_steps - 1
         y = None if self.y is None else np.where(t > last, np.nan, self.y[min(t, last)])
         self.population, rows, update, finite = _step(
             self.key, self.model, self.design, self.size, last + 1, self.population, t,
-            self.gaps.observed[min(t, last)], y, self.bandwidth,
+            self.gaps.observed[min(t, last)], y, self.bandwidth, self.devices,
+            take(self.given, min(t, last)),
         )  # fmt: skip
         if not finite:
             raise ValueError(
@@ -130,6 +147,7 @@ def draw_columns(
     key: Array,
     x: Array,
     t: Array,
+    devices: Devices = ONE_DEVICE,
 ) -> Array:
     """Apply `draw(key, model, state, t)` to each column of `x` `(elements, N)`."""
 
@@ -138,9 +156,10 @@ def draw_columns(
         return value.reshape(-1).astype(x.dtype)
 
     # On a CPU, batches stay in the cache, and a rejection sampler waits for fewer stragglers.
-    batch_size = min(x.shape[1], _CPU_BATCH if jax.default_backend() == "cpu" else x.shape[1])
-    inputs = jax.random.split(key, x.shape[1]), x.T
-    return jax.lax.map(lambda pair: one(*pair), inputs, batch_size=batch_size).T
+    inputs = devices.split((jax.random.split(key, x.shape[1]), x.T))
+    if devices.mesh is not None or not backend.on_cpu():
+        return jax.vmap(one)(*inputs).T
+    return jax.lax.map(lambda pair: one(*pair), inputs, batch_size=min(len(x.T), _CPU_BATCH)).T
 
 
 def draw_first(key: Array, model: StateSpaceModel, *_: Array) -> Array:
@@ -161,13 +180,9 @@ def stored_rows(design: Design, series: History, states: Array, t: Array | int) 
     return Rows(context, future, states[t], t < len(states) - 1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@full_precision
-def _fit_and_advance(
-    design: Design, history: History, y: Array, observed: Array, x: Array
-) -> tuple[History, Update | None]:
-    update = fit_update(design, history, y, observed, x)
-    return advance(design, update, history, y, observed), update
+@jax.jit
+def _finite(x: Array, y: Array) -> Array:
+    return jnp.isfinite(x).all() & ~jnp.isnan(y).any()
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4), donate_argnums=5)
@@ -183,6 +198,8 @@ def _step(
     observed: Array,
     y: Array | None,
     bandwidth: float,
+    devices: Devices,
+    update: Update | None,
 ) -> tuple[_Population, Rows, Update | None, Array]:
     """Move the paths to step `t`, and return the rows of step `t - 1`."""
     (previous, history), count = population, population.state.shape[1]
@@ -191,7 +208,7 @@ def _step(
     )
     spec, has_next = model_shapes(model, num_steps).state, t < num_steps
 
-    each = functools.partial(draw_columns, model, spec)
+    each = functools.partial(draw_columns, model, spec, devices=devices)
     x = jax.lax.switch(
         (t > 0).astype(int) + (t == num_steps),
         [
@@ -202,7 +219,7 @@ def _step(
     )
     time = jnp.minimum(t, num_steps - 1)
     simulated = each(draw_observation, observation_key, x, time)
-    finite = jnp.isfinite(x).all() & ~jnp.isnan(simulated).any()
+    finite = _finite(x, simulated)
     rows = previous, history, x
     if y is not None:
         repeated = each(draw_observation, repeat_key, thin(x), time)
@@ -210,8 +227,9 @@ def _step(
         rows = _resample(row_key, rows, for_rows, size)
         history, x, simulated = _resample(path_key, (history, x, simulated), for_paths, count)
     future = jnp.where(has_next, design.coding.features(rows[2]), 0.0)
-    few = jax.tree.map(lambda a: thin(a, size), (history, simulated, x))
-    update = fit_update(design, few[0], few[1], observed[:, None], few[2])
+    if update is None:
+        few = jax.tree.map(lambda a: thin(a, size), (history, simulated, x))
+        update = fit_update(design, few[0], few[1], observed[:, None], few[2])
     following = _Population(x, advance(design, update, history, simulated, observed[:, None]))
     return following, Rows(rows[1].flat(), future, rows[0], has_next), update, finite
 

@@ -1,7 +1,7 @@
-"""The loop that every estimator with one fit a step shares."""
+"""The loop that every density estimator with one fit a step shares."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,21 +12,31 @@ from xmcjax.xmc.problem import Problem
 from xmcjax.xmc.rows import Source
 from xmcjax.xmc.steady import fit_until_steady
 
+T = TypeVar("T")
+
 
 class StepFit(NamedTuple):
     """One step's frame, what was fitted in it, and its validation losses."""
 
-    frame: Frame
+    frame: Any
     fitted: Any
-    loss: float
-    curve: np.ndarray
+    loss: Any
+    curve: Any
+
+
+class Framed(NamedTuple):
+    """One step's rows in its frame, and a key that is the step's own."""
+
+    key: Array
+    frame: Frame
+    examples: Examples
 
 
 def fit_stepwise(
     key: Array,
     problem: Problem,
     source: Source,
-    fit_examples: Callable[[Iterator[tuple[Frame, Examples]]], Iterator[StepFit]],
+    fit_examples: Callable[[Iterator[Framed]], Iterator[StepFit]],
     loss: Callable[[StepFit, Examples], float],
 ) -> tuple[list[StepFit], np.ndarray, int | None]:
     """Step 2(c) of Algorithm 2 in Moussa (2024), with the steady state test if it was asked for.
@@ -35,33 +45,62 @@ def fit_stepwise(
     """
     design, num_steps = problem.design, problem.num_steps
 
-    def fit_steps(steps: Iterable[int]) -> Iterator[StepFit]:
-        framed = (fit_frame(jax.random.fold_in(key, t), design, source.rows(t)) for t in steps)
-        for fit in fit_examples(framed):
-            problem.advance(1 / num_steps)
-            yield fit
+    def framed(t: int) -> Framed:
+        frame_key, own_key = _step_keys(key, t)
+        return Framed(own_key, *fit_frame(frame_key, design, source.rows(t)))
 
     def loss_at(fit: StepFit, t: int) -> float:
-        return loss(fit, _express(jax.random.fold_in(key, t), design, fit.frame, source.rows(t)))
+        return loss(fit, reframe(key, problem, source, fit.frame, t).examples)
 
-    # Covariates are translations of each other only with whole windows and no gaps in them.
-    gaps = np.flatnonzero(~np.asarray(problem.gaps.observed).all(axis=1))
+    # Covariates are translations of each other only in whole windows with the same gaps.
     ahead = max(design.states_ahead, design.observations_ahead)
-    last, far = num_steps - 1 - ahead, design.window - 1
-    if len(gaps):
-        far = gaps[-1] + design.window
-    candidates = range(0) if problem.c_ss is None else range(last, far, -1)
-    return fit_until_steady(fit_steps, loss_at, candidates, far, num_steps, problem.c_ss or 0.0)
-
-
-def split(examples: Examples, validation_share: float) -> tuple[Examples, Examples]:
-    """Training and validation rows; step 2(a) of Algorithm 2."""
-    size = examples.z.shape[-1]
-    cut = size - int(np.ceil(validation_share * size))
-    return (
-        jax.tree.map(lambda a: a[..., :cut], examples),
-        jax.tree.map(lambda a: a[..., cut:], examples),
+    far = problem.gaps.settled_from + design.window - 1
+    candidates = range(num_steps - 1 - ahead, far, -1)
+    return fit_steps(
+        problem, lambda steps: fit_examples(map(framed, steps)), loss_at, candidates, far
     )
+
+
+def fit_steps(
+    problem: Problem,
+    work: Callable[[Iterable[int]], Iterator[StepFit]],
+    loss_at: Callable[[StepFit, int], float],
+    candidates: range,
+    far_step: int,
+) -> tuple[list[StepFit], np.ndarray, int | None]:
+    """`work` on the steps that need it, with progress and checkpoints; see `fit_until_steady`."""
+
+    def reported(steps: Iterable[int]) -> Iterator[StepFit]:
+        for fit in problem.checkpoint.resume("step", work, steps):
+            problem.advance(1 / problem.num_steps)
+            yield fit
+
+    if problem.only_steps is not None:
+        return list(work(problem.only_steps)), np.arange(len(problem.only_steps)), None
+    if problem.c_ss is None:
+        candidates = range(0)
+    return fit_until_steady(
+        reported, loss_at, candidates, far_step, problem.num_steps, problem.c_ss or 0.0
+    )
+
+
+def reframe(key: Array, problem: Problem, source: Source, frame: Frame, t: int) -> Framed:
+    """Step `t`'s rows in a frame that was fitted on others."""
+    frame_key, own_key = _step_keys(key, t)
+    return Framed(own_key, frame, _express(frame_key, problem.design, frame, source.rows(t)))
+
+
+def split(rows: T, validation_share: float) -> tuple[T, T]:
+    """Training and validation rows, which are on the last axis; step 2(a) of Algorithm 2."""
+    size = jax.tree.leaves(rows)[0].shape[-1]
+    cut = size - int(np.ceil(validation_share * size))
+    return jax.tree.map(lambda a: a[..., :cut], rows), jax.tree.map(lambda a: a[..., cut:], rows)
+
+
+@jax.jit
+def _step_keys(key: Array, t: int) -> tuple[Array, Array]:
+    frame_key = jax.random.fold_in(key, t)
+    return frame_key, jax.random.fold_in(frame_key, 2**31 - 1)
 
 
 _express = jax.jit(express, static_argnums=1)

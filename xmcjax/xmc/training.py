@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -11,10 +12,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from xmcjax.core import devices as backend
 from xmcjax.core.arrays import float_dtype
+from xmcjax.core.devices import ONE_DEVICE, Devices, to_host
+from xmcjax.xmc.preconditioning import scale_by_soap
+from xmcjax.xmc.trees import take
 
 A = TypeVar("A")
 B = TypeVar("B")
+CPU_BLOCK = 1  # a core gains nothing from a wider block, which would wait for its slowest step
+_BLOCK_NUMBERS = 2**28  # in the rows of one block on one accelerator
 
 
 class Training(NamedTuple):
@@ -24,34 +31,72 @@ class Training(NamedTuple):
     moments: Any
 
 
-_DIRECTION = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
+ADAM = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
+SOAP = optax.chain(optax.clip_by_global_norm(2.0), scale_by_soap())
 
 
-def start(params: Any) -> Training:
-    return Training(params, _DIRECTION.init(params))
+def start(optimiser: optax.GradientTransformation, params: Any) -> Training:
+    return Training(params, optimiser.init(params))
 
 
-def descend(training: Training, gradient: Any, peak_rate: float | Array, done: Array) -> Training:
-    """One Adam update, when a share `done` of the run lies behind.
+def descend(
+    optimiser: optax.GradientTransformation,
+    training: Training,
+    gradient: Any,
+    peak_rate: float | Array,
+    done: Array,
+) -> Training:
+    """One update, when a share `done` of the run lies behind.
 
     The rate warms up and then falls to zero, which averages out the noise of the last batches.
     """
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
-    direction, moments = _DIRECTION.update(gradient, training.moments)
+    direction, moments = optimiser.update(gradient, training.moments)
     rate = peak_rate * jnp.minimum(0.05 + 30 * done, 1 - done)
     return Training(optax.tree.add_scale(training.params, -rate, direction), moments)
 
 
-def map_on_cores(function: Callable[[A], B], items: Iterable[A]) -> Iterator[B]:
+def map_in_blocks(
+    function: Callable[[tuple[A, ...]], B], items: Iterable[A], count: int, devices: Devices
+) -> Iterator[B]:
+    """The results for at most `count` items, from a `function` that takes a block and stacks them.
+
+    A block has one item a device on a CPU, and elsewhere as many as fit.
+    """
+    items = iter(items)
+    if (first := next(items, None)) is None:
+        return
+    numbers = sum(jnp.size(leaf) for leaf in jax.tree.leaves(first))
+    each = CPU_BLOCK if backend.on_cpu() else max(1, _BLOCK_NUMBERS // numbers)
+    width = devices.round_up(min(each * devices.count, count))
+    items = itertools.chain([first], items)
+
+    def run(block: tuple[A, ...]) -> list[B]:
+        stacked = jax.tree.map(to_host, function(block + block[:1] * (width - len(block))))
+        return [take(stacked, i) for i in range(len(block))]
+
+    blocks = iter(lambda: tuple(itertools.islice(items, width)), ())
+    for results in map_on_cores(run, blocks, devices):
+        yield from results
+
+
+def stack_block(block: tuple[A, ...], devices: Devices) -> A:
+    """Under `jit`, a block as one tree, with its items divided among the devices."""
+    return devices.split(jax.tree.map(lambda *leaves: jnp.stack(leaves), *block))
+
+
+def map_on_cores(
+    function: Callable[[A], B], items: Iterable[A], devices: Devices = ONE_DEVICE, most: int = 8
+) -> Iterator[B]:
     """`map`, in order. On a CPU each core takes an item, since XLA runs small programs on one.
 
     Items are made only as they are needed, which bounds the memory that they hold.
     """
-    if jax.default_backend() != "cpu":
+    if not backend.on_cpu() or devices.mesh is not None:  # a mesh needs its programs in one order
         yield from map(function, items)
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers, x64 = min(cores or 1, 8), float_dtype() == jnp.float64
+    workers, x64 = min(cores or 1, most), float_dtype() == jnp.float64
 
     def run(item: A) -> B:
         with jax.enable_x64(x64):  # set by a context manager, it holds for one thread only

@@ -7,12 +7,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from xmcjax.core.devices import to_host
+
 T = TypeVar("T")
 
 
 def stack(trees: Sequence[T]) -> T:
-    """Stack concrete trees. NumPy does it, since XLA would compile one program for each length."""
-    return jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *trees)
+    """Stack concrete trees, padding shorter leaves with zeros.
+
+    NumPy does it, since XLA would compile one program for each length.
+    """
+
+    def stack_leaves(*leaves: Any) -> jax.Array:
+        arrays = [to_host(leaf) for leaf in leaves]
+        shape = np.max([array.shape for array in arrays], axis=0).astype(int)
+        stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
+        for i, array in enumerate(arrays):
+            stacked[(i, *map(slice, array.shape))] = array
+        return jnp.asarray(stacked)
+
+    return jax.tree.map(stack_leaves, *trees)
 
 
 def take(tree: T, index: Any) -> T:

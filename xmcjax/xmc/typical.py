@@ -8,6 +8,7 @@ from flax import struct
 from xmcjax.core.errors import warn
 
 _STATISTICS = ("median", "typical change between steps", "largest distance from its median")
+_MOST_SERIES = 16  # of a batch that are looked at
 _MARGIN = np.array([0.1, 0.1, 0.25])  # beyond the simulated range, as a share of it
 
 
@@ -19,14 +20,14 @@ class Typical(struct.PyTreeNode):
 
     def check(self, y: np.ndarray) -> None:
         """Warn if series `(..., T, series)` lie clearly outside that range."""
-        values = _statistics(y.reshape(-1, *y.shape[-2:]))
+        values = _statistics(y.reshape(-1, *y.shape[-2:])[:_MOST_SERIES])
         low, high = np.asarray(self.low), np.asarray(self.high)
         with np.errstate(all="ignore"):
             at, start, end = (_comparable(part) for part in (values, low[None], high[None]))
-            margin = _MARGIN[None, :, None] * (end - start) + 1e-4 * np.abs(end)
+            chances = 1 + np.log(values[:, 0].size) / 2  # of many, some stray farther
+            margin = chances * _MARGIN[None, :, None] * (end - start) + 1e-4 * np.abs(end)
             outside = (at < start - margin) | (at > end + margin)
-        # In a large batch a few series stray by chance.
-        if outside.any(axis=(1, 2)).mean() > 0.01:
+        if outside.any():
             number, kind, column = np.argwhere(outside)[0]
             name = "y" if y.shape[-1] == 1 else f"column {column} of y"
             warn(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,18 +13,17 @@ import optax
 from jax import Array
 
 from xmcjax.core.arrays import full_precision
+from xmcjax.core.devices import Devices
 from xmcjax.xmc import training
 from xmcjax.xmc.conditionals import Conditionals, Head, make_mixture, make_network
-from xmcjax.xmc.covariates import Design
+from xmcjax.xmc.covariates import Design, Update
 from xmcjax.xmc.estimators.linear import linear_losses
 from xmcjax.xmc.frame import Examples, Frame
 from xmcjax.xmc.problem import Fit, Problem, check_settings
-from xmcjax.xmc.stepwise import StepFit, fit_stepwise, split
+from xmcjax.xmc.stepwise import Framed, StepFit, fit_stepwise, reframe, split
 from xmcjax.xmc.trees import stack, take
 
 HEAVY_TAIL = 3.0  # the warp for heavy tails leaves about this many standard deviations alone
-_CPU_BLOCK = 1  # a core gains nothing from a wider block, which would wait for its slowest step
-_BLOCK_NUMBERS = 2**28  # in the rows of one block on an accelerator
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -48,48 +47,64 @@ class MDN:
         check_settings(self)
 
     def fit(self, key: Array, problem: Problem) -> Fit:
-        design, share = problem.design, problem.validation_share
-        source_key, step_key, training_key = jax.random.split(key, 3)
-        size, block_keys = problem.size(2**17), itertools.count()
+        count, size = problem.chunks(problem.size(2**17))
+        design, share, part = problem.design, problem.validation_share, problem.share(1 / count)
+        source_key, step_key = jax.random.split(key)
 
-        def train(block: list[tuple[Frame, Examples]], number: int, width: int) -> list[StepFit]:
-            padded = tuple(block + block[:1] * (width - len(block)))
-            keys = jax.random.split(jax.random.fold_in(training_key, number), width)
-            heads, losses, curves = jax.device_get(
-                _train_block(self, design, share, problem.heavy_tails, keys, padded)
-            )
-            return [
-                StepFit(frame, take(heads, i), float(losses[i]), curves[i])
-                for i, (frame, _) in enumerate(block)
-            ]
-
-        def fit_examples(framed: Iterator[tuple[Frame, Examples]]) -> Iterator[StepFit]:
-            if (first := next(framed, None)) is None:
-                return
-            width = min(_block_width(first[1]), problem.num_steps)
-            framed = itertools.chain([first], framed)
-            blocks = iter(lambda: list(itertools.islice(framed, width)), [])
-            jobs = ((block, next(block_keys), width) for block in blocks)
-            for fits in training.map_on_cores(lambda job: train(*job), jobs):
-                yield from fits
+        def train(steps: Iterator[tuple[Framed, Head | None]]) -> Iterator[StepFit]:
+            options = self, design, share, problem.heavy_tails, problem.devices
+            on_block = functools.partial(_train_block, *options)
+            return training.map_in_blocks(on_block, steps, problem.num_steps, problem.devices)
 
         def loss(fit: StepFit, examples: Examples) -> float:
             return float(_validation_loss(design, share, fit.frame, fit.fitted, examples))
 
         source = problem.source(source_key, size)
-        fits, index, steady = fit_stepwise(step_key, problem, source, fit_examples, loss)
+        fits, index, steady = fit_stepwise(
+            step_key, part, source, lambda steps: train((step, None) for step in steps), loss
+        )
+        updates, curve = source.updates(), np.mean([fit.curve for fit in fits], axis=0)
+        del source
+        for chunk in range(1, count if problem.only_steps is None else 0):
+            chunk_key = jax.random.fold_in(source_key, chunk)
+            _train_further(chunk_key, f"chunk {chunk}", part, size, updates, fits, index, train)
         frames, heads = stack([(fit.frame, fit.fitted) for fit in fits])
         positions = jnp.asarray(index)
-        conditionals = Conditionals(design, source.updates(), frames, positions, heads, positions)
+        conditionals = Conditionals(design, updates, frames, positions, heads, positions)
         losses = np.array([fits[i].loss for i in index])
-        curve = np.mean([fit.curve for fit in fits], axis=0)
-        return Fit(conditionals, size, losses, curve, steady, len(fits))
+        return Fit(conditionals, count * size, losses, curve, steady, len(fits))
+
+    def suggest(self, trial: Any) -> "MDN":
+        return dataclasses.replace(
+            self,
+            hidden=(8 * trial.suggest_int("width / 8", 1, 8),) * trial.suggest_int("depth", 1, 3),
+            num_components=trial.suggest_int("num_components", 1, 8),
+            learning_rate=trial.suggest_float("learning_rate", 0.002, 0.03, log=True),
+        )
 
 
-def _block_width(examples: Examples) -> int:
-    if jax.default_backend() == "cpu":
-        return _CPU_BLOCK
-    return max(1, _BLOCK_NUMBERS // sum(part.size for part in examples))
+def _train_further(
+    key: Array,
+    label: str,
+    problem: Problem,
+    size: int,
+    updates: Update | None,
+    fits: list[StepFit],
+    index: np.ndarray,
+    train: Callable[[Iterator[tuple[Framed, Head | None]]], Iterator[StepFit]],
+) -> None:
+    """Replace `fits` by what one more chunk of paths, in the same frames, makes of them."""
+    source_key, step_key = jax.random.split(key)
+    source = problem.source(source_key, size, updates)
+    own_steps = sorted({int(position): t for t, position in enumerate(index)}.values())
+
+    def work(steps: Iterable[int]) -> Iterator[StepFit]:
+        earlier = ((t, fits[index[t]]) for t in steps)
+        return train((reframe(step_key, problem, source, f.frame, t), f.fitted) for t, f in earlier)
+
+    for t, fit in zip(own_steps, problem.checkpoint.resume(label, work, own_steps), strict=True):
+        fits[index[t]] = fit
+        problem.advance(1 / len(own_steps))
 
 
 def head_losses(design: Design, head: Head, frame: Frame, examples: Examples) -> Array:
@@ -110,11 +125,10 @@ def _validation_loss(
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _train_block(
-    settings: MDN, design: Design, share: float, heavy_tails: bool, keys: Array, block: tuple
-) -> tuple[Head, Array, Array]:
-    frames, examples = jax.tree.map(lambda *leaves: jnp.stack(leaves), *block)
+    settings: MDN, design: Design, share: float, heavy_tails: bool, devices: Devices, block: tuple
+) -> StepFit:
     train = functools.partial(_train_step, settings, design, share, heavy_tails)
-    return jax.vmap(train)(keys, frames, examples)
+    return devices.replicate(jax.vmap(train)(*training.stack_block(block, devices)))
 
 
 def _train_step(
@@ -122,11 +136,11 @@ def _train_step(
     design: Design,
     share: float,
     heavy_tails: bool,
-    key: Array,
-    frame: Frame,
-    examples: Examples,
-) -> tuple[Head, Array, Array]:
-    """One step's network, its validation loss, and that loss after each round."""
+    step: Framed,
+    earlier: Head | None,
+) -> StepFit:
+    """One step's network, trained from the start or from an `earlier` one."""
+    key, frame, examples = step
     train, validation = split(examples, share)
     batch_at = _batches(train, settings.batch_size)
     network = make_network(make_mixture(design, settings.num_components), settings.hidden)
@@ -134,6 +148,11 @@ def _train_step(
     tail = HEAVY_TAIL * (design.robust & (heavy_tails | far_rows)).astype(train.z.dtype)
     start = network.init(key, [train.inputs[:, :1]])
     head = Head(start, tail, settings.hidden, settings.num_components)
+    rate, first_round = settings.learning_rate, 0
+    if earlier is not None:  # a step that kept the linear start has only zeros, and starts anew
+        idle = optax.tree.norm(earlier.params["params"]["output"]["weights"]) == 0
+        head = optax.tree.where(idle, head, earlier)
+        rate, first_round = rate / 4, min(1, len(settings.num_updates) - 1)
 
     def loss(params: Any, rows: Examples) -> Array:
         return head_losses(design, head.replace(params=params), frame, rows).mean()
@@ -143,9 +162,10 @@ def _train_step(
 
         def update(i: Array, state: training.Training) -> training.Training:
             gradient = jax.grad(loss)(state.params, batch_at(i))
-            return training.descend(state, gradient, settings.learning_rate, i / length)
+            return training.descend(training.ADAM, state, gradient, rate, i / length)
 
-        params = jax.lax.fori_loop(0, length, update, training.start(search.params)).params
+        start = training.start(training.ADAM, search.params)
+        params = jax.lax.fori_loop(0, length, update, start).params
         trained = head.replace(params=params)
         losses = head_losses(design, trained, frame, validation)
         gains = jnp.minimum(search.losses - losses, 1e6)
@@ -160,16 +180,18 @@ def _train_step(
         return _Search(search.round + 1, go_on, params, best, losses, curve)
 
     # Far rows call for heavy tails, whether or not one of them fell among the validation rows.
-    must_replace = far_rows | (not design.linear_start)
+    must_replace = (far_rows | (not design.linear_start)) & (earlier is None)
     neutral = head.replace(params=network.neutral(head.params), tail=0 * tail)
-    linear = linear_losses(design, frame, validation)
-    curve = jnp.full(len(settings.num_updates) + 1, linear.mean())
+    best, losses = neutral, linear_losses(design, frame, validation)
+    if earlier is not None:
+        best, losses = earlier, head_losses(design, earlier, frame, validation)
+    curve = jnp.full(len(settings.num_updates) + 1, losses.mean())
     search = jax.lax.while_loop(
         lambda search: search.go_on & (search.round < len(settings.num_updates)),
         train_round,
-        _Search(jnp.asarray(0), jnp.asarray(True), head.params, neutral, linear, curve),
+        _Search(jnp.asarray(first_round), jnp.asarray(True), head.params, best, losses, curve),
     )
-    return search.best, search.losses.mean(), search.curve
+    return StepFit(frame, search.best, search.losses.mean(), search.curve)
 
 
 def _batches(rows: Examples, batch_size: int) -> Callable[[Array], Examples]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -10,16 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from xmcjax.core.devices import ONE_DEVICE, Devices
 from xmcjax.core.model import Model
 from xmcjax.xmc import recurrence, training
 from xmcjax.xmc.conditionals import Conditionals, Head, make_mixture, make_network
-from xmcjax.xmc.covariates import Design, Update
+from xmcjax.xmc.covariates import Design, History, Update, summarise
 from xmcjax.xmc.estimators.mdn import HEAVY_TAIL, head_losses
 from xmcjax.xmc.frame import Examples, Frame, Rows, express, fit_frame
 from xmcjax.xmc.gaps import Gaps
 from xmcjax.xmc.memory import Memory, new_memory
-from xmcjax.xmc.problem import Fit, Problem, check_settings
+from xmcjax.xmc.problem import Fit, Problem, check_settings, with_defaults
 from xmcjax.xmc.rows import stored_rows
+from xmcjax.xmc.simulator import simulate_columns
 from xmcjax.xmc.trees import stack, take
 
 
@@ -27,63 +28,95 @@ from xmcjax.xmc.trees import stack, take
 class Recurrent:
     """A GRU summary of the past and of its gaps, with networks that the steps share.
 
-    Every batch is newly simulated, and the cost hardly grows with T. A second network learns the
-    filtering density at every step. It serves the last step, where each path starts, and teaches
-    the GRU what to remember, of which the backward conditionals give only a faint signal.
+    Every batch is newly simulated, and the cost hardly grows with T. In a sampler, a second network
+    learns the filtering density at every step. It serves the last step, where each path starts, and
+    teaches the GRU what to remember, of which the backward conditionals give only a faint signal.
+    A setting left at `None` depends on what is fitted.
 
     Attributes:
         memory_size: the units of the GRU.
         hidden: the sizes of the hidden layers after it.
+        num_components: of the mixture, in a sampler or a likelihood.
         batch_size: the paths in one update, each over about 25 steps.
     """
 
     memory_size: int = 32
-    hidden: tuple[int, ...] = (32, 32)
-    num_components: int = 4
-    num_updates: int = 4000
+    hidden: tuple[int, ...] | None = None
+    num_components: int | None = None
+    num_updates: int | None = None
     batch_size: int = 128
-    learning_rate: float = 0.006
+    learning_rate: float = 0.005
 
     def __post_init__(self) -> None:
         check_settings(self)
 
     def fit(self, key: Array, problem: Problem) -> Fit:
-        frame_key, start_key, validation_key, training_key = jax.random.split(key, 4)
+        """As the estimator of a sampler."""
+        settings = with_defaults(self, hidden=(32, 32), num_components=4, num_updates=4000)
+        frame_key, start_key, training_key = jax.random.split(key, 3)
         short, design = problem.shortened(), problem.design
-        chunks = math.ceil(short.num_steps / _chunk_length(design, short.num_steps))
-        if problem.num_paths is not None:  # each path is used once, so they set the updates
-            count = math.ceil(problem.num_paths * chunks / self.batch_size)
-            self = dataclasses.replace(self, num_updates=count)
+        _schedule(settings, short)  # to refuse at once what does not fit
         updates, frames = _fit_frames(frame_key, short)
-        setup = _Setup(problem.model, updates, frames, short.gaps, None, None)
-        setup, params = _start(self, design, problem.heavy_tails, start_key, setup)
-        size = int(np.clip(2**17 // short.num_steps, 32, 2048))
-        validation = _examples(design, setup, validation_key, size)
-        params, losses, curve = recurrence.train_shared(
-            params,
-            lambda state, check: _update(self, design, training_key, setup, state, check),
-            lambda params: _validate(design, setup, params, validation),
-            lambda share: problem.advance(0.9 * share),
+        setup = _Setup(problem.model, updates, frames, short.gaps, None, None, ONE_DEVICE)
+        steady = short.num_steps < problem.num_steps
+        setup, params = _start(settings, design, steady, problem.heavy_tails, start_key, setup)
+        return _train(training_key, settings, problem.share(0.9), setup, params)
+
+    def suggest(self, trial: Any) -> "Recurrent":
+        return dataclasses.replace(
+            self,
+            memory_size=8 * trial.suggest_int("memory_size / 8", 1, 8),
+            hidden=(16 * trial.suggest_int("width / 16", 1, 4),) * trial.suggest_int("depth", 1, 3),
+            learning_rate=trial.suggest_float("learning_rate", 0.002, 0.02, log=True),
         )
-        # Beyond the fitted steps, the last one that has a next state serves again.
-        fitted, times = short.num_steps, np.arange(problem.num_steps)
-        last = times == times[-1]
-        index = np.where(last, fitted - 1, np.minimum(times, fitted - 2))
-        heads = stack([setup.head.replace(params=params[name]) for name in ("backward", "filter")])
-        conditionals = Conditionals(
-            design,
-            take(updates, np.minimum(times, fitted - 1)),
-            jax.tree.map(lambda b, f: jnp.concatenate([b[:-1], f[-1:]]), *frames),
-            jnp.asarray(index),
-            heads,
-            jnp.asarray(last.astype(int)),
-            setup.memory.replace(**params["memory"]),
-        )
-        num_paths = (
-            self.num_updates * len(curve) // recurrence.NUM_CHECKS * self.batch_size // chunks
-        )
-        steady = fitted - 2 if fitted < problem.num_steps else None
-        return Fit(conditionals, num_paths, losses[index], curve, steady, fitted)
+
+
+def retrain(key: Array, settings: Recurrent, problem: Problem, fitted: Conditionals) -> Fit:
+    """Go on training a fit for any parameters, on the problem's paths."""
+    short, memory = problem.shortened(), fitted.memory
+    assert memory is not None and fitted.filter_frames is not None
+    backward, filtering = (take(fitted.heads, i) for i in (0, 1))
+    updates = take(fitted.updates, slice(short.num_steps))
+    frames, head = (fitted.frames, fitted.filter_frames), backward.replace(params=None)
+    setup = _Setup(problem.model, updates, frames, short.gaps, memory, head, ONE_DEVICE)
+    params = {"memory": memory.weights, "backward": backward.params, "filter": filtering.params}
+    return _train(key, settings, problem, setup, params)
+
+
+def _train(key: Array, settings: Recurrent, problem: Problem, setup: "_Setup", params: dict) -> Fit:
+    validation_key, training_key = jax.random.split(key)
+    design, schedule = problem.design, _schedule(settings, problem.shortened())
+    setup = jax.tree.map(np.asarray, setup)._replace(devices=problem.devices)
+    validation = _examples(design, setup, validation_key, schedule.validation_size)
+    params, losses, curve = recurrence.train_shared(
+        params,
+        lambda state, check: _update(schedule, design, training_key, setup, state, check),
+        lambda params: _validate(design, setup, params, validation),
+        problem,
+    )
+    # Beyond the fitted steps, the last one that has a next state serves again.
+    fitted, times = schedule.num_steps, np.arange(problem.num_steps)
+    last = times == times[-1]
+    index = np.where(last, fitted - 1, np.minimum(times, fitted - 2))
+    amortised = setup.memory.num_constants > 0
+    conditionals = Conditionals(
+        design,
+        take(setup.updates, np.minimum(times, fitted - 1)),
+        jax.tree.map(lambda b, f: np.concatenate([b[:-1], f[-1:]]), *setup.frames),
+        jnp.asarray(index),
+        stack([setup.head.replace(params=params[name]) for name in ("backward", "filter")]),
+        jnp.asarray(last.astype(int)),
+        setup.memory.replace(**params["memory"]),
+        filter_frames=setup.frames[1] if amortised else None,
+        settings=settings if amortised else None,
+    )
+    steady = fitted - 2 if fitted < problem.num_steps else None
+    losses = losses[index if problem.only_steps is None else index[list(problem.only_steps)]]
+    return Fit(jax.device_put(conditionals), schedule.num_paths, losses, curve, steady, fitted)
+
+
+def _schedule(settings: Recurrent, problem: Problem) -> recurrence.Schedule:
+    return recurrence.make_schedule(settings, problem, whole=problem.design.observations_ahead > 0)
 
 
 class _Setup(NamedTuple):
@@ -93,6 +126,7 @@ class _Setup(NamedTuple):
     gaps: Gaps
     memory: Any
     head: Any
+    devices: Devices
 
 
 class _Batch(NamedTuple):
@@ -103,7 +137,8 @@ class _Batch(NamedTuple):
 
 def _fit_frames(key: Array, problem: Problem) -> tuple[Update | None, tuple[Frame, Frame]]:
     source_key, frame_key = jax.random.split(key)
-    source, pairs = problem.source(source_key, min(problem.size(2**15), 2**15)), []
+    size = problem.chunks(min(problem.size(2**15), 2**15))[1]
+    source, pairs = problem.source(source_key, size), []
     for t in range(problem.num_steps):
         rows, step_key = source.rows(t), jax.random.fold_in(frame_key, t)
         both = rows, _without_future(rows, problem.design)
@@ -130,21 +165,22 @@ def _without_future(rows: Rows, design: Design) -> Rows:
     return Rows(context, jnp.zeros_like(rows.future), rows.state, rows.has_next & False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _start(
-    settings: Recurrent, design: Design, heavy_tails: bool, key: Array, setup: _Setup
+    settings: Any, design: Design, steady: bool, heavy_tails: bool, key: Array, setup: _Setup
 ) -> tuple[_Setup, dict]:
     path_key, memory_key, *head_keys = jax.random.split(key, 4)
-    _, y, series = recurrence.fresh_paths(
-        path_key, setup.model, design, setup.updates, setup.gaps, 128
+    _, *seen = _fresh_paths(design, setup, path_key, 128)
+    two_way = design.observations_ahead > 0
+    memory = new_memory(
+        memory_key, design, *seen, size=settings.memory_size, steady=steady, two_way=two_way
     )
-    memory = new_memory(memory_key, design, series, y, settings.memory_size)
-    tail = jnp.asarray(HEAVY_TAIL if heavy_tails else 0.0, y.dtype)
+    tail = jnp.asarray(HEAVY_TAIL if heavy_tails else 0.0, memory.clock.dtype)
     setup = setup._replace(
         memory=memory, head=Head(None, tail, settings.hidden, settings.num_components)
     )
     widths = (
-        jax.eval_shape(lambda: memory.read(design, series, y)).shape[1],
+        jax.eval_shape(lambda: memory.read(design, *seen)).shape[1],
         jax.eval_shape(lambda: _examples(design, setup, key, 1)).backward.inputs.shape[1],
     )
     network = make_network(make_mixture(design, settings.num_components), settings.hidden)
@@ -152,13 +188,24 @@ def _start(
     return setup, {"memory": memory.weights, "backward": backward, "filter": filtering}
 
 
+def _fresh_paths(
+    design: Design, setup: _Setup, key: Array, size: int
+) -> tuple[Array, History, Array, Array]:
+    """New states, the summaries of y, y with NaN in its gaps, and the parameters' coordinates."""
+    path_key, gap_key = jax.random.split(key)
+    x, y, coordinates = simulate_columns(
+        path_key, setup.model, setup.gaps.num_steps, size, setup.devices
+    )
+    observed = setup.gaps.draw(gap_key, size)
+    series = summarise(design, setup.updates, y, observed)
+    return x, series, jnp.where(observed, y, jnp.nan), coordinates
+
+
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _examples(design: Design, setup: _Setup, key: Array, size: int) -> _Batch:
     path_key, spread_key = jax.random.split(key)
     with jax.default_matmul_precision("highest"):
-        x, y, series = recurrence.fresh_paths(
-            path_key, setup.model, design, setup.updates, setup.gaps, size
-        )
+        x, series, y, coordinates = _fresh_paths(design, setup, path_key, size)
 
         def one_step(t: Array, backward: Frame, filtering: Frame) -> tuple[Examples, Examples]:
             rows, key = stored_rows(design, series, x, t), jax.random.fold_in(spread_key, t)
@@ -166,7 +213,7 @@ def _examples(design: Design, setup: _Setup, key: Array, size: int) -> _Batch:
             return express(key, design, backward, rows), express(key, design, filtering, alone)
 
         examples = jax.vmap(one_step)(jnp.arange(len(y)), *setup.frames)
-    return _Batch(setup.memory.inputs(design, series, y), *examples)
+    return _Batch(setup.memory.inputs(design, series, y, coordinates), *examples)
 
 
 def _losses(
@@ -196,37 +243,24 @@ def _losses(
     )
 
 
-def _chunk_length(design: Design, num_steps: int) -> int:
-    return recurrence.chunk_length(num_steps, whole=design.observations_ahead > 0)
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _update(
-    settings: Recurrent,
+    schedule: recurrence.Schedule,
     design: Design,
     key: Array,
     setup: _Setup,
     state: training.Training,
     check: Array,
 ) -> training.Training:
-    num_steps = setup.gaps.num_steps
-    length = _chunk_length(design, num_steps)
-    batch_size = max(8, settings.batch_size * recurrence.chunk_length(num_steps, False) // length)
-
     def loss(params: dict, hidden: Array, batch: _Batch, times: Array) -> tuple[Array, Array]:
         backward, filtering, hidden = _losses(design, setup, params, hidden, batch, times)
-        return jnp.where((times < num_steps - 1)[:, None], backward, 0.0) + filtering, hidden
+        has_next = times < schedule.num_steps - 1
+        return jnp.where(has_next[:, None], backward, 0.0) + filtering, hidden
 
+    simulate = functools.partial(_examples, design, setup)
+    hidden = jnp.zeros((setup.memory.size, schedule.batch_size), setup.memory.clock.dtype)
     return recurrence.run_updates(
-        jax.random.fold_in(key, check),
-        state,
-        loss,
-        functools.partial(_examples, design, setup),
-        jnp.zeros((settings.memory_size, batch_size), setup.memory.clock.dtype),
-        length=length,
-        num_updates=settings.num_updates,
-        learning_rate=settings.learning_rate,
-        check=check,
+        key, schedule, state, loss, simulate, hidden, check, setup.devices
     )
 
 

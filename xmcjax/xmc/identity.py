@@ -1,0 +1,64 @@
+"""Which model a fit belongs to."""
+
+import dataclasses
+from collections.abc import Collection
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.core.arrays import is_concrete
+from xmcjax.core.checks import check_model
+from xmcjax.core.model import Model
+
+
+class Identity(struct.PyTreeNode):
+    """A model's class name, and the numbers in each of its fields as one flat array."""
+
+    name: str = struct.field(pytree_node=False)
+    values: dict[str, np.ndarray]
+
+    def check(self, model: Model, free: Collection[str] = ()) -> Model:
+        """The checked `model`, unless it is seen to differ from this one outside `free`."""
+        model = check_model(model, 1)
+        if type(model).__name__ != self.name:
+            raise ValueError(
+                f"This was fitted for a {self.name}, not a {type(model).__name__}. Fit it again "
+                "for this model."
+            )
+        for name, values in flat_fields(model).items():
+            fitted = self.values.get(name, np.empty(0))
+            if name in free:
+                if values.shape == fitted.shape:
+                    continue
+                raise ValueError(
+                    f"{self.name}.{name} has {values.size} elements, but had {fitted.size} in the "
+                    "fit. Pass one model of the same shape, or use jax.vmap for several."
+                )
+            seen = is_concrete(values, fitted)
+            if values.shape != fitted.shape or (seen and not np.allclose(values, fitted, 1e-5, 0)):
+                shown = (
+                    f" {values[0]:g}, not {fitted[0]:g}" if values.size == fitted.size == 1 else ""
+                )
+                raise ValueError(
+                    f"{self.name}.{name} is{shown or ' not'} what this was fitted for. Fit it again "
+                    f"for this model, or for any {name} by naming it in prior=."
+                )
+        return model
+
+
+def identify(model: Model) -> Identity:
+    return Identity(type(model).__name__, {k: np.array(v) for k, v in flat_fields(model).items()})
+
+
+def flat_fields(model: Model) -> dict[str, Array]:
+    """Each field's numbers in one row; traced where the field is."""
+    flat = {}
+    for field in dataclasses.fields(model):
+        leaves = jax.tree.leaves(getattr(model, field.name))
+        if field.metadata.get("pytree_node", True) and leaves:
+            xp = np if is_concrete(leaves) else jnp
+            flat[field.name] = xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in leaves])
+    return flat  # type: ignore[return-value]

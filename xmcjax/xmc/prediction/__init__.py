@@ -1,0 +1,1 @@
+"""Point predictions and quantiles by regression (Moussa, Blasques and Koopman, 2025)."""

@@ -1,0 +1,185 @@
+"""One network for all steps, on a window of y and, if it is recurrent, on a GRU's summary."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.core import devices
+from xmcjax.xmc.covariates import Design, History, Update, context_at, steps_at, summarise
+from xmcjax.xmc.memory import Memory
+from xmcjax.xmc.networks import Perceptron
+from xmcjax.xmc.prediction.channels import Channels
+from xmcjax.xmc.prediction.timing import Timing, push
+from xmcjax.xmc.regression import Regression
+from xmcjax.xmc.trees import take
+
+
+class Reading(NamedTuple):
+    """What the networks get at each step, `(T, ·, N)`, and the linear start `(T, targets, ·)`."""
+
+    newest: Array  # the features of the latest observation, and the constants
+    window: Array  # of the observations around it, in brief
+    mean: Array
+    scale: Array
+
+
+class Stream(NamedTuple):
+    """All that a network keeps between two observations."""
+
+    tail: History
+    briefs: Array
+    newest: Array  # the features that the GRU has still to read
+    hidden: Array
+
+
+class Network(struct.PyTreeNode):
+    """Its outputs describe the targets in the units of `starts`: one a step, or one for all."""
+
+    timing: Timing = struct.field(pytree_node=False)
+    hidden: tuple[int, ...] = struct.field(pytree_node=False)
+    initial_outputs: tuple[float, ...] = struct.field(pytree_node=False)
+    flags_gaps: bool = struct.field(pytree_node=False)
+    settings: Any = struct.field(pytree_node=False)
+    channels: Channels | None
+    updates: Update | None
+    starts: Regression
+    memory: Memory
+    head: Any
+
+    traceable = True
+
+    @property
+    def design(self) -> Design:
+        return self.timing.design
+
+    @property
+    def num_fitted(self) -> int:
+        return self.timing.num_steps
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        return {"memory": self.memory.weights, "head": self.head}
+
+    def with_weights(self, weights: dict[str, Any]) -> "Network":
+        return self.replace(memory=self.memory.replace(**weights["memory"]), head=weights["head"])
+
+    def block_size(self, length: int) -> int:
+        """Series whose hidden layers stay in a CPU's cache, or that fill an accelerator."""
+        rows = (2**15 if self.memory.size else 2**12) if devices.on_cpu() else 2**22
+        return max(1, rows // (length * (self.channels.count if self.channels else 1)))
+
+    def rows(self, y: Array, constants: Array) -> tuple[Array, Array]:
+        """Series and their constants as the network's rows."""
+        if self.channels is None:
+            return y, constants
+        return self.channels.observations(y), self.channels.constants(constants)
+
+    def read(self, y: Array, constants: Array) -> Reading:
+        """For the rows of series `(T, series, N)`."""
+        timing, design, length = self.timing, self.design, len(y)
+        series = summarise(design, timing.updates(self.updates, length), y, ~jnp.isnan(y))
+        features = self.memory.inputs(design, series, y, constants[:0])
+        fixed = jnp.broadcast_to(constants[None], (length, *constants.shape))
+        briefs = self._brief(features)
+        window = [_shifted(briefs, offset - timing.horizon) for offset in self._offsets]
+        starts = take(self.starts, np.minimum(timing.steps(length), len(self.starts.mix) - 1))
+        anchors = timing.anchors(length)
+        return Reading(
+            jnp.concatenate([_shifted(features, -timing.horizon), fixed], axis=1),
+            jnp.concatenate([briefs[:, :0], *window], axis=1),
+            *jax.vmap(lambda start, anchor: self._start(start, series, anchor))(starts, anchors),
+        )
+
+    def outputs(self, hidden: Array, reading: Reading, times: Array) -> tuple[Array, Array]:
+        """The outputs `(·, T, N)` at `times`, and the GRU's state after them."""
+        inputs, hidden = self.head_inputs(hidden, reading, times)
+        # With the features first, each layer is one matrix product over all steps and paths.
+        flat = [jnp.moveaxis(inputs, 0, 1).reshape(inputs.shape[1], -1)]
+        outputs: Any = Perceptron(self.hidden, self.initial_outputs).apply(self.head, flat)
+        return outputs.reshape(-1, len(times), inputs.shape[2]), hidden
+
+    def head_inputs(self, hidden: Array, reading: Reading, times: Array) -> tuple[Array, Array]:
+        covariates, hidden = self.memory.covariates(hidden, reading.newest, times)
+        own = reading.newest[:, : reading.newest.shape[1] - self.memory.num_constants]
+        return jnp.concatenate([covariates, own, reading.window], axis=1), hidden
+
+    def run(self, y: Array, constants: Array) -> tuple[Array, Reading]:
+        y, constants = self.rows(y, constants)
+        reading, hidden = (
+            self.read(y, constants),
+            jnp.zeros((self.memory.size, y.shape[2]), y.dtype),
+        )
+        return self.outputs(hidden, reading, jnp.arange(len(y)))[0], reading
+
+    def estimate(self, y: Array, constants: Array) -> Array:
+        """`(T, levels, targets, N)` for series `(T, series, N)`."""
+        return self._restore(*self.run(y, constants))
+
+    def start(self, constants: Array) -> Stream:
+        if self.channels is not None:
+            constants = self.channels.constants(constants)
+        design, tail = self.design, self.timing.empty_tail(constants)
+        shape = jax.eval_shape(
+            lambda: self.memory.inputs(design, tail, tail.signals, constants[:0])
+        )
+        blank = jnp.zeros(shape.shape, shape.dtype)
+        hidden = jnp.zeros((self.memory.size, constants.shape[1]), blank.dtype)
+        if horizon := self.timing.horizon:  # the steps that are forecast from nothing
+            first = jnp.concatenate([blank[0], constants])
+            inputs = jnp.broadcast_to(first[None], (horizon, *first.shape))
+            hidden = self.memory.covariates(hidden, inputs, jnp.arange(horizon))[1]
+        return Stream(tail, 0 * self._brief(blank), blank[: design.observations_ahead + 1], hidden)
+
+    def update(self, stream: Stream, t: Array, y: Array, constants: Array) -> tuple[Stream, Array]:
+        timing, design, step = self.timing, self.design, self.timing.emitted(t)
+        y, constants = self.rows(y[None], constants)
+        tail = timing.extend(self.updates, stream.tail, t, y[0])
+        features = self.memory.inputs(design, take(tail, slice(-1, None)), y, constants[:0])
+        briefs, newest = (
+            push(stream.briefs, self._brief(features)[0]),
+            push(stream.newest, features[0]),
+        )
+        anchor = len(briefs) - 1 - design.observations_ahead
+        start = take(self.starts, jnp.clip(step, 0, min(timing.pivot, len(self.starts.mix) - 1)))
+        window = steps_at(briefs, anchor + jnp.asarray(self._offsets, int))
+        reading = Reading(
+            jnp.concatenate([newest[0], constants]),
+            window.reshape(len(window) * window.shape[1], window.shape[2]),
+            *self._start(start, tail, jnp.asarray(anchor)),
+        )
+        reading = take(reading, None)
+        outputs, hidden = self.outputs(stream.hidden, reading, jnp.maximum(step, 0)[None])
+        hidden = jnp.where(step >= 0, hidden, stream.hidden)
+        return Stream(tail, briefs, newest, hidden), self._restore(outputs, reading)[0]
+
+    @property
+    def _offsets(self) -> list[int]:
+        design = self.design
+        return [i for i in range(1 - design.window, design.observations_ahead + 1) if i]
+
+    def _brief(self, features: Array) -> Array:
+        """Of `Memory.inputs`: the levels, the forecast errors if any, and what is observed."""
+        size = self.design.num_series
+        parts = [features[:, : size * (1 + self.design.linear_start)]]
+        return jnp.concatenate(parts + [1 - features[:, -size:]] * self.flags_gaps, axis=1)
+
+    def _start(self, start: Regression, series: History, anchor: Array) -> tuple[Array, Array]:
+        context = context_at(self.design, series, anchor)[: len(start.centre)]
+        mean = jnp.broadcast_to(start.mean(context), (len(start.mix), context.shape[1]))
+        return mean, jnp.broadcast_to(jnp.diagonal(start.mix)[:, None], mean.shape)
+
+    def _restore(self, outputs: Array, reading: Reading) -> Array:
+        z = jnp.moveaxis(outputs.reshape(-1, reading.mean.shape[1], *outputs.shape[1:]), 2, 0)
+        estimates = reading.mean[:, None] + reading.scale[:, None] * z
+        return estimates if self.channels is None else self.channels.restore(estimates)
+
+
+def _shifted(values: Array, offset: int) -> Array:
+    """`values[t + offset]`, with zeros outside."""
+    offset = int(np.clip(offset, -len(values), len(values)))
+    padding = [(-offset, offset, 0), (0, 0, 0), (0, 0, 0)]
+    return jax.lax.pad(values, jnp.zeros((), values.dtype), padding)

@@ -1,0 +1,229 @@
+"""A fitted filter, smoother or forecaster."""
+
+import functools
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+from jax.sharding import Mesh
+
+from xmcjax.core.arrays import float_dtype, full_precision, is_concrete
+from xmcjax.core.devices import Devices, to_host
+from xmcjax.core.model import Model
+from xmcjax.core.series import Labels, as_series
+from xmcjax.xmc.prediction.task import Task
+from xmcjax.xmc.region import Member
+from xmcjax.xmc.scope import Fitted
+from xmcjax.xmc.trees import cast_floats
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Online(struct.PyTreeNode):
+    """A predictor's memory of the `num_seen` observations so far. Its size is constant."""
+
+    num_seen: Array
+    member: Member | None
+    kept: Any
+
+
+class Predictor(Fitted):
+    """Predicts without refitting. `xj.fit_predictor` makes one; `report` describes it.
+
+    Its methods compose with `jit`, `vmap` and `scan`. Values cannot be checked there, so a series
+    with gaps that it was not fitted for gives NaN in place of the error.
+    """
+
+    rule: Any
+    goal: Task = struct.field(pytree_node=False)
+    most_steps: int | None = struct.field(pytree_node=False)
+
+    @property
+    def task(self) -> str:
+        return self.goal.name
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """What is predicted: the mean, median or mode if there is a loss, and then the quantiles."""
+        return self.goal.columns
+
+    def predict(self, y: Any, *, model: Model | None = None, mesh: Mesh | None = None) -> Array:
+        """The prediction of every step, `(T, *target_shape)`; step 3 of Algorithm 1.
+
+        Quantiles add a first axis, which `columns` names, and a batch of series adds one before
+        that. A forecast never reads the last `horizon` values, so NaN there looks past the end.
+        """
+        values, single = self._as_batch(y)
+        self._check_length(values.shape[1])
+        unfitted = self.scope.gaps.check(values[:, : max(values.shape[1] - self.goal.horizon, 0)])
+        member = self.scope.member(model)
+        self.scope.check_typical(values, member)
+        arguments = self.goal, single, self.rule, values, member, unfitted, Devices.of(mesh)
+        result = self._call(_predict, *arguments)
+        if is_concrete(result) and not np.isfinite(to_host(result)).all():
+            raise ValueError(
+                "Some predictions overflowed. Check that y is in the model's unit and holds no "
+                "stray value, or enable float64."
+            )
+        return result
+
+    def to_frame(self, y: Any, *, model: Model | None = None) -> "pd.DataFrame":
+        """The predictions for one series, on its index. Several targets get two column levels."""
+        import pandas as pd
+
+        if not self._as_batch(y)[1]:
+            raise ValueError("to_frame takes one series. Use predict for a batch.")
+        values, labels = as_series(y)
+        table = np.reshape(self.predict(y, model=model), (len(self.columns), len(values), -1))
+        frames = {
+            name: pd.DataFrame(table[..., i].T, labels.index, list(self.columns))
+            for i, name in enumerate(self._target_names(labels))
+        }
+        return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
+
+    def start(self, *, model: Model | None = None) -> Online:
+        """The state before the first observation, for `update`."""
+        if self.goal.lag is None:
+            raise ValueError('A smoother needs the whole series. Fit task="smooth" with lag=.')
+        member = self.scope.member(model)
+        return Online(jnp.zeros((), jnp.int32), member, self._call(_start, self.rule, member))
+
+    def update(self, state: Online, value: Any) -> tuple[Online, Array]:
+        """Take the next observation y[t], and predict step t, t + `horizon` or t − `lag`.
+
+        It takes constant time and memory, and agrees with `predict`. Until a fixed-lag smoother
+        has more than `lag` observations, there is no such step, and the prediction is NaN.
+        """
+        batch = jnp.asarray(value)[None] if not is_concrete(value) else np.asarray(value)[None]
+        values = self.scope.flatten(as_series(batch)[0])
+        seen = int(state.num_seen) if is_concrete(state.num_seen) else state.num_seen
+        unfitted = self.scope.gaps.check(values, seen)
+        if self.most_steps is not None:
+            unfitted |= seen + self.goal.horizon >= self.most_steps
+            if is_concrete(seen):
+                self._check_length(max(seen + self.goal.horizon + 1, self.rule.timing.num_steps))
+        return self._call(_update, self.goal, self.rule, state, values[0], unfitted)
+
+    def __repr__(self) -> str:
+        length = "any number of" if self.most_steps is None else self.rule.timing.num_steps
+        return f"Predictor({self.task}: {', '.join(self.columns)}; {length} steps)\n{self.report}"
+
+    def _call(self, function: Any, *arguments: Any) -> Any:
+        if self.rule.traceable:
+            return function(*arguments)
+        if not is_concrete(arguments, jnp.zeros(())):
+            raise TypeError(
+                "This predictor's regressor runs outside JAX, so it cannot be used under jit, vmap "
+                "or scan. Call it outside; predict takes a batch."
+            )
+        return function.__wrapped__(*arguments)
+
+    def _as_batch(self, y: Any) -> tuple[Array, bool]:
+        """`(B, T, series)`, and whether `y` is one series."""
+        values, shape = as_series(y)[0], self.scope.observation_shape
+        scalar = math.prod(shape) == 1
+        if values.shape[1:] in ((), (1,)) if scalar else values.ndim <= len(shape) + 1:
+            return self.scope.flatten(values)[None], True
+        if hasattr(y, "columns") or values.shape[2:] not in (
+            (shape, (), (1,)) if scalar else (shape,)
+        ):
+            wanted = ", ".join(["T", *map(str, shape)])
+            raise ValueError(
+                f"y has shape {values.shape}, but the model's observations call for ({wanted}), or "
+                f"for an array (B, {wanted}) of B series."
+            )
+        flat = self.scope.flatten(values.reshape(-1, *values.shape[2:]))
+        return flat.reshape(*values.shape[:2], -1), False
+
+    def _check_length(self, length: int) -> None:
+        fitted = self.rule.timing.num_steps
+        if self.most_steps is not None and length > self.most_steps:
+            raise ValueError(
+                f"This calls for {length} steps, but the predictor was fitted for {fitted}. Fit it "
+                "for more, or for any length with xj.XMC(steady_after=)."
+            )
+        if self.goal.lag != 0 and length < fitted:
+            raise ValueError(
+                f"y has {length} steps, but the smoother was fitted for {fitted}, and needs as many. "
+                "Fit it for this length."
+            )
+
+    def _target_names(self, labels: Labels) -> list[str]:
+        rows, size = self.goal.rows, self.rule.timing.design.coding.num_features
+        if rows[0] >= size and len(labels.names) == len(rows):  # the observations themselves
+            return list(labels.names)
+        return [f"x{row}" if self.goal.of_states else f"target {i}" for i, row in enumerate(rows)]
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
+def _predict(
+    task: Task,
+    single: bool,
+    rule: Any,
+    y: Array,
+    member: Member | None,
+    unfitted: Array,
+    devices: Devices,
+) -> Array:
+    rule, (count, length, _) = cast_floats(rule, y.dtype), y.shape
+    y, constants = standardised(y, member)
+
+    def on_block(block: Array) -> Array:
+        columns = devices.split(jnp.moveaxis(block, 0, -1), axis=-1)
+        fixed = jnp.broadcast_to(constants, (len(constants), len(block)))
+        return _finish(task, jnp.moveaxis(rule.estimate(columns, fixed), -1, 0), member)
+
+    if rule.traceable:
+        blocks = math.ceil(count / (rule.block_size(length) * devices.count))
+        size = devices.round_up(math.ceil(count / blocks))
+        y = jnp.pad(y, ((0, blocks * size - count), (0, 0), (0, 0)), mode="edge")
+        result = jax.lax.map(on_block, y.reshape(blocks, size, length, -1))
+        result = devices.trim(result.reshape(-1, *result.shape[2:]), count)
+    else:
+        result = on_block(y)
+    result = jnp.where(unfitted.reshape(-1, *[1] * (result.ndim - 1)), jnp.nan, result)
+    return result[0] if single else result
+
+
+@jax.jit
+@full_precision
+def _start(rule: Any, member: Member | None) -> Any:
+    constants = jnp.zeros(0, float_dtype()) if member is None else member.coordinates
+    return cast_floats(rule, constants.dtype).start(constants[:, None])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@full_precision
+def _update(
+    task: Task, rule: Any, state: Online, y: Array, unfitted: Array
+) -> tuple[Online, Array]:
+    rule, (y, constants) = cast_floats(rule, y.dtype), standardised(jnp.asarray(y), state.member)
+    kept, estimates = rule.update(state.kept, state.num_seen, y[:, None], constants)
+    result = _finish(task, estimates[None, None, ..., 0], state.member)[0]
+    result = result[:, 0] if task.quantiles else result[0]
+    undefined = unfitted | (rule.timing.emitted(state.num_seen) < 0)
+    state = state.replace(num_seen=state.num_seen + 1, kept=kept)
+    return state, jnp.where(undefined, jnp.nan, result)
+
+
+def standardised(y: Array, member: Member | None) -> tuple[Array, Array]:
+    """`y` `(..., series)` in the fit's units, and the parameters' coordinates as a column."""
+    if member is None:
+        return y, jnp.zeros((0, 1), y.dtype)
+    return member.observation.standardise(y, y.shape[-1:]), member.coordinates[:, None]
+
+
+def _finish(task: Task, estimates: Array, member: Member | None) -> Array:
+    """From `(B, T, levels, targets)` to `(B, T, *shape)`, or with quantiles `(B, ·, T, *shape)`."""
+    if member is not None:
+        unit = jax.tree.map(lambda part: part[np.array(task.rows)], member.state)
+        estimates = unit.restore(estimates, estimates.shape[-1:])
+    columns = jnp.moveaxis(task.finish(jnp.moveaxis(estimates, 2, 0)), 0, 1)
+    columns = columns.reshape(*columns.shape[:3], *task.shape)
+    return columns if task.quantiles else columns[:, 0]

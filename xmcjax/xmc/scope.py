@@ -1,0 +1,80 @@
+"""The series and the models that a fit serves."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.core.arrays import float_dtype, is_concrete
+from xmcjax.core.model import Model
+from xmcjax.core.series import conform
+from xmcjax.xmc.gaps import Gaps
+from xmcjax.xmc.identity import Identity, flat_fields
+from xmcjax.xmc.region import Member, Region
+from xmcjax.xmc.report import Report
+from xmcjax.xmc.typical import Typical
+
+
+class Scope(struct.PyTreeNode):
+    identity: Identity
+    region: Region | None
+    gaps: Gaps
+    typical: Typical
+    observation_shape: tuple[int, ...] = struct.field(pytree_node=False)
+    whole_observations: bool = struct.field(pytree_node=False)
+
+    def flatten(self, values: Array) -> Array:
+        """One series as `(T, series)`, if it has the shape of the model's observations."""
+        dtype = jnp.int32 if self.whole_observations else float_dtype()
+        values = conform(values, jax.ShapeDtypeStruct(self.observation_shape, dtype))
+        return values.reshape(len(values), math.prod(self.observation_shape))
+
+    def values(self, model: Model | None) -> dict[str, Any]:
+        """The fields of `model`, which may differ from the fitted one only in the region's."""
+        if model is None:
+            return self.identity.values
+        return flat_fields(self.identity.check(model, self.region.fields if self.region else ()))
+
+    def member(self, model: Model | None) -> Member | None:
+        """How the fit sees `model`; `None` if its parameters are fixed."""
+        values = self.values(model)
+        if self.region is None:
+            return None
+        self.region.check(values)
+        return self.region.member(self.region.row(values).astype(float_dtype()))
+
+    def check_typical(self, y: Array, member: Member | None) -> None:
+        """Warn if the model would not have simulated these series `(..., T, series)`."""
+        steps = self.gaps.num_steps
+        if y.shape[-2] >= steps and is_concrete(y, member, self.typical):
+            y = np.asarray(y)[..., :steps, :]  # type: ignore[assignment]
+            if member is not None:
+                y = jax.tree.map(np.asarray, member.observation).standardise(y, y.shape[-1:])
+            self.typical.check(np.asarray(y))
+
+
+class Fitted(struct.PyTreeNode):
+    """What samplers, predictors and likelihoods have in common."""
+
+    report: Report
+    scope: Scope
+
+    def check_model(self, model: Model) -> None:
+        """Raise `ValueError` unless this was fitted for `model`, or for any values of what differs."""
+        self.scope.values(model)
+
+    def covers(self, model: Model) -> Array:
+        """Whether the parameters of `model` lie where this was trained. It runs under `jit`."""
+        values, region = self.scope.values(model), self.scope.region
+        free = region.fields if region else ()
+        same = [
+            jnp.allclose(value, self.scope.identity.values[name], rtol=1e-5, atol=0)
+            for name, value in values.items()
+            if name not in free
+        ]
+        inside = [region.inside(region.row(values)).all()] if region else []
+        return jnp.asarray([*same, *inside], bool).all()
