@@ -112,7 +112,7 @@ class Pilot:
         return bool(np.any(varies & ((spread > 4 * _spread(residuals)) | slow)))
 
     def forgets_within(self, lag: int) -> bool:
-        """Whether the state's value and size say next to nothing of those `lag` steps later."""
+        """Whether the state's value and size explain under 4% of those `lag` steps later."""
         x = self.states.reshape(*self.states.shape[:2], -1)
         if x.shape[1] <= lag:
             return True
@@ -122,7 +122,7 @@ class Pilot:
         ranks = stats.rankdata(np.concatenate([pairs, sizes], axis=3), axis=1)
         first, second = (ranks - ranks.mean(axis=1, keepdims=True)) / len(x) * np.sqrt(12)
         squares = np.mean((np.einsum("nti,ntj->tij", first, second) / len(x)) ** 2, axis=0)
-        return self.markov is not None and bool(squares.max() - 1 / len(x) < 0.1**2)
+        return self.markov is not None and bool(squares.max() - 1 / len(x) < 0.2**2)
 
     @property
     def _new_scores(self) -> np.ndarray:

@@ -175,7 +175,7 @@ def inverse_root(gram: Array, cut: bool = False) -> Array:
     """A matrix that whitens. Directions that hold only rounding get a ridge, or are `cut`."""
     values, vectors = jnp.linalg.eigh(gram)
     ridge = 10 * jnp.finfo(gram.dtype).eps * values[-1]
-    kept = (values > ridge / 4) | (not cut)
+    kept = (values > 3 * len(gram) * ridge) | (not cut)
     return vectors.T * (kept / jnp.sqrt(jnp.maximum(values, 0) + ridge))[:, None]
 
 

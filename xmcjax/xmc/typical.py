@@ -23,7 +23,8 @@ class Typical(struct.PyTreeNode):
         values = _statistics(y.reshape(-1, *y.shape[-2:])[:_MOST_SERIES])
         low, high = np.asarray(self.low), np.asarray(self.high)
         with np.errstate(all="ignore"):
-            at, start, end = (_comparable(part) for part in (values, low[None], high[None]))
+            parts = values, low[None], high[None]
+            at, start, end = (_comparable(part, low[0], high[0]) for part in parts)
             chances = 1 + np.log(values[:, 0].size) / 2  # of many, some stray farther
             margin = chances * _MARGIN[None, :, None] * (end - start) + 1e-4 * np.abs(end)
             outside = (at < start - margin) | (at > end + margin)
@@ -54,6 +55,8 @@ def _statistics(y: np.ndarray) -> np.ndarray:
     return np.stack([median, change, largest], axis=1)
 
 
-def _comparable(values: np.ndarray) -> np.ndarray:
-    """Sizes are compared on a log scale."""
-    return np.concatenate([values[:, :1], np.log(values[:, 1:] + 1e-300)], axis=1)
+def _comparable(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Sizes are compared on a log scale, and so are medians far from those `low` to `high`."""
+    unit = (high - low) / 8 + 1e-4 * np.abs(high) + 1e-300
+    medians = np.arcsinh((values[:, :1] - (low + high) / 2) / unit)
+    return np.concatenate([medians, np.log(values[:, 1:] + 1e-300)], axis=1)

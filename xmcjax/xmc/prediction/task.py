@@ -172,10 +172,10 @@ def _sorted(values: Array) -> Array:
 def _mode(quantiles: Array) -> Array:
     """The minimiser of a smoothed all-or-nothing loss, under the law of evenly spaced quantiles.
 
-    The tolerance δ is 0.6 times the shortest interval that holds a quarter of the mass.
+    The tolerance δ is half of the shortest interval that holds a quarter of the mass.
     """
     widths = quantiles[8:] - quantiles[:-8]
-    width = 0.6 * widths.min(axis=0) + 1e-4 * (quantiles[-1] - quantiles[0]) + 1e-30
+    width = 0.5 * widths.min(axis=0) + 1e-4 * (quantiles[-1] - quantiles[0]) + 1e-30
 
     def weights(centre: Array) -> Array:
         return jnp.exp(-0.5 * jnp.minimum(((quantiles - centre[None]) / width[None]) ** 2, 1e4))

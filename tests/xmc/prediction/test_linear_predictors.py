@@ -1,0 +1,195 @@
+"""Linear XMC against the Kalman filter and smoother.
+
+A regression on p covariates of N paths is off by about √(p / N) conditional standard deviations.
+"""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import xmcjax as xj
+from tests.toys import CASES, Walk
+
+KEY, PATHS, STEPS = jax.random.key(0), 20_000, 24
+MODEL = xj.models.LocalLevel(sigma_x=38.329, sigma_y=122.877)
+NILE = xj.datasets.nile()
+Y = NILE.to_numpy(float)[:STEPS]
+
+
+def fit(task="filter", y=None, model=MODEL, method=(), **options):
+    steps = None if y is not None else STEPS
+    method = xj.XMC(**{"num_paths": PATHS} | dict(method))
+    return xj.fit_predictor(KEY, model, steps, task, y=y, method=method, **options)
+
+
+def assert_near(predictions, mean, variance, terms=10):
+    errors = np.abs(np.ravel(predictions) - np.ravel(mean)) / np.sqrt(np.ravel(variance))
+    np.testing.assert_array_less(errors, 5 * np.sqrt(terms / PATHS))
+
+
+def known_up_to(y, last):
+    """The exact mean and variance of each x[t] given y up to `last(t)`."""
+    series = np.stack([np.where(np.arange(len(y)) <= last(t), y, np.nan) for t in range(len(y))])
+    exact = jax.vmap(lambda y: xj.kalman_smoother(MODEL, y))(series)
+    return np.diagonal(exact.mean[..., 0]), np.diagonal(exact.cov[..., 0, 0])
+
+
+def one_at_a_time(predictor, y):
+    return jax.lax.scan(predictor.update, predictor.start(), jnp.asarray(y))[1]
+
+
+@pytest.fixture(scope="module")
+def steady():
+    return fit(method={"steady_after": STEPS})
+
+
+def test_a_fit_on_short_paths_filters_a_series_of_any_length(steady):
+    exact = xj.kalman_filter(MODEL, NILE)
+    assert steady.report.estimator == "Linear" and steady.report.steady_step == STEPS - 1
+    assert_near(steady.predict(NILE), exact.mean, exact.cov)
+    frame = steady.to_frame(NILE)
+    assert frame.index.equals(NILE.index) and list(frame) == ["mean"]
+
+
+def test_the_real_time_filter_agrees_and_its_state_does_not_grow(steady):
+    state, shapes, predictions = steady.start(), set(), []
+    for value in NILE:
+        state, prediction = steady.update(state, value)
+        predictions.append(prediction)
+        shapes.add(str(jax.tree.map(np.shape, state)))
+    np.testing.assert_allclose(predictions, steady.predict(NILE), rtol=1e-5)
+    assert len(shapes) == 1
+
+
+def test_a_batch_is_its_series_with_one_trace(steady):
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def predict(batch):
+        return steady.predict(batch)
+
+    for scale in (1.0, 0.5):
+        batch = scale * np.stack([Y, Y[::-1], Y + 50])
+        np.testing.assert_allclose(predict(batch), [steady.predict(y) for y in batch], rtol=1e-5)
+    np.testing.assert_array_equal(steady.predict(Y[:, None]), steady.predict(list(Y)))
+
+
+def test_gaps_are_left_out_and_others_refused():
+    y = np.where((np.arange(STEPS) % 3 == 0) | (np.arange(STEPS) // 5 == 2), np.nan, Y)
+    predictor, exact = fit(y=y), xj.kalman_filter(MODEL, y)
+    assert_near(predictor.predict(y), exact.mean, exact.cov)
+    with pytest.raises(ValueError, match="observed at step 0, which was missing"):
+        predictor.predict(Y)
+    assert np.isnan(jax.jit(predictor.predict)(Y)).all()
+    with pytest.raises(ValueError, match="steady_after"):
+        predictor.predict(NILE)
+
+
+def test_forecasts_of_states_and_observations_reach_past_the_end():
+    ahead = np.append(Y, [np.nan] * 2)
+    mean, variance = known_up_to(ahead, lambda t: t - 2)
+    for target, noise in (("state", 0.0), ("observation", 122.877**2)):
+        predictor = fit("forecast", horizon=2, target=target)
+        assert_near(predictor.predict(ahead), mean, variance + noise)
+    np.testing.assert_allclose(one_at_a_time(predictor, Y), predictor.predict(ahead)[2:], rtol=1e-5)
+
+
+def test_smoothed_quantiles_are_the_kalman_smoothers():
+    levels, exact = (0.1, 0.5, 0.9), xj.kalman_smoother(MODEL, Y)
+    predictor = fit("smooth", loss="squared", quantiles=levels)
+    assert predictor.columns == ("mean", "10%", "50%", "90%")
+    for level, predictions in zip((0.5, *levels), predictor.predict(Y), strict=True):
+        quantile = stats.norm.ppf(level, exact.mean.ravel(), np.sqrt(exact.cov.ravel()))
+        assert_near(predictions, quantile, exact.cov, terms=3 * STEPS)
+
+
+@pytest.mark.parametrize("method", [{}, {"window": STEPS}], ids=["summary", "window"])
+def test_a_fixed_lag_smoother_in_batch_and_in_real_time(method):
+    predictor = fit("smooth", lag=3, method=method)
+    batch, online = predictor.predict(Y), one_at_a_time(predictor, Y)
+    assert_near(batch, *known_up_to(Y, lambda t: t + 3), terms=STEPS)
+    assert np.isnan(online[:3]).all()
+    np.testing.assert_allclose(online[3:], batch[:-3], rtol=1e-5)
+
+
+def test_a_corrupted_value_has_no_effect_once_it_leaves_the_window():
+    predictor = fit(method={"window": 6, "c_ss": 0.01})
+    assert predictor.report.steady_step == 5 and predictor.report.saving > 0.7
+    clean, corrupted = predictor.predict(NILE), predictor.predict(NILE + 900 * (NILE.index == 1920))
+    assert np.flatnonzero(clean != corrupted).tolist() == list(range(49, 55))
+
+
+def test_the_smoothing_window_is_the_nearest_observations():
+    predictor = fit("smooth", method={"window": 5, "steady_after": 12})
+    reads = np.asarray(jax.jacobian(predictor.predict)(jnp.asarray(Y))) != 0
+    for t in range(STEPS):
+        nearest = np.sort(np.argsort(np.abs(np.arange(STEPS) - t))[:5])
+        np.testing.assert_array_equal(np.flatnonzero(reads[t]), nearest)
+
+
+def test_a_function_of_the_path_and_chosen_elements():
+    exact = xj.kalman_smoother(MODEL, Y)
+    total = fit(target=jnp.cumsum).predict(Y)[-1]
+    assert_near(total, exact.mean.sum(), STEPS * 122.877**2, terms=4 * STEPS)
+    model = xj.models.IntegratedRandomWalk(1.276, 137.741, initial_var=1e4)
+    slope, exact = fit(model=model, target=1), xj.kalman_filter(model, Y - 1000)
+    assert_near(slope.predict(Y - 1000), exact.mean[:, 1], exact.cov[:, 1, 1], terms=3 * STEPS)
+
+
+def test_mixed_frequencies():
+    model = xj.LinearGaussian([0.0], [[1.0]], [[0.9]], [[0.3]], [[1.0], [1.0]], np.diag([1.0, 0.1]))
+    y = np.array(xj.simulate(KEY, model, STEPS)[1][0])
+    y[np.arange(STEPS) % 3 != 2, 1] = np.nan
+    exact = xj.kalman_filter(model, y)
+    assert_near(fit(model=model, y=y).predict(y), exact.mean, exact.cov)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_known_answers(case):
+    model, y, mean, _ = CASES[case]
+    predictions = fit("smooth", y, model).predict(y)
+    assert_near(predictions, mean, np.full(3, 3 * model.scale**2))
+
+
+def test_a_constant_target_is_exact():
+    assert fit("smooth", [1, 2, 3], Walk(initial_sd=0.0)).predict([1, 2, 3])[0] == 0
+
+
+def test_chunks_within_a_small_budget_are_as_good_as_one_fit():
+    predictor, exact = fit(method={"memory_budget": 4e6}), xj.kalman_filter(MODEL, Y)
+    assert not np.allclose(predictor.predict(Y), fit().predict(Y), rtol=1e-5)
+    assert_near(predictor.predict(Y), exact.mean, exact.cov)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"task": "nowcast"}, "task must be"),
+        ({"lag": 2}, 'lag goes with task="smooth"'),
+        ({"task": "forecast", "horizon": STEPS}, "Raise num_steps"),
+        ({"loss": "tilted"}, "give quantiles="),
+        ({"quantiles": [10, 90]}, "between 0 and 1"),
+        ({"target": [1]}, "positions from 0 to 0"),
+        ({"target": "level"}, "target must be"),
+        ({"method": {"estimator": xj.estimators.MDN()}}, "sampler's densities"),
+        ({"method": {"focus": True}}, "option of samplers"),
+        ({"method": {"window": 10, "steady_after": 5}, "task": "forecast"}, "Raise steady_after"),
+        ({"method": {"window": 2}, "task": "smooth", "lag": 2}, "must exceed the lag"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(**options)
+
+
+def test_other_input_is_refused(steady):
+    with pytest.raises(ValueError, match=r"sigma_x is 40, not 38\.329"):
+        steady.predict(Y, model=MODEL.replace(sigma_x=40.0))
+    with pytest.raises(ValueError, match="of B series"):
+        steady.predict(np.ones((2, 5, 3)))
+    with pytest.raises(ValueError, match="missing at step 0"):
+        steady.update(steady.start(), np.nan)
+    with pytest.warns(xj.ReliabilityWarning, match="unit of y"):
+        steady.predict(Y / 1e4)
