@@ -1,4 +1,4 @@
-"""Maximum likelihood, with standard errors."""
+"""`xj.estimate`, and maximum likelihood with standard errors."""
 
 import dataclasses
 import functools
@@ -31,22 +31,27 @@ class Estimate(struct.PyTreeNode):
 
     Attributes:
         model: the model that was passed, with the free fields replaced.
-        log_likelihood: its log-likelihood, or the method's estimate of it.
+        log_likelihood: its log-likelihood, or the method's estimate of it; None if it has none.
         free: for each free field, the mask of its estimated elements.
         standard_errors: for each free field, an array of its shape that is zero at fixed elements;
             None if the method has none.
         cov: the covariance of the estimated elements, in the order of the rows of `to_frame`.
         trace: the log-likelihood at the start and after each iteration.
+        approximate: whether the likelihood was an approximation, whose error the standard errors
+            do not include.
+        p_value: of the test that the model reproduces the statistics of indirect inference.
     """
 
     model: Any
-    log_likelihood: float
+    log_likelihood: float | None
     free: dict[str, np.ndarray]
     converged: bool
     num_iterations: int
     standard_errors: dict[str, Any] | None = None
     cov: np.ndarray | None = None
     trace: np.ndarray | None = None
+    approximate: bool = False
+    p_value: float | None = None
 
     def to_frame(self) -> "pd.DataFrame":
         """One row for each estimated element, with its standard error if there is one."""
@@ -64,8 +69,14 @@ class Estimate(struct.PyTreeNode):
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "NOT converged"
+        if self.log_likelihood is not None:
+            fit = "APPROXIMATE " * self.approximate + f"log-likelihood {self.log_likelihood:.4f}"
+        elif self.p_value is not None:
+            fit = f"statistics matched with p = {self.p_value:.3f}"
+        else:
+            fit = "statistics matched"
         return (
-            f"{type(self.model).__name__}: log-likelihood {float(self.log_likelihood):.4f}, "
+            f"{type(self.model).__name__}: {fit}, "
             f"{outcome} after {self.num_iterations} iterations\n{self.to_frame()}"
         )
 
@@ -80,7 +91,7 @@ def estimate(
     max_iterations: int = 1000,
     progress: bool | None = None,
 ) -> Estimate:
-    """Estimate some of a model's fields by maximum likelihood, starting from its own values.
+    """Estimate some of a model's fields, by maximum likelihood by default, from its own values.
 
     Args:
         key: fixes the random numbers of a simulated likelihood for the whole search.
@@ -88,7 +99,9 @@ def estimate(
             elements, or a NumPyro constraint that replaces the one in the model's `constraints`.
         method: `xj.Kalman()`, `xj.EM()`, `xj.SPDK()`, or any other with a differentiable
             `log_likelihood(key, model, y)`. The default is the first of the three that suits.
-        max_iterations, progress: for the search by gradients. `xj.EM` has options of its own.
+            With no density: `xj.IndirectInference()`, or what `xj.fit_likelihood` returns.
+        max_iterations, progress: for the search by gradients. `xj.EM` and `xj.IndirectInference`
+            have options of their own.
 
     The search runs in float64 where the device has it. Standard errors come from the observed
     information, by the delta method.
@@ -109,8 +122,13 @@ def estimate(
     if not hasattr(method, "log_likelihood"):
         raise UnsupportedModelError(
             f"{type(method).__name__} has no differentiable likelihood to maximise. Use "
-            "xj.Kalman(), xj.EM(), xj.SPDK() or xj.Grid()."
+            "xj.Kalman(), xj.EM(), xj.SPDK() or xj.Grid(); or, from simulation alone, "
+            "xj.IndirectInference() or the result of xj.fit_likelihood."
         )
+    if hasattr(method, "check_model"):
+        from xmcjax.inference.mcmc.likelihoods import require_amortised  # only fits need XMC
+
+        require_amortised(method, checked, free_fields(checked, free))
     with jax.enable_x64(jax.default_backend() != "tpu"):
         return _maximum_likelihood(key, model, y, free, method, max_iterations, progress)
 
@@ -147,6 +165,11 @@ def _maximum_likelihood(
         value, gradient = evaluate(coordinates)
         return float(value), np.asarray(gradient, float)
 
+    if not _is_trained_on(method, checked):
+        raise ValueError(
+            "The model's own values, where the search starts, are outside the region that the "
+            "likelihood was trained on. Start from values that are typical of its prior."
+        )
     if not np.isfinite(np.append(*objective(parameters.start))).all():
         method.log_likelihood(key, checked, y)  # with concrete values, it can name the cause
         raise ValueError(
@@ -160,28 +183,46 @@ def _maximum_likelihood(
             bar.update()
 
         found = maximise(objective, parameters.start, parameters.bounded, max_iterations, report)
-    if not found.converged:
+    if not _is_trained_on(method, parameters.model(checked, found.point)):
+        found = found._replace(converged=False, cov=found.cov * np.nan)
+        warn(
+            "The search left the region that the likelihood was trained on, so the estimates are "
+            "unreliable and have no standard errors. Fit the likelihood with a wider prior."
+        )
+    elif not found.converged:
         warn(
             f"The search stopped after {len(found.trace) - 1} iterations without reaching a "
             "maximum. Raise max_iterations, start from other values, or free fewer fields."
         )
-    jacobian, values = jax.device_get(_linearise(parameters, checked, found.point))
+    fit = at_maximum(model, parameters, found, checked)
+    return fit.replace(
+        log_likelihood=objective(found.point)[0]
+        if hasattr(method, "covers")  # a call with concrete values would repeat the warning
+        else float(method.log_likelihood(key, check_inputs(fit.model, y)[0], y)),
+        num_iterations=len(found.trace) - 1,
+        trace=np.asarray(found.trace),
+        approximate=getattr(method, "approximate", False),
+    )
+
+
+def at_maximum(
+    model: Model, parameters: Parameters, found: Maximum, checked: Model | None = None
+) -> Estimate:
+    """The model and its standard errors at the point that a search found."""
+    jacobian, values = jax.device_get(_linearise(parameters, checked or model, found.point))
     fitted = with_values(model, {name: _plain(value) for name, value in values.items()})
     errors, cov = standard_errors(parameters, jacobian, found)
-    return Estimate(
-        model=fitted,
-        log_likelihood=float(method.log_likelihood(key, check_inputs(fitted, y)[0], y)),
-        free=parameters.masks,
-        converged=found.converged,
-        num_iterations=len(found.trace) - 1,
-        standard_errors=errors,
-        cov=cov,
-        trace=np.asarray(found.trace),
-    )
+    return Estimate(fitted, None, parameters.masks, found.converged, 0, errors, cov)
+
+
+def _is_trained_on(method: Any, model: Model) -> bool:
+    return not hasattr(method, "covers") or bool(method.covers(model))
 
 
 def _compile(method: Any, parameters: Parameters, key: Array, model: Model, y: Array) -> Callable:
     """The log-likelihood and its gradient, as a function of the coordinates."""
+    if not jax.tree_util.all_leaves([method]):  # a fitted likelihood, whose arrays are arguments
+        return functools.partial(_fitted_score, method, parameters, key, model, jnp.asarray(y))
     shared = dataclasses.is_dataclass(method) and isinstance(method, Hashable)
     if shared and not getattr(model, "compiles_for_gaps", False):
         return functools.partial(_shared_score, method, parameters, key, model, jnp.asarray(y))
@@ -199,6 +240,7 @@ def _score(
 
 # One program serves every series of a shape, as in a Monte Carlo study.
 _shared_score = jax.jit(_score, static_argnums=(0, 1))
+_fitted_score = jax.jit(_score, static_argnums=1)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -220,7 +262,7 @@ def standard_errors(
     touched = (jacobian[:, found.on_boundary] != 0).any(axis=1)
     for bad, cause in (
         (touched & ~level, "on the boundary of the range, or the data say nothing of it"),
-        (level, "not identified: the log-likelihood has no single peak. Fix some elements"),
+        (level, "not identified: other values fit as well. Fix some elements"),
     ):
         if bad.any() and found.converged:
             warn(

@@ -1,0 +1,74 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import xmcjax as xj
+from tests.inference.mcmc.geweke import (
+    FAIL,
+    PASS,
+    REPLICATES,
+    STEPS,
+    Drifting,
+    largest_z,
+    poor_sampler,
+)
+from tests.toys import without_densities
+from xmcjax.core.model import draw_observation
+from xmcjax.inference.mcmc import path as module
+
+MODEL, Y = Drifting(), np.linspace(-1, 1, STEPS)
+
+
+def successive_conditional(**options):
+    """Draw the path given y and y given the path in turn, from an exact start."""
+    sampler = poor_sampler()
+
+    def sweep(pair, key):
+        keys = jax.random.split(key, STEPS + 1)
+        x, info = xj.mcmc.path_kernel(MODEL, pair[1], sampler=sampler, **options)(keys[0], pair[0])
+        y = jax.vmap(draw_observation, (0, None, 0, 0))(keys[1:], MODEL, x, jnp.arange(STEPS))
+        return (x, y), info.acceptance
+
+    x, y = xj.simulate(jax.random.key(1), MODEL, STEPS, 5 * REPLICATES)
+    keys = jax.random.split(jax.random.key(2), (REPLICATES, 12))
+    run = jax.jit(jax.vmap(lambda pair, keys: jax.lax.scan(sweep, pair, keys)))
+    drawn, acceptance = run((x[:REPLICATES], y[:REPLICATES]), keys)
+    assert np.mean(drawn[0] != x[:REPLICATES]) > 0.8  # standing still would pass too
+    return largest_z(drawn=drawn, exact=(x[REPLICATES:], y[REPLICATES:])), acceptance.mean()
+
+
+@pytest.mark.parametrize(
+    ("block_size", "num_tries"),
+    [(2, 3), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(1, 1), (50, 4)])],
+)
+def test_a_poor_sampler_leaves_the_joint_law_invariant(block_size, num_tries):
+    z, acceptance = successive_conditional(block_size=block_size, num_tries=num_tries)
+    assert z < PASS
+    assert acceptance < 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("weighted", [False, True], ids=["no weights", "no rejection"])
+def test_the_joint_law_is_lost_without_the_correction(monkeypatch, weighted):
+    def choose(key, log_weights):
+        return 1 + jax.random.categorical(key, log_weights[1:]) * weighted, 1.0, 1.0
+
+    monkeypatch.setattr(module, "_choose", choose)
+    monkeypatch.setattr(module, "_sweep", module._sweep.__wrapped__)
+    assert successive_conditional(block_size=2, num_tries=3)[0] > FAIL
+
+
+def test_bad_input_is_named():
+    sampler, key = poor_sampler(), jax.random.key(0)
+    kernel = xj.mcmc.path_kernel(MODEL, Y, sampler=sampler)
+    with pytest.raises(ValueError, match="zero or undefined density"):
+        kernel(key, np.full(STEPS, np.inf))
+    with pytest.raises(ValueError, match="Pass one path"):
+        kernel(key, np.zeros((2, STEPS)))
+    with pytest.raises(ValueError, match="fitted for 7"):
+        xj.mcmc.path_kernel(MODEL, Y[:-1], sampler=sampler)
+    with pytest.raises(xj.UnsupportedModelError, match="needs the density"):
+        xj.mcmc.path_kernel(without_densities(MODEL), Y, sampler=sampler)
+    with pytest.raises(TypeError, match="fit_sampler"):
+        xj.mcmc.path_kernel(MODEL, Y, sampler=xj.XMC())

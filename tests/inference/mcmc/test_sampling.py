@@ -1,0 +1,206 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+import scipy.special
+from numpyro.infer import MCMC, NUTS, HMCGibbs
+
+import xmcjax as xj
+from tests import toys
+from tests.inference.mcmc.geweke import STEPS, Drifting, poor_sampler
+from xmcjax.inference.mcmc import convergence
+from xmcjax.inference.mcmc.posterior import check_posterior
+
+KEY, NILE = jax.random.key(0), xj.datasets.nile()
+MODEL = xj.models.LocalLevel(sigma_x=1.0, sigma_y=1.0)  # a hundred times too small
+PRIOR = {"sigma_x": dist.HalfNormal(100.0), "sigma_y": dist.HalfNormal(300.0)}
+
+
+def nile(**options):
+    options = {"prior": PRIOR, "method": xj.Kalman(), "num_paths": 320} | options
+    return xj.sample_posterior(KEY, options.pop("model", MODEL), options.pop("y", NILE), **options)
+
+
+@pytest.fixture(scope="module")
+def posterior():
+    return nile()
+
+
+@pytest.fixture(scope="module")
+def quadrature():
+    """The posterior on a grid, by a Kalman filter in NumPy: weights, points and last states."""
+    sx, sy = np.meshgrid(np.linspace(0.5, 200, 200), np.linspace(30, 220, 200))
+    mean, var, log_p = 0.0, 1e7, -((sx / 100) ** 2 + (sy / 300) ** 2) / 2
+    for value in NILE:
+        total = var + sy**2
+        log_p -= (np.log(total) + (value - mean) ** 2 / total) / 2
+        mean, var = mean + var / total * (value - mean), var * sy**2 / total + sx**2
+    return scipy.special.softmax(log_p), {"sigma_x": sx, "sigma_y": sy}, mean
+
+
+def assert_moments(chains, weights, points):
+    for power in (1, 2):
+        draws = np.asarray(chains, float) ** power
+        assert abs(draws.mean() - np.sum(weights * points**power)) < 4 * convergence.mean_error(
+            draws
+        )
+
+
+def test_nile_matches_quadrature(posterior, quadrature):
+    weights, points, last = quadrature
+    for name in PRIOR:
+        assert_moments(posterior.by_chain(posterior.params[name]), weights, points[name])
+        assert posterior.ess[name] > 2000
+    assert (
+        abs(posterior.paths.mean()[-1] - np.sum(weights * last))
+        < 4 * posterior.paths.states[:, -1].std() / 320**0.5
+    )
+    assert not posterior.approximate
+    assert posterior.paths.to_frame().index.equals(NILE.index)
+
+
+def assert_aligned(posterior):
+    roughness = np.diff(posterior.paths.states, axis=1).std(axis=1)
+    assert np.corrcoef(roughness, posterior.params["sigma_x"][posterior.path_index])[0, 1] > 0.9
+
+
+def test_a_resumed_run_goes_on_from_the_last_state(posterior):
+    longer = nile(resume=posterior, num_samples=400)
+    old, new = (run.by_chain(run.params["sigma_x"]) for run in (posterior, longer))
+    np.testing.assert_array_equal(new[:, :1000], old)
+    assert new.shape == (8, 1400)
+    assert np.isin(new[:, 1010:], old).mean() < 0.01  # the same key gives new numbers
+    np.testing.assert_array_equal(
+        posterior.checkpoint.states["log_likelihood"],
+        posterior.by_chain(posterior.stats["log_likelihood"])[:, -1],
+    )
+    alone = nile(resume=posterior.checkpoint, num_samples=400, num_paths=0)
+    np.testing.assert_array_equal(alone.by_chain(alone.params["sigma_x"]), new[:, 1000:])
+    assert alone.paths is None
+    assert_aligned(posterior)
+    assert_aligned(longer)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"y": NILE + 1},
+        {"prior": PRIOR | {"sigma_x": dist.HalfNormal(50.0)}},
+        {"model": MODEL.replace(initial_var=1.0)},
+    ],
+)
+def test_resuming_another_posterior_is_refused(posterior, change):
+    with pytest.raises(ValueError, match="The run to resume had another"):
+        nile(resume=posterior, **change)
+
+
+def test_diagnostics_agree_with_arviz(posterior):
+    arviz = pytest.importorskip("arviz")
+    data = posterior.to_arviz()
+    assert data.posterior["sigma_x"].shape == (8, 1000)
+    assert posterior.r_hat["sigma_x"] == pytest.approx(float(arviz.rhat(data)["sigma_x"]), abs=1e-4)
+    assert posterior.ess["sigma_x"] == pytest.approx(float(arviz.ess(data)["sigma_x"]), rel=0.05)
+
+
+def test_signs_of_trouble_are_warned_of(posterior):
+    with pytest.warns(xj.ReliabilityWarning, match="Draw more"):
+        nile(resume=posterior.checkpoint, num_samples=10, num_paths=0)
+    shifted = posterior.params["sigma_y"] + 30 * (np.arange(8000) < 1000)
+    for change, message in [
+        ({"params": posterior.params | {"sigma_y": shifted}}, "R-hat is .* for sigma_y"),
+        ({"params": {"sigma_x": np.ones(8000)}}, "R-hat is inf"),
+        ({"stats": posterior.stats | {"failed": np.arange(8000) % 5 == 0}}, "undefined at 20%"),
+        ({"stats": posterior.stats | {"outside": np.full(8000, 0.5)}}, "still exact"),
+    ]:
+        with pytest.warns(xj.ReliabilityWarning, match=message):
+            check_posterior(posterior.replace(**change))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"prior": {"sigma": dist.HalfNormal(1.0)}}, "no real-valued field 'sigma'"),
+        ({"prior": {"sigma_x": dist.Normal(0.0, 1.0)}}, "reaches beyond"),
+        ({"prior": {"sigma_x": dist.Uniform(2.0, 50.0)}}, "not strictly inside"),
+        ({"model": MODEL.replace(sigma_x=0.0)}, "not strictly inside"),
+        ({"method": xj.Grid()}, "cannot adapt"),
+        ({"method": xj.EM()}, "no likelihood"),
+        ({"num_draws": 4}, "Drop it"),
+        ({"num_refinements": 1}, "no network"),
+        ({"method": xj.SPDK(likelihood_draws=0), "exact": True}, "an approximation"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises(ValueError, match=message):
+        nile(**change)
+
+
+@dataclasses.dataclass(frozen=True)
+class Bounded:
+    """An approximate likelihood for y ~ N(offset, 1) that was trained on offsets below 2."""
+
+    approximate = True
+
+    def log_likelihood(self, key, model, y):
+        return jnp.where(model.offset < -5, -jnp.inf, -jnp.sum((y - model.offset) ** 2) / 2)
+
+    def covers(self, model):
+        return model.offset < 2
+
+
+def test_an_approximate_likelihood_is_marked_and_kept_to_its_region():
+    def run(offset):
+        options = {"prior": {"offset": dist.Normal(0.0, 10.0)}, "method": Bounded(), "num_paths": 0}
+        return xj.sample_posterior(KEY, toys.Walk(offset=offset), toys.Y, **options)
+
+    with pytest.warns(xj.ReliabilityWarning, match="cut off at the edge"):
+        posterior = run(0.0)
+    assert posterior.params["offset"].max() < 2
+    assert repr(posterior).startswith("APPROXIMATE")
+    for offset, message in (3.0, "outside the region"), (-6.0, "density is zero"):
+        with pytest.raises(ValueError, match=message):
+            run(offset)
+    with pytest.warns(xj.ReliabilityWarning, match="left the region"):
+        fit = xj.estimate(KEY, toys.Walk(), toys.Y + 1, free=["offset"], method=Bounded())
+    assert not fit.converged and np.isnan(fit.standard_errors["offset"])
+    fit = xj.estimate(KEY, toys.Walk(), toys.Y - 1, free=["offset"], method=Bounded())
+    assert fit.model.offset == pytest.approx(1.0)
+    assert "APPROXIMATE" in repr(fit)
+
+
+@pytest.mark.slow
+def test_the_numpyro_factor_matches_quadrature(quadrature):
+    def program():
+        values = {name: numpyro.sample(name, law) for name, law in PRIOR.items()}
+        xj.mcmc.factor("y", MODEL.replace(**values), NILE, method=xj.Kalman())
+
+    mcmc = MCMC(NUTS(program), num_warmup=300, num_samples=2000, progress_bar=False)
+    mcmc.run(KEY)
+    for name, draws in mcmc.get_samples(group_by_chain=True).items():
+        assert_moments(draws, quadrature[0], quadrature[1][name])
+
+
+@pytest.mark.slow
+def test_a_poor_sampler_gives_the_exact_posterior_in_one_call_and_in_hmc_gibbs():
+    y, law, sampler = np.linspace(-1, 2, STEPS), dist.Normal(0.0, 1.0), poor_sampler()
+    points, grid = np.linspace(-4, 4, 81), xj.Grid(bounds=(-9, 9), num_points=200)
+    log_p = jax.vmap(lambda mu: grid.log_likelihood(KEY, Drifting(mu=mu), y))(points)
+    weights = scipy.special.softmax(np.asarray(log_p, float) - points**2 / 2)
+    posterior = xj.sample_posterior(KEY, Drifting(), y, prior={"mu": law}, method=sampler)
+    assert_moments(posterior.by_chain(posterior.params["mu"]), weights, points)
+
+    def program():
+        xj.mcmc.path_site("x", Drifting(mu=numpyro.sample("mu", law)), y, sampler=sampler)
+
+    update = xj.mcmc.gibbs_fn(
+        lambda sites: Drifting(mu=sites["mu"]), y, sampler=sampler, block_size=3
+    )
+    mcmc = MCMC(
+        HMCGibbs(NUTS(program), update, ["x"]), num_warmup=300, num_samples=8000, progress_bar=False
+    )
+    mcmc.run(KEY)
+    assert_moments(mcmc.get_samples(group_by_chain=True)["mu"], weights, points)

@@ -1,0 +1,67 @@
+"""All that a run needs to go on, in arrays that `xj.save` can store."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.inference.mcmc.chains import Chains
+from xmcjax.inference.mcmc.joint import JointKernel, JointState
+from xmcjax.inference.mcmc.proposal import Proposal
+
+
+class Checkpoint(struct.PyTreeNode):
+    """The chains' last states and their tuned kernel, for `xj.sample_posterior(resume=)`.
+
+    Attributes:
+        fitted: the sampler or likelihood that the chains used, if it was a fitted one.
+        sampler: the one that drew the paths under a fitted likelihood.
+        num_draws: the importance draws or particles of one estimate.
+    """
+
+    states: dict[str, Any]
+    proposal: dict[str, Any]
+    fitted: Any
+    sampler: Any
+    num_draws: int | None = struct.field(pytree_node=False)
+    calls: int = struct.field(pytree_node=False)
+    digest: str = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(cls, chains: Chains, sampler: Any) -> "Checkpoint":
+        kernel, likelihood = chains.kernel, chains.kernel.likelihood
+        arrays = jax.device_get((chains.states._asdict(), dataclasses.asdict(kernel.proposal)))
+        return cls(
+            *arrays, likelihood.fitted, sampler, likelihood.size, chains.calls, _digest(kernel)
+        )
+
+    def chains(self, key: Array, kernel: JointKernel) -> Chains:
+        """The chains again. The count of calls goes on, so the same key gives new numbers."""
+        if _digest(kernel) != self.digest:
+            raise ValueError(
+                "The run to resume had another y, prior, method, precision or fixed field of the "
+                "model. Pass the same ones, or start afresh without resume=."
+            )
+        likelihood = kernel.likelihood.replace(size=self.num_draws)
+        kernel = kernel.replace(likelihood=likelihood, proposal=Proposal(**self.proposal))
+        return Chains(key, kernel, JointState(**self.states), self.calls)
+
+    def __repr__(self) -> str:
+        return f"Checkpoint(of {len(self.states['position'])} chains)"
+
+
+def _digest(kernel: JointKernel) -> str:
+    """A fingerprint of the chains' target."""
+    space, method = kernel.space, kernel.likelihood.method
+    fixed = dataclasses.replace(kernel.model, **dict.fromkeys(space.names))
+    parts = [kernel.model, method, *space.bases, *(t for chain in space.transforms for t in chain)]
+    names = [type(part).__name__ for part in parts], space.names, kernel.likelihood.approximate
+    digest = hashlib.sha256(repr(names).encode())
+    for leaf in jax.tree.leaves((kernel.y, fixed, space)):
+        digest.update(np.nan_to_num(np.asarray(leaf, float), nan=np.inf).tobytes())
+    digest.update(str(kernel.y.dtype).encode())
+    return digest.hexdigest()

@@ -1,0 +1,163 @@
+"""Every method as one thing: an estimate of p(y | θ), and the path that came with it."""
+
+import dataclasses
+import math
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from xmcjax.core.checks import check_count
+from xmcjax.core.density import joint_log_density, require_densities
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.model import Model
+from xmcjax.grid.method import Grid
+from xmcjax.kalman.spdk.method import SPDK
+from xmcjax.particle.method import FFBS
+from xmcjax.xmc.sampler import Sampler
+from xmcjax.xmc.scope import Fitted
+
+_FIRST_DRAWS, _MOST_DRAWS = 16, 256
+_FIRST_PARTICLES, _MOST_PARTICLES = 256, 16_384
+
+
+class Likelihood(struct.PyTreeNode):
+    """A method, with the effort of one estimate.
+
+    Attributes:
+        fitted, options: the method: in the first if it holds arrays, and else in the second.
+        size: the draws or particles of an estimate that comes with a path; else None.
+        tunable: whether the user left `size` open.
+    """
+
+    fitted: Any
+    options: Any = struct.field(pytree_node=False)
+    size: int | None = struct.field(pytree_node=False)
+    tunable: bool = struct.field(pytree_node=False)
+
+    @property
+    def method(self) -> Any:
+        return self.options if self.fitted is None else self.fitted
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the chain's target is only near the posterior."""
+        return is_approximate(self.method)
+
+    def estimate(self, key: Array, model: Model, y: Array) -> tuple[Array, Array | None]:
+        """The log of an unbiased estimate, and a path that is properly weighted by it."""
+        method = self.method
+        if self.size is None:
+            return method.log_likelihood(key, model, y), None
+        if isinstance(method, FFBS):
+            paths = dataclasses.replace(method, num_particles=self.size).draw(key, model, y, 1)
+            return paths.log_likelihood, paths.states[0]  # type: ignore[return-value]
+        key, choice_key = jax.random.split(key)
+        if isinstance(method, Sampler):
+            paths = method.sample(key, y, num_draws=self.size, model=given(method, model))
+            log_weights = joint_log_density(model, paths.states, y) - paths.log_density
+        else:
+            paths = method.draw(key, model, y, self.size)
+            log_weights = paths.log_weights
+        chosen = jax.random.categorical(choice_key, log_weights)
+        return logsumexp(log_weights) - math.log(self.size), paths.states[chosen]
+
+    def covers(self, model: Model) -> Array:
+        """Whether these parameters are among those that the method was fitted on, if any."""
+        return covers(self.method, model)
+
+    def tuned(self, variance: float) -> "Likelihood":
+        """The size that suits a log estimate of this variance at the present one.
+
+        A variance near 1 is best when the cost is proportional to the size (Pitt, Silva, Giordani
+        and Kohn, 2012). A few draws cost little beside the work that they share, so they aim lower.
+        """
+        if not self.tunable or self.size is None or not math.isfinite(variance):
+            return self
+        unit = variance * self.size
+        if isinstance(self.method, FFBS):
+            wanted, low, high = max(min(unit / 0.1, 128), unit / 0.8), 32, _MOST_PARTICLES
+        else:
+            wanted, low, high = max(min(unit / 0.02, 16), unit / 0.8), 2, _MOST_DRAWS
+        size = 2 ** round(math.log2(min(max(wanted, low), high)))
+        return self.replace(size=size)
+
+
+def as_likelihood(method: Any, model: Model, y: Array, num_draws: int | None) -> Likelihood:
+    """Check that `method` can serve a chain on this model."""
+    if isinstance(method, type):
+        raise TypeError(f"Pass a method object, {method.__name__}(), not its class.")
+    size, first = None if num_draws is None else check_count("num_draws", num_draws), None
+    if isinstance(method, Sampler):
+        require_densities(model, y, "An exact chain")
+        require_path_density(method)
+        first = _FIRST_DRAWS
+    elif isinstance(method, SPDK) and method.likelihood_draws:
+        asked = (
+            method.likelihood_draws if method.likelihood_draws != SPDK.likelihood_draws else None
+        )
+        size, first = size or asked, _FIRST_DRAWS
+    elif isinstance(method, FFBS):
+        if method.num_runs > 1:
+            raise ValueError("A chain runs one particle filter a step. Leave num_runs at 1.")
+        size, first = size or method.num_particles, _FIRST_PARTICLES
+    elif isinstance(method, Grid) and None in (method.bounds, method.num_points):
+        raise ValueError(
+            "A grid cannot adapt inside a chain. Give xj.Grid(bounds=, num_points=) that cover "
+            "the states under every plausible parameter."
+        )
+    elif not hasattr(method, "log_likelihood"):
+        raise UnsupportedModelError(
+            f"{type(method).__name__} gives a chain no likelihood. Use xj.Kalman(), xj.SPDK(), "
+            "xj.FFBS(), or what xj.fit_sampler or xj.fit_likelihood returns."
+        )
+    elif size is not None:
+        raise ValueError(f"{type(method).__name__} draws nothing for num_draws to count. Drop it.")
+    if not jax.tree_util.all_leaves([method]):
+        return Likelihood(method, None, size or first, size is None)
+    if not isinstance(method, Hashable):
+        raise TypeError(f"{type(method).__name__} must be hashable. Make it a frozen dataclass.")
+    return Likelihood(None, method, size or first, size is None)
+
+
+def is_approximate(method: Any) -> bool:
+    """Whether a method's likelihood has an error that no number of draws removes."""
+    laplace = isinstance(method, SPDK) and not method.likelihood_draws
+    return laplace or getattr(method, "approximate", False)
+
+
+def require_path_density(sampler: Sampler) -> None:
+    """Refuse a sampler whose draws cannot be corrected."""
+    if not sampler.has_density:
+        raise UnsupportedModelError(
+            "This sampler's paths have no density, so no chain can correct them: an element of the "
+            "state is fixed exactly by the others, or the estimator gives only draws. Use another "
+            "method, or xj.sample_posterior(..., exact=False)."
+        )
+
+
+def given(sampler: Sampler, model: Model) -> Model | None:
+    """What to pass as `model=`. A sampler for fixed parameters proposes alike for all."""
+    return None if sampler.scope.region is None else model
+
+
+def require_amortised(fit: Any, model: Model, names: Iterable[str]) -> None:
+    """Refuse an uncorrected fit, unless it serves this model at any value of these fields."""
+    if isinstance(fit, Fitted):
+        fit.check_model(model)
+        fields = fit.scope.region.fields if fit.scope.region else ()
+        if fixed := [name for name in names if name not in fields]:
+            raise ValueError(
+                f"This {type(fit).__name__} was fitted for one value of {', '.join(fixed)}. Fit it "
+                "with a prior= on every field that is to vary."
+            )
+
+
+def covers(method: Any, model: Model) -> Array:
+    """Whether the parameters lie in the method's trained region; true if it has none."""
+    fixed = isinstance(method, Sampler) and given(method, model) is None
+    return jnp.asarray(True if fixed or not hasattr(method, "covers") else method.covers(model))

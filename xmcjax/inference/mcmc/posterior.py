@@ -1,0 +1,165 @@
+"""Draws from a posterior, with their diagnostics."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from flax import struct
+
+from xmcjax.core.errors import warn
+from xmcjax.core.extras import import_extra
+from xmcjax.core.paths import Paths
+from xmcjax.inference.mcmc import convergence
+from xmcjax.inference.mcmc.checkpoint import Checkpoint
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WORST_R_HAT, _LEAST_ESS = 1.05, 200
+_RARE = 0.02  # of proposals that fail, or that leave the trained region
+
+
+class Posterior(struct.PyTreeNode):
+    """What `xj.sample_posterior` returns. Draws are flat, with one chain after another.
+
+    Attributes:
+        params: each field's draws, `(num_chains × num_samples, *field_shape)`.
+        paths: the paths that go with the draws at `path_index`; None if none were kept.
+        stats: for each draw, the `log_likelihood` or its estimate, and of the step's proposal the
+            probability of `acceptance`, of being accepted `outside` the trained region, and whether
+            its likelihood `failed`.
+        checkpoint: what `resume=` needs.
+        seconds: spent on "fitting", "warm-up" (with compilation), "sampling" and "paths".
+        approximate: whether the likelihood was an approximation that nothing corrects.
+    """
+
+    params: dict[str, np.ndarray]
+    paths: Paths | None
+    path_index: np.ndarray
+    stats: dict[str, np.ndarray]
+    checkpoint: Checkpoint
+    seconds: dict[str, float]
+    num_chains: int = struct.field(pytree_node=False)
+    approximate: bool = struct.field(pytree_node=False)
+
+    @property
+    def r_hat(self) -> dict[str, np.ndarray]:
+        """Each field's rank-normalised split R-hat, which is near 1 if the chains agree."""
+        return self._each(convergence.r_hat)
+
+    @property
+    def ess(self) -> dict[str, np.ndarray]:
+        """Each field's bulk effective sample size, over all chains."""
+        return self._each(convergence.bulk_ess)
+
+    def to_frame(self, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> "pd.DataFrame":
+        """One row for each parameter: its moments, quantiles and diagnostics."""
+        import pandas as pd
+
+        columns = {
+            "mean": self._each(np.mean),
+            "sd": self._each(lambda draws: draws.std(ddof=1)),
+            **{f"{100 * q:g}%": self._each(lambda a, q=q: np.quantile(a, q)) for q in quantiles},
+            "mean's error": self._each(convergence.mean_error),
+            "ESS": self.ess,
+            "tail ESS": self._each(convergence.tail_ess),
+            "R-hat": self.r_hat,
+        }
+        rows = {
+            f"{name}{list(index)}" if index else name: [c[name][index] for c in columns.values()]
+            for name, draws in self.params.items()
+            for index in np.ndindex(draws.shape[1:])
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", columns=list(columns))
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ. The paths are among them, as "states", unless they were thinned."""
+        arviz = import_extra("arviz", "arviz", "Posterior.to_arviz")
+        draws = dict(self.params)
+        if self.paths is not None and len(self.path_index) == len(self.stats["acceptance"]):
+            draws["states"] = np.asarray(self.paths.states)
+        stats = {
+            "acceptance_rate": self.stats["acceptance"],
+            "log_likelihood_estimate": self.stats["log_likelihood"],
+        }
+        groups = {
+            group: {name: self.by_chain(values) for name, values in arrays.items()}
+            for group, arrays in (("posterior", draws), ("sample_stats", stats))
+        }
+        old = arviz.__version__.startswith("0.")
+        data = arviz.from_dict(**groups) if old else arviz.from_dict(groups)
+        data.posterior.attrs["likelihood"] = "approximate" if self.approximate else "exact"
+        return data
+
+    def by_chain(self, draws: Any) -> np.ndarray:
+        """Flat draws as `(num_chains, num_samples, ...)`."""
+        return np.reshape(draws, (self.num_chains, -1, *np.shape(draws)[1:]))
+
+    def __repr__(self) -> str:
+        kind = (
+            "APPROXIMATE posterior, from an approximate likelihood"
+            if self.approximate
+            else "Posterior"
+        )
+        count, acceptance = len(self.stats["acceptance"]), self.stats["acceptance"].mean()
+        outside = self.stats["outside"].sum() / max(self.stats["acceptance"].sum(), 1e-9)
+        note = f", {outside:.1%} of moves outside the trained region" if outside >= 0.001 else ""
+        table = self.to_frame().to_string(
+            float_format="{:.4g}".format,
+            formatters={
+                "ESS": "{:.0f}".format,
+                "tail ESS": "{:.0f}".format,
+                "R-hat": "{:.3f}".format,
+            },
+        )
+        return (
+            f"{kind}: {self.num_chains} chains of {count // self.num_chains} draws, "
+            f"{acceptance:.0%} accepted{note}\n{table}"
+        )
+
+    def _each(self, statistic: Any) -> dict[str, np.ndarray]:
+        def apply(draws: np.ndarray) -> np.ndarray:
+            columns = np.asarray(draws, float).reshape(len(draws), -1).T
+            return np.reshape([statistic(self.by_chain(c)) for c in columns], draws.shape[1:])[()]
+
+        return {name: apply(draws) for name, draws in self.params.items()}
+
+
+def check_posterior(posterior: Posterior) -> None:
+    """Warn of every sign that the draws do not describe the posterior."""
+    stats = posterior.stats
+    # An element that its prior fixes, such as a correlation matrix's diagonal, never moves.
+    varies = {
+        n: np.ptp(a, axis=0) > 1e-6 * np.abs(a).max(axis=0) for n, a in posterior.params.items()
+    }
+    counted = {name: mask if mask.any() else ~mask for name, mask in varies.items()}
+    r_hat = {name: np.max(np.asarray(v)[counted[name]]) for name, v in posterior.r_hat.items()}
+    ess = {name: np.min(np.asarray(v)[counted[name]]) for name, v in posterior.ess.items()}
+    apart, scarce = max(r_hat, key=r_hat.__getitem__), min(ess, key=ess.__getitem__)
+    mend = "Draw more, with resume=."
+    if (acceptance := stats["acceptance"].mean()) < 0.1:
+        mend = (
+            f"Only {acceptance:.1%} of proposals were accepted: raise num_warmup, or num_draws if "
+            "the likelihood is estimated."
+        )
+    if r_hat[apart] > _WORST_R_HAT:
+        warn(f"The chains disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
+    elif ess[scarce] < _LEAST_ESS:
+        warn(f"The draws of {scarce} are worth only {ess[scarce]:.0f} independent ones. {mend}")
+    if (failed := stats["failed"].mean()) > _RARE:
+        warn(
+            f"The likelihood was undefined at {failed:.0%} of the proposals, so the posterior "
+            "leaves those parameters out. If the model allows them, enable float64 or use another "
+            "method."
+        )
+    outside = stats["outside"].sum() / max(stats["acceptance"].sum(), 1e-9)
+    if posterior.approximate and outside > _RARE:
+        warn(
+            f"The posterior is cut off at the edge of the region that the likelihood was trained "
+            f"on, which stopped {outside:.0%} as many moves as were made. Raise num_refinements."
+        )
+    elif outside > 5 * _RARE:
+        warn(
+            f"{outside:.0%} of the moves were to parameters outside the region that the sampler "
+            "was trained on. The chains are still exact, but may stick. Raise num_refinements."
+        )

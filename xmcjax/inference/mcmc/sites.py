@@ -1,0 +1,109 @@
+"""A state space model inside a NumPyro model."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from xmcjax.core.checks import check_count, check_key, model_shapes
+from xmcjax.core.density import joint_log_density
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.model import Model
+from xmcjax.inference.mcmc.likelihoods import covers
+from xmcjax.inference.mcmc.path import PathKernel, path_kernel
+from xmcjax.kalman.spdk.method import SPDK
+from xmcjax.xmc.sampler import Sampler
+
+
+def factor(name: str, model: Model, y: Any, *, method: Any, key: Array | None = None) -> None:
+    """Add log p(y | model) to a NumPyro model, with the path integrated out.
+
+    Args:
+        method: `xj.Kalman()`, `xj.Grid(...)`, `xj.SPDK()` or what `xj.fit_likelihood` returns. The
+            last is approximate, and gives −inf outside its trained region.
+        key: fixes the draws of a simulated likelihood, which makes it smooth but not exact.
+    """
+    if isinstance(method, type) or not hasattr(method, "log_likelihood"):
+        raise UnsupportedModelError(
+            f"A factor needs a method object with a differentiable likelihood; got {method!r}. Use "
+            "xj.Kalman(), xj.SPDK() or xj.fit_likelihood, or give a sampler to xj.mcmc.gibbs_fn."
+        )
+    if key is None and isinstance(method, SPDK) and method.likelihood_draws:
+        raise TypeError("xj.SPDK() simulates its likelihood. Pass key=, to fix its draws.")
+    key = jax.random.key(0) if key is None else key
+    check_key(key)
+    # NumPyro tries out values before it samples. Traced, those that are refused give no error.
+    value, covered = jax.jit(lambda m: (method.log_likelihood(key, m, y), covers(method, m)))(model)
+    numpyro.factor(name, jnp.where(covered & ~jnp.isnan(value), value, -jnp.inf))
+
+
+def path_site(name: str, model: Model, y: Any, *, sampler: Sampler) -> Array:
+    """Add the path to a NumPyro model, with density p(x, y | model), for `gibbs_fn` to update."""
+    return numpyro.sample(name, _PathLaw(path_kernel(model, y, sampler=sampler)))  # type: ignore[return-value]
+
+
+def gibbs_fn(
+    make_model: Callable[[Mapping[str, Array]], Model],
+    y: Any,
+    *,
+    sampler: Sampler,
+    block_size: int = 50,
+    num_tries: int = 8,
+    num_sweeps: int = 1,
+) -> Callable[..., dict[str, Array]]:
+    """The exact update of a `path_site`, for `numpyro.infer.HMCGibbs`.
+
+    `make_model` maps the values of the other sites, by name, to the model that `path_site` gets.
+    The path must be the only Gibbs site, and no later site may depend on it.
+    """
+    if isinstance(make_model, Model) or not callable(make_model):
+        raise TypeError(
+            "gibbs_fn needs a function from the sites to the model, such as "
+            "lambda sites: model.replace(sigma=sites['sigma'])."
+        )
+    num_sweeps = check_count("num_sweeps", num_sweeps)
+
+    def update(rng_key: Array, gibbs_sites: dict, hmc_sites: dict) -> dict[str, Array]:
+        if len(gibbs_sites) != 1:
+            raise ValueError(
+                f"gibbs_fn updates one site, the path; got {list(gibbs_sites)}. For more, call it "
+                "from a function of your own."
+            )
+        ((name, path),) = gibbs_sites.items()
+        kernel = path_kernel(
+            make_model(hmc_sites), y, sampler=sampler, block_size=block_size, num_tries=num_tries
+        )
+        keys = jax.random.split(rng_key, num_sweeps)
+        return {name: jax.lax.scan(lambda path, key: kernel(key, path), path, keys)[0]}
+
+    return update
+
+
+_draw_paths = jax.jit(jax.vmap(PathKernel.init, (None, 0)))
+
+
+class _PathLaw(dist.Distribution):
+    """p(x, y) as a density in x. A draw, which only starts a chain, comes from the sampler."""
+
+    pytree_data_fields = ("kernel",)
+
+    def __init__(self, kernel: PathKernel) -> None:
+        self.kernel = kernel
+        state = model_shapes(kernel.model, len(kernel.y)).state
+        super().__init__(event_shape=(len(kernel.y), *state.shape))
+
+    @property
+    def support(self) -> Any:  # type: ignore[override]
+        return dist.constraints.independent(dist.constraints.real, len(self.event_shape))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key, math.prod(sample_shape))
+        return _draw_paths(self.kernel, keys).reshape(self.shape(sample_shape))
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        return joint_log_density(self.kernel.model, value[None], self.kernel.y)[0]
