@@ -1,0 +1,248 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import xmcjax as xj
+from xmcjax.io.cells import MAX_BYTES
+from xmcjax.io.writing import as_csv
+
+DATES = pd.to_datetime(["2024-01-30", "2024-01-31", "2024-02-01", "2024-02-02"])
+VALUES = [1234.5, np.nan, -0.25, 987.0]
+CLEAN = (
+    "Date,Open,Close\n2024-01-30,1,1234.5\n2024-01-31,2,\n2024-02-01,3,-0.25\n2024-02-02,4,987\n"
+)
+HEADER, *ROWS = CLEAN.splitlines(keepends=True)
+BODY = "".join(ROWS)
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, column="Close", **options):
+        path = tmp_path / "prices.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return xj.read_series(path, column=column, **options)
+
+    return read
+
+
+def dated(*dates):
+    return "Date,Close\n" + "".join(f'"{date}",{i}.5\n' for i, date in enumerate(dates))
+
+
+SAME = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-be"),
+    "code page": f"Börse München\n{GERMAN}".encode("cp1252"),
+    "old line ends": CLEAN.replace("\n", "\r"),
+    "spaces": CLEAN.replace(",\n", ",NA\n").replace(",", "   "),
+    "decimal comma": GERMAN,
+    "thousands points": GERMAN.replace("1234", "1.234"),
+    "thousands spaces": GERMAN.replace("1234", "1\xa0234"),
+    "thousands commas": CLEAN.replace("1234.5", '"$1,234.50"'),
+    "minus sign and suffix": CLEAN.replace("-0.", "−0.").replace("987", ".987K"),
+    "declared separator": "sep=|\n" + CLEAN.replace(",", "|"),
+    "titles": f"Prices\nExported,2024-03-01\nDecimals,2\n\n{CLEAN}",
+    "units and groups": f",Prices,Prices\n{HEADER},USD,USD\n{BODY}",
+    "three header rows": f"Price,Open,Close\nTicker,BTC,BTC\nDate,,\n{BODY}",
+    "blank rows": CLEAN.replace("\n", "\n\n,,\n \n"),
+    "notes": f"{CLEAN}Total,10,2221.25\nSource: an exchange\n",
+    "repeated header": "".join([HEADER, *ROWS[:2], HEADER, *ROWS[2:]]),
+    "other case": CLEAN.replace("Close", " CLOSE "),
+    "newest first": HEADER + "".join(ROWS[::-1]),
+    "dates last": "".join(",".join(r.split(",")[::-1]) + "\n" for r in CLEAN.splitlines()),
+    **{mark: CLEAN.replace(",\n", f",{mark}\n") for mark in (".", "NA", "null", "#N/A")},
+}
+
+
+@pytest.mark.parametrize("content", SAME.values(), ids=SAME)
+def test_a_variant_gives_the_clean_result(read, content):
+    series = read(content)
+    np.testing.assert_array_equal(series, VALUES)
+    assert list(series.index) == list(DATES) and series.name.lower() == "close"
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%Y%m%d", "%d/%m/%y", "%m/%d/%y"),
+        *("%b %d, %Y", "%d %B %Y", "%d-%b-%y", "%d%b%Y", "%A, %B %d, %Y", "%Y-%m-%dT00:00:00Z"),
+        *("%Y-%m-%d 00:00:00-05:00", "%m/%d/%Y 12:00 AM"),
+    ],
+)
+def test_date_spellings(read, spelling):
+    assert list(read(dated(*DATES.strftime(spelling))).index) == list(DATES)
+
+
+@pytest.mark.parametrize(
+    ("cells", "first"),
+    [
+        (["2020Q2", "2020Q3"], "2020-04-01"),
+        (["2020M04", "2020M05"], "2020-04-01"),
+        (["2020-04", "2020-05"], "2020-04-01"),
+        (["202004", "202005"], "2020-04-01"),
+        (["1. Mai 2020", "1. Okt. 2020"], "2020-05-01"),
+        (["01.04.2020", "01.05.2020"], "2020-04-01"),
+        (["2020年4月1日", "2020年4月2日"], "2020-04-01"),
+        (["1585699200", "1585785600"], "2020-04-01"),
+        (["2020-04-01 09:30-04:00", "2020-12-01 09:30-05:00"], "2020-04-01 13:30Z"),
+    ],
+)
+def test_periods_and_times(read, cells, first):
+    assert read(dated(*cells)).index[0] == pd.Timestamp(first)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "first"),
+    [
+        (dated("01/02/2024", "01/03/2024"), {"date_order": "dmy"}, ("2024-02-01", 0.5)),
+        (dated("01/02/2024", "01/03/2024"), {"date_order": "mdy"}, ("2024-01-02", 0.5)),
+        (dated("45321", "45322"), {"date_format": "excel"}, ("2024-01-30", 0.5)),
+        (dated("Jan-24", "Feb-24"), {"date_format": "%b-%y"}, ("2024-01-01", 0.5)),
+        (dated("2024-01-30", "2024-01-30"), {"duplicates": "first"}, ("2024-01-30", 0.5)),
+        (dated("2024-01-30", "2024-01-30"), {"duplicates": "last"}, ("2024-01-30", 1.5)),
+        (dated("2024-01-30", "2024-01-30"), {"duplicates": "mean"}, ("2024-01-30", 1.0)),
+        ("Date;Close\n2024-01-30;1.234\n", {"decimal": ","}, ("2024-01-30", 1234)),
+        ('Date,Close\n2024-01-30,"1,234"\n', {"decimal": ","}, ("2024-01-30", 1.234)),
+        (CLEAN.replace("987", "closed"), {"missing": "closed"}, ("2024-01-30", 1234.5)),
+        ("From,To,Close\n2024-01-01,2024-01-30,1\n", {"date_column": "to"}, ("2024-01-30", 1)),
+    ],
+)
+def test_the_message_names_the_option_that_settles_it(read, content, options, first):
+    with pytest.raises(ValueError, match=f"{next(iter(options))}="):
+        read(content)
+    assert next(read(content, **options).items()) == (pd.Timestamp(first[0]), first[1])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("1234.5", "1,234.5"), "line 2 has 4 cells"),
+        (CLEAN.replace(",4,987\n", ",4"), "line 5 has 2 cells"),
+        (CLEAN.replace("1234.5", "about 12"), "line 2 has 'about 12'"),
+        (CLEAN.replace("987", "inf"), "line 5 .* not a finite number"),
+        (CLEAN.replace("987", "98²"), "line 5 .* not a finite number"),
+        (CLEAN.replace("987", "9%"), "percent on line 5"),
+        (GERMAN.replace("987", "9.87"), "line 5 .* decimal mark"),
+        (CLEAN.replace("2024-01-30", "Tuesday"), "line 2 has 'Tuesday' in place of a date"),
+        (CLEAN.replace("2024-02-01", "2024-02-31"), "line 4 .* in place of a date"),
+        (CLEAN.replace("2024-02-02", ""), "line 5 .* in place of a date"),
+        (CLEAN.replace("-0.25", '"-0.25'), "line 4 .* not closed"),
+        (dated("13/01/2024", "01/14/2024"), "line 3 is not a date with the day first"),
+        (CLEAN.replace("Close", "Last"), "no column 'Close'.*'Open', 'Last'"),
+        (CLEAN.replace("Open", "Close"), "'Close_2', 'Close_3'"),
+        (CLEAN + "2024-02-0", "line 6 .* in place of a date"),
+        (
+            ",A,Close\n192607,1,2\n192608,1,2\nAnnual\n,A,Close\n1927,3,4\n",
+            "line 4 .* second table",
+        ),
+        (dated("21/01/01", "22/01/01", "23/01/01"), "date_order="),
+        (dated("080721", "090721"), "date_format="),
+        (dated("2020-01-01 09:30", "2020-01-01 10:30+02:00"), "no offset"),
+        (HEADER, "no rows of numbers"),
+        ("", "empty"),
+        (b"PK\x03\x04\x14", "Excel workbook"),
+        ("<!DOCTYPE html><p>1,2", "web page"),
+    ],
+)
+def test_a_fault_is_named(read, content, message):
+    with pytest.raises(ValueError, match=f"prices.csv: .*{message}"):
+        read(content)
+
+
+def test_the_time_of_day_may_have_its_own_column(read):
+    series = read("Date,Time,Close\n2024-01-30,9:31,2\n2024-01-30,9:30,1\n")
+    assert list(series.index.strftime("%d %H:%M")) == ["30 09:30", "30 09:31"]
+    assert list(series) == [1, 2]
+
+
+def test_other_columns_settle_the_decimal_mark(read):
+    assert read("Date;Open;Close\n2024-01-30;1,5;1.234\n").iloc[0] == 1234
+    assert read("Date;Open;Close\n2024-01-30;1.5;1.234\n").iloc[0] == 1.234
+
+
+def test_choosing_columns(read):
+    frame = read(CLEAN, ["close", "open"])
+    assert list(frame) == ["Close", "Open"] and frame.index.name == "Date"
+    np.testing.assert_array_equal(frame, np.c_[VALUES, 1:5])
+    assert read(CLEAN, ["Close"]).shape == (4, 1)
+    with pytest.raises(ValueError, match=r"column= to one of 'Open', 'Close'"):
+        read(CLEAN, None)
+
+
+@pytest.mark.parametrize(
+    ("content", "index", "values"),
+    [
+        ("1.5\nNA\n-2\n", [0, 1, 2], [1.5, np.nan, -2]),
+        ("y\n1,5\n2,25\n-2\n", [0, 1, 2], [1.5, 2.25, -2]),
+        ('y\n1.5\n""\n-2\n', [0, 1, 2], [1.5, np.nan, -2]),
+        (",0\n0,1.5\n1,\n2,-2.0\n", [0, 1, 2], [1.5, np.nan, -2]),
+        ("1871,1120\n1872,1160\n1873,963\n", [1871, 1872, 1873], [1120, 1160, 963]),
+        ("Year,flow\n1873,963\n1872,1160\n1871,1120\n", [1871, 1872, 1873], [1120, 1160, 963]),
+    ],
+)
+def test_files_without_dates(read, content, index, values):
+    series = read(content, None)
+    assert list(series.index) == index
+    np.testing.assert_array_equal(series, values)
+
+
+def test_the_column_name_settles_the_code_page(read):
+    content = CLEAN.replace("Close", "Цена").encode("cp1251")
+    assert read(content, "цена").name == "Цена"
+    with pytest.raises(ValueError, match="encoding="):
+        read(content, None)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("2024-02-01", "2023-02-01"), "out of order at line 4"),
+        (CLEAN.replace("987", "-999"), 'missing="-999"'),
+        ("Close\n1\n\n2\n", "Line 3 .* left out"),
+        ("When,Close\nwk 2,1\nwk 1,2\n", "No dates were found"),
+    ],
+)
+def test_a_doubt_gets_a_warning(read, content, message):
+    with pytest.warns(xj.ReliabilityWarning, match=message):
+        read(content)
+
+
+def test_a_large_file_is_refused(tmp_path):
+    with (path := tmp_path / "large.csv").open("wb") as file:
+        file.truncate(MAX_BYTES + 1)
+    with pytest.raises(ValueError, match="limit of 100 MB"):
+        xj.read_series(path)
+
+
+def test_written_text_is_not_a_formula():
+    frame = pd.DataFrame({"@a": [-1.5], "b;=1": [2]}, pd.Index(["-x"], name=" =cmd()"))
+    assert as_csv(frame) == "'=cmd(),'@a,\"b,=1\"\n'-x,-1.5,2\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "size", "first", "last"),
+    [
+        ("yahoo_BTC-USD", "close", 203, "2020-12-18", "2021-07-08"),
+        ("investing_bitcoin", "price", 203, "2020-12-18", "2021-07-08"),
+        ("fred_DCOILWTICO", None, 260, "2017-01-02", "2017-12-29"),
+        ("bundesbank_usd_eur", None, 257, "2021-08-01", "2022-04-14"),
+    ],
+)
+def test_files_as_their_sites_export_them(data_dir, name, column, size, first, last):
+    series = xj.read_series(data_dir / "messy" / f"{name}.csv", column)
+    assert (len(series), *series.index[[0, -1]].astype(str)) == (size, first, last)
+    told = {"sep": ";", "decimal": ",", "skiprows": 8} if "bund" in name else {"thousands": ","}
+    plain = pd.read_csv(data_dir / "messy" / f"{name}.csv", na_values=".", **told)
+    values = plain[column.title()] if column else plain.iloc[:, 1]
+    np.testing.assert_allclose(series, values[::-1] if "investing" in name else values)
+
+
+def test_reading_does_not_import_jax():
+    script = "import sys, xmcjax; xmcjax.read_series; assert 'jax' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script], check=True)

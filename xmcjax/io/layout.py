@@ -1,0 +1,237 @@
+"""Where a file's table is: its column names, its rows of data and its column of times."""
+
+import collections
+import dataclasses
+import re
+from collections.abc import Sequence
+
+from xmcjax.core.errors import warn
+from xmcjax.io.cells import Row, fold, is_count, sample
+from xmcjax.io.dates import is_date, not_a_date
+from xmcjax.io.numbers import is_number
+
+_TIME_NAME = re.compile(
+    r"(.* )?(date|datum|fecha|datetime|timestamp)( .*)?|dates|time( period)?|period|day|week|month"
+    r"|quarter|year|jahr|année|año|zeit|t|step|obs|дата|日期|日付|날짜"
+)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|min|max|count)\b.*")
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """The rows of data. `time` and `numeric` are positions in `names`."""
+
+    names: list[str]
+    rows: list[Row]
+    time: int | None
+    dated: bool  # whether the times are spelled as dates, not as numbers
+    numeric: list[int]
+
+    def cells(self, column: int) -> list[str]:
+        return [row.at(column) for row in self.rows]
+
+
+def find_column(names: Sequence[str], name: str, option: str) -> int:
+    """The position of a name, in any case unless only its case tells two columns apart."""
+    found = [i for i, n in enumerate(names) if n == name]
+    found = found or [i for i, n in enumerate(names) if fold(n) == fold(name)]
+    if len(found) != 1:
+        raise ValueError(f"it has no column {name!r}. Set {option}= to one of {listing(names)}.")
+    return found[0]
+
+
+def listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return ", ".join(map(repr, names[:20])) + more
+
+
+def find_table(
+    rows: list[Row],
+    wanted: Sequence[str],
+    *,
+    date_column: str | bool | None,
+    date_format: str | None,
+    missing: frozenset[str],
+) -> Table:
+    """Tell the data from the titles above and the notes below. No row of data is passed over."""
+    numeric, dates = _kinds(rows, date_format, missing)
+
+    def is_value(cell: str) -> bool:
+        return cell.lower() in missing or is_number(cell)
+
+    def is_data(row: Row) -> bool:
+        cells = [row.cells[j] for j in numeric if j < len(row.cells)]
+        if dates:
+            return is_date(row.at(dates[0]), date_format) and any(map(is_value, cells))
+        labelled = _SUMMARY.fullmatch(fold(row.cells[0])) and row is rows[-1]
+        units = not row.cells[0] and row.cells[-1] == "-" and not any(map(is_number, cells))
+        return (
+            any(cells) and all(map(is_value, cells)) and not (_is_unnamed(row) or labelled or units)
+        )
+
+    start = next((i for i, row in enumerate(rows) if is_data(row)), None)
+    if start is None:
+        raise ValueError("it has no rows of numbers. Check the file, or set separator=.")
+    stop = next(i for i in range(len(rows), 0, -1) if is_data(rows[i - 1]))
+    # Rows at either end that look like spoilt data are kept, so that their fault is reported.
+    while start and _is_spoilt(
+        rows[start - 1], numeric, dates, date_format, [date_column, *wanted]
+    ):
+        start -= 1
+    for i in range(stop, len(rows)):
+        if _is_spoilt(rows[i], numeric, dates, date_format, []):
+            stop = i + 1
+    header = _find_header(rows[:start], numeric, dates, wanted)
+    data = [row for row in rows[start:stop] if header is None or row.cells != header.cells]
+    names = _names(header, _check_widths(header, data, numeric))
+    if date_column is False:
+        return Table(names, data, None, False, numeric)
+    if isinstance(date_column, str):
+        time: int | None = find_column(names, date_column, "date_column")
+    elif dates:
+        time = _choose_dates(names, data, dates)
+    else:
+        time = _find_numeric_time(names, data, numeric, wanted)
+    if time is None:
+        _warn_undated(header, rows, start, stop, numeric)
+    elif time not in numeric and time not in dates and date_format is None:
+        raise not_a_date(data[0].at(time), data[0].line)
+    dated = time in dates or date_format is not None
+    return Table(names, data, time, dated, [j for j in numeric if j != time])
+
+
+def _kinds(
+    rows: list[Row], date_format: str | None, missing: frozenset[str]
+) -> tuple[list[int], list[int]]:
+    """The columns of numbers and of dates, judged by the rows that hold either."""
+    counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
+    some = sample(rows)
+    for row in some:
+        kinds = {
+            j: "number" if is_number(cell) else "date" if is_date(cell, date_format) else "text"
+            for j, cell in enumerate(row.cells)
+            if cell.lower() not in missing
+        }
+        if set(kinds.values()) - {"text"}:
+            counts["rows"][0] += 1
+            for j, kind in kinds.items():
+                counts[kind][j] += 1
+    numeric = [j for j, n in counts["number"].items() if n >= counts["text"][j] + counts["date"][j]]
+    dates = [j for j, n in counts["date"].items() if 2 * n >= counts["rows"][0]]
+    return sorted(numeric), sorted(dates)
+
+
+def _is_unnamed(row: Row) -> bool:
+    """Whether this is the header that pandas gives to columns without names."""
+    return row.line == 1 and row.cells == ["", *map(str, range(len(row.cells) - 1))]
+
+
+def _is_spoilt(
+    row: Row, numeric: list[int], dates: list[int], date_format: str | None, names: Sequence
+) -> bool:
+    """Whether a row next to the data has a date or numbers, and is no header, total or note."""
+    if dates and is_date(row.at(dates[0]), date_format) and len(row.cells) > 1:
+        return True
+    if dates and not names and re.fullmatch(r"\d[\d./-]*", row.at(dates[0])):
+        return True  # a last row that was cut off
+    folded = [fold(cell) for cell in row.cells]
+    if _is_unnamed(row) or any(_TIME_NAME.fullmatch(c) or _SUMMARY.fullmatch(c) for c in folded):
+        return False
+    if any(isinstance(name, str) and fold(name) in folded for name in names):
+        return False
+    return 2 * sum(is_number(row.at(j)) for j in numeric) >= len(numeric)
+
+
+def _find_header(
+    above: list[Row], numeric: list[int], dates: list[int], wanted: Sequence[str]
+) -> Row | None:
+    """The row that is most like column names, among titles, units and other details."""
+
+    def merit(i: int) -> tuple:
+        row = above[i]
+        folded = [fold(cell) for cell in row.cells]
+        return (
+            len(row.cells) > max(numeric + dates),
+            sum(fold(name) in folded for name in wanted),
+            len({fold(row.at(j)) for j in numeric} - {""}),
+            any(_TIME_NAME.fullmatch(cell) for cell in folded),
+            i > 0 and row is above[-1] and row.line > above[i - 1].line + 1,  # after a blank line
+        )
+
+    # A lone cell above several columns is a title.
+    least = 1 if len(numeric + dates) == 1 else 2
+    named = [i for i, row in enumerate(above) if len(row.cells) >= least]
+    named = [i for i in named if any(above[i].at(j) for j in numeric)]
+    return above[max(named, key=merit)] if named else None
+
+
+def _check_widths(header: Row | None, data: list[Row], numeric: list[int]) -> int:
+    """The number of columns. A row with more or fewer cells may have its values out of place."""
+    usual = collections.Counter(len(row.cells) for row in data).most_common(1)[0][0]
+    width = usual if header is None else len(header.cells)
+    for row in data:
+        long = len(row.cells) > max(usual, width) or any(row.cells[width:])
+        short = len(row.cells) <= min(numeric[-1], usual - 1) and any(map(row.at, numeric))
+        if long or short:
+            raise ValueError(
+                f"line {row.line} has {len(row.cells)} cells, but the table has {width} columns. "
+                "Put quotes around a value that holds the separator, and delete a note, a cut-off "
+                "row or a second table."
+            )
+    return width
+
+
+def _names(header: Row | None, width: int) -> list[str]:
+    """Each column's name. Its position, counted from 1, marks one that is absent or repeated."""
+    given = [" ".join(header.at(j).split()) if header else "" for j in range(width)]
+    counts = collections.Counter(given)
+    return [
+        name if name and counts[name] == 1 else f"{name or 'column'}_{j + 1}"
+        for j, name in enumerate(given)
+    ]
+
+
+def _choose_dates(names: list[str], data: list[Row], dates: list[int]) -> int:
+    named = [j for j in dates if _TIME_NAME.fullmatch(fold(names[j]))] or dates
+    if any(row.at(j) != row.at(named[0]) for j in named[1:] for row in data):
+        choices = listing([names[j] for j in named])
+        raise ValueError(f"several columns hold dates. Set date_column= to one of {choices}.")
+    return named[0]
+
+
+def _find_numeric_time(
+    names: list[str], data: list[Row], numeric: list[int], wanted: Sequence[str]
+) -> int | None:
+    """A column with the name of a time, or else a first column that looks like one."""
+    asked = set(map(fold, wanted))
+    free = [j for j, name in enumerate(names) if fold(name) not in asked and numeric != [j]]
+    if named := [j for j in free if _TIME_NAME.fullmatch(fold(names[j]))]:
+        return named[0]
+    first = [row.at(0) for row in data]
+    compact = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", cell) for cell in first)
+    # Only years and days are trusted to count down, since that reverses the series.
+    counts = len(first) > 2 and is_count(first) and (len(first[-1]) >= 4 or first[0] in ("0", "1"))
+    return 0 if 0 in free and (compact or counts) else None
+
+
+def _warn_undated(
+    header: Row | None, rows: list[Row], start: int, stop: int, numeric: list[int]
+) -> None:
+    """Without dates, a row that is left out or out of order shifts the series unseen."""
+    data = rows[start:stop]
+    for j, cell in enumerate(data[0].cells):
+        if j not in numeric and all(re.search(r"\d", row.at(j)) for row in data):
+            warn(
+                f"No dates were found, so the rows keep the file's order. If {cell!r} is a date, "
+                "give its column and spelling with date_column= and date_format=."
+            )
+            break
+    lines = {row.line for row in data}
+    first = data[0].line if header is None else header.line + 1
+    left_out = [n for n in range(first, data[-1].line) if n not in lines]
+    left_out += [row.line for row in rows[stop:] if any(row.at(j) for j in numeric)]
+    if left_out:
+        warn(
+            f"Line {left_out[0]} has no number and was left out. The file has no dates, so write "
+            "NA there if it is a step with a missing value."
+        )

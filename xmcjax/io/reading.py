@@ -1,0 +1,164 @@
+"""`xj.read_series`: a series from a file as a website or a spreadsheet wrote it."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+import pandas as pd
+
+from xmcjax.core.errors import warn
+from xmcjax.io.cells import read_text, sample, split_rows
+from xmcjax.io.dates import ORDERS, is_sorted, read_dates, read_numeric_times
+from xmcjax.io.layout import Table, find_column, find_table, listing
+from xmcjax.io.numbers import MARKS, MISSING, read_numbers
+
+_CODES = (-99.99, -999, -999.99, -9999, -99999)  # that publishers write for a missing value
+_GUESSED = 'The file is not in UTF-8: give its code page, such as encoding="cp1252" or "cp1251".'
+
+
+def read_series(
+    path: str | os.PathLike,
+    column: str | Sequence[str] | None = None,
+    *,
+    date_column: str | Literal[False] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    date_format: str | None = None,
+    duplicates: Literal["first", "last", "mean"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    missing: str | Sequence[str] = (),
+    separator: str | None = None,
+    encoding: str | None = None,
+) -> Any:
+    """Read one column of a CSV or TSV file as a Series, or a list of columns as a DataFrame.
+
+    The values are floats with NaN for a gap, oldest first, on the file's dates. The options are
+    found from the file. Where it can be read in two ways, a `ValueError` names the line and the
+    option that settles it. Files above 100 MB are refused.
+
+    Args:
+        column: a name, in any case. It may be left out if only one column holds numbers.
+        date_column: the name of the times, or False to number the rows as they come.
+        date_order: of the day, the month and the year in a date such as 01/02/2024.
+        date_format: a `strptime` format; or "excel" or "excel1904" for a count of days.
+        duplicates: what to keep of rows with the same date; "first" and "last" are in file order.
+        decimal: the decimal mark.
+        missing: marks of a missing value besides the usual ones, such as "-999".
+        separator, encoding: of the cells, and of the text.
+    """
+    for name, value, choices in (
+        ("date_order", date_order, tuple(ORDERS)),
+        ("duplicates", duplicates, ("first", "last", "mean")),
+        ("decimal", decimal, MARKS),
+    ):
+        if value is not None and value not in choices:
+            raise ValueError(f"{name} must be one of {listing(choices)}; got {value!r}.")
+    if separator is not None and (len(separator) != 1 or separator in '"\r\n'):
+        raise ValueError(f'separator must be one character, such as ";"; got {separator!r}.')
+    wanted = [] if column is None else _as_list(column)
+    if column is not None and not wanted:
+        raise ValueError("column is an empty list. Name at least one column.")
+    marks = MISSING | {mark.strip().lower() for mark in _as_list(missing)}
+    path, guessed = Path(path).expanduser(), False
+    try:
+        text, guessed = read_text(path, encoding, [*wanted, date_column or ""])
+        if not text.strip():
+            raise ValueError("it is empty. Download or export it again.")
+        rows, separator = split_rows(text, separator)
+        table = find_table(
+            rows, wanted, date_column=date_column, date_format=date_format, missing=marks
+        )
+        index = _read_index(table, date_order, date_format)
+        columns = {}
+        for j in _choose_columns(table, wanted):
+            columns[table.names[j]] = read_numbers(
+                table.cells(j),
+                [row.line for row in table.rows],
+                table.names[j],
+                decimal=decimal,
+                missing=marks,
+                neighbours=(row.at(k) for row in sample(table.rows) for k in table.numeric),
+                separator=separator,
+            )
+        frame = _in_order(pd.DataFrame(columns, index), table, duplicates)
+    except ValueError as error:
+        hint = f" {_GUESSED}" if guessed and not str(error).isascii() else ""
+        raise ValueError(f"{path}: {error}{hint}") from None
+    for name in (*frame.columns, frame.index.name):
+        if guessed and not name.isascii():
+            warn(f"The name {name!r} may be misspelled. {_GUESSED}")
+    for name, lowest in frame.min().items():
+        if lowest in _CODES:
+            warn(
+                f'Column {name!r} holds {lowest:g}. If that marks a gap, pass missing="{lowest:g}".'
+            )
+    return frame.iloc[:, 0] if column is None or not pd.api.types.is_list_like(column) else frame
+
+
+def _as_list(names: Any) -> list[str]:
+    return [str(name) for name in (names if pd.api.types.is_list_like(names) else [names])]
+
+
+def _choose_columns(table: Table, wanted: Sequence[str]) -> list[int]:
+    if not wanted:
+        if len(table.numeric) != 1:
+            choices = listing([table.names[j] for j in table.numeric] or table.names)
+            how_many = "several columns hold" if table.numeric else "no other column holds"
+            raise ValueError(f"{how_many} numbers. Set column= to one of {choices}.")
+        return table.numeric
+    columns = [find_column(table.names, name, "column") for name in wanted]
+    if table.time in columns:
+        raise ValueError(f"column {table.names[table.time]!r} holds the times. Choose another.")
+    if len(set(columns)) < len(columns):
+        raise ValueError(f"a column is asked for twice in {listing(wanted)}. Name each once.")
+    return columns
+
+
+def _read_index(table: Table, order: str | None, date_format: str | None) -> pd.Index:
+    if table.time is None:
+        if order or date_format:
+            raise ValueError("no column holds such dates. Check date_format=, or set date_column=.")
+        return pd.RangeIndex(len(table.rows), name="step")
+    cells, lines = table.cells(table.time), [row.line for row in table.rows]
+    name = table.names[table.time]
+    if table.dated:
+        if date_format is None and len(set(cells)) < len(cells):
+            cells = _with_clock(cells, table)
+        index = read_dates(cells, lines, order=order, date_format=date_format)
+    else:
+        index = read_numeric_times(cells, lines, name)
+    if name == f"column_{table.time + 1}":
+        name = "date" if isinstance(index, pd.DatetimeIndex) else "time"
+    return index.rename(name)
+
+
+def _with_clock(days: list[str], table: Table) -> list[str]:
+    """Join the time of day to the dates, where it has a column of its own."""
+    for j in range(len(table.names)):
+        if ":" not in days[0] and all(re.match(r"\d\d?:\d\d", row.at(j)) for row in table.rows):
+            return [f"{day} {clock}" for day, clock in zip(days, table.cells(j), strict=True)]
+    return days
+
+
+def _in_order(frame: pd.DataFrame, table: Table, duplicates: Any) -> pd.DataFrame:
+    """Oldest first, with one row for each time."""
+    index = frame.index
+    if table.time is not None and index.has_duplicates:
+        if duplicates is None:
+            second = int(index.duplicated().argmax())
+            rows = table.rows[int((index == index[second]).argmax())], table.rows[second]
+            raise ValueError(
+                f"lines {rows[0].line} and {rows[1].line} have the same date, "
+                f'{rows[1].at(table.time)!r}. Pass duplicates="first", "last" or "mean" to keep '
+                "one value, or date_column=False if every row is a step."
+            )
+        if duplicates == "mean":
+            frame = frame.groupby(level=0, sort=False).mean()
+        else:
+            frame = frame[~index.duplicated(keep=duplicates)]
+    if not is_sorted(frame.index):
+        rising = index[1:] >= index[:-1]
+        row = table.rows[int((rising != (rising.mean() >= 0.5)).argmax()) + 1]
+        warn(f"The dates are out of order at line {row.line}, and were sorted. Check for a typo.")
+    return frame.sort_index()
