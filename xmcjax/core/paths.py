@@ -12,9 +12,11 @@ from jaxtyping import Float, Shaped
 
 from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.devices import to_host
 from xmcjax.core.diagnostics import pareto_index, sum_standard_error
 from xmcjax.core.series import Labels
-from xmcjax.plot.bands import plot_bands
+from xmcjax.plot import draws
+from xmcjax.plot.bands import find_step, plot_bands
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,8 +103,8 @@ class Paths(struct.PyTreeNode):
             raise ValueError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {q}.")
         if is_concrete(self.states, self.log_weights, q):
             # On a CPU, NumPy selects and sorts many times faster than XLA.
-            weights = None if self.log_weights is None else np.asarray(self.weights, np.float64)
-            states = np.asarray(self.states)
+            weights = None if self.log_weights is None else self._host_weights()
+            states = to_host(self.states)
             return jnp.asarray(np.quantile(states, q, 0, method="inverted_cdf", weights=weights))
         return _traced_quantile(self.states, self.weights, jnp.asarray(q))
 
@@ -125,7 +127,7 @@ class Paths(struct.PyTreeNode):
         columns = {"mean": mean, "sd": jnp.sqrt(self.mean(lambda x: (x - mean) ** 2))}
         names = (f"{100 * q:g}%" for q in quantiles)
         columns |= dict(zip(names, self.quantile(quantiles), strict=True))
-        table = np.stack([np.reshape(c, (len(mean), -1)) for c in columns.values()], axis=-1)
+        table = np.stack([to_host(c).reshape(len(mean), -1) for c in columns.values()], axis=-1)
         frames = {
             name: pd.DataFrame(table[:, i], self.labels.index, list(columns))
             for i, name in enumerate(self._state_names())
@@ -139,28 +141,62 @@ class Paths(struct.PyTreeNode):
 
         A vector state gets a panel for each of its first six elements, or for `element` alone.
         """
-        states = np.asarray(self.states).reshape(*self.states.shape[:2], -1)
+        states = to_host(self.states).reshape(*self.states.shape[:2], -1)
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.8; got {level}.")
-        if element is not None and not 0 <= element < states.shape[2]:
-            raise ValueError(f"element must be from 0 to {states.shape[2] - 1}; got {element}.")
         first = list(range(min(states.shape[2], 6 if ax is None else 1)))
-        shown = first if element is None else [element]
+        shown = first if element is None else [self._check_element(element)]
         flat = self.replace(states=states[..., shown])
-        # Evenly spaced points of the weights' distribution function pick paths without a key.
-        points = (np.arange(num_paths) + 0.5) / max(num_paths, 1)
-        chosen = np.searchsorted(np.cumsum(self.weights), points).clip(max=len(states) - 1)
+        chosen = draws.spread_over(self._host_weights(), num_paths)
         data = self.observations
         return plot_bands(
-            np.asarray(flat.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])),
-            np.asarray(flat.states)[chosen],
-            None if data is None else np.asarray(data).reshape(len(data), -1),
+            to_host(flat.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])),
+            to_host(flat.states)[chosen],
+            None if data is None else to_host(data).reshape(len(data), -1),
             level=level,
             index=self.labels.index,
             state_names=[self._state_names()[i] for i in shown],
             data_names=self.labels.names,
             ax=ax,
         )
+
+    def plot_density(self, step: int | str, *, element: int = 0, ax: Any = None) -> Any:
+        """Plot the law of the state at one step, before and after weighting; returns the axes.
+
+        A step is a position, counted from 0, or a label of y's index as a string.
+        """
+        values, name = self._at(step, element)
+        weightings = {"unweighted": np.full(len(values), 1 / len(values))}
+        if self.log_weights is not None:
+            weightings["weighted"] = self._host_weights()
+        return draws.plot_density(values, weightings, name=name, ax=ax)
+
+    def plot_joint(
+        self,
+        first: int | str,
+        second: int | str,
+        *,
+        element: int | tuple[int, int] = 0,
+        levels: Sequence[float] = (0.5, 0.9),
+        num_points: int = 2000,
+        ax: Any = None,
+    ) -> Any:
+        """Scatter the states at two steps, with contours around `levels` of the mass.
+
+        A pair of elements gives one for each step. Returns the axes.
+        """
+        elements = np.broadcast_to(element, 2).tolist()
+        values, names = zip(*map(self._at, (first, second), elements), strict=True)
+        pairs, weights = np.stack(values, axis=1), self._host_weights()
+        return draws.plot_joint(
+            pairs, weights, levels=levels, num_points=num_points, names=names, ax=ax
+        )
+
+    def plot_weights(self, *, ax: Any = None) -> Any:
+        """Plot how much of the weight the heaviest draws hold; returns the axes."""
+        if self.log_weights is None:
+            raise ValueError("These paths have no weights. xj.reweight(model, y, paths) adds them.")
+        return draws.plot_weights(self._host_weights(), pareto_k=float(self.pareto_k), ax=ax)
 
     def __repr__(self) -> str:
         weighted = "unweighted" if self.log_weights is None else "weighted"
@@ -174,6 +210,21 @@ class Paths(struct.PyTreeNode):
         centre = jnp.where(jnp.isfinite(centre), centre, 0.0)
         terms = jnp.where(weights > 0, weights * (values - centre[None]), 0.0)
         return centre + jnp.sum(terms, axis=0)
+
+    def _host_weights(self) -> np.ndarray:
+        return to_host(self.weights).astype(np.float64)
+
+    def _check_element(self, element: int) -> int:
+        if not 0 <= element < (size := len(self._state_names())):
+            raise ValueError(f"element must be from 0 to {size - 1}; got {element}.")
+        return element
+
+    def _at(self, step: int | str, element: int) -> tuple[np.ndarray, str]:
+        """The draws of one element at one step, and their name."""
+        t, label = find_step(step, self.labels.index, self.states.shape[1])
+        name = self._state_names()[self._check_element(element)]
+        values = to_host(self.states[:, t]).reshape(len(self.states), -1)[:, element]
+        return values, f"{name} at {label}"
 
     def _state_names(self) -> list[str]:
         size = self.states[0, 0].size

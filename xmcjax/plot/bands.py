@@ -15,6 +15,20 @@ def time_axis(index: Any, num_steps: int) -> np.ndarray:
     return np.asarray(index)
 
 
+def find_step(step: Any, index: Any, num_steps: int) -> tuple[int, str]:
+    """The position and the name of a step that is given by its position or by its label."""
+    names = [] if index is None else list(index.astype(str))
+    if isinstance(step, int | np.integer):
+        t = step % num_steps if -num_steps <= step < num_steps else None
+    else:
+        found = (i for i, name in enumerate(names) if name == step or index[i] == step)
+        t = next(found, None)
+    if t is None:
+        labels = f", or a label from {names[0]!r} to {names[-1]!r}" if names else ""
+        raise ValueError(f"A step is a position from 0 to {num_steps - 1}{labels}; got {step!r}.")
+    return int(t), names[t] if names else f"step {t}"
+
+
 def plot_bands(
     bands: np.ndarray,
     paths: np.ndarray,
@@ -24,6 +38,7 @@ def plot_bands(
     index: Any,
     state_names: Sequence[str],
     data_names: Sequence[str],
+    centre: str = "median",
     ax: Any = None,
 ) -> Any:
     """Plot `bands` `(3, T, d)` and `paths` `(n, T, d)`, one panel an element, with `data` `(T, m)`.
@@ -51,7 +66,7 @@ def plot_bands(
         panel.fill_between(time, low, high, color="C0", alpha=0.25, lw=0, label=f"{level:.0%} band")
         for line in panel.plot(time, paths[..., i].T, color="C0", alpha=0.4, lw=0.5)[:1]:
             line.set_label("draws")
-        panel.plot(time, median, color="C0", lw=1.8, marker="o" * (len(time) == 1), label="median")
+        panel.plot(time, median, color="C0", lw=1.8, marker="o" * (len(time) == 1), label=centre)
         panel.set_ylabel(state_names[i])
     if data is not None:
         lines = data_ax.plot(time, data, ".", ms=3, color="0.25" if data.shape[1] == 1 else None)

@@ -5,12 +5,7 @@ from typing import Any
 
 import numpy as np
 
-
-def new_axes(ax: Any) -> Any:
-    """The given axes, or those of a new figure."""
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(figsize=(5.5, 3.4), layout="constrained")[1] if ax is None else ax
+from xmcjax.plot.axes import new_axes
 
 
 def plot_curve(losses: np.ndarray, *, ax: Any = None) -> Any:
