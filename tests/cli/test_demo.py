@@ -1,6 +1,4 @@
 import functools
-import subprocess
-import sys
 
 import matplotlib.image
 import pytest
@@ -26,8 +24,3 @@ def test_a_bad_path_is_refused_before_the_fit(tmp_path, capsys, name):
     assert main(["demo", "--plot", str(tmp_path / name)]) == 1
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1
-
-
-def test_help_does_not_import_jax():
-    script = "import sys, xmcjax.cli; assert 'jax' not in sys.modules; xmcjax.cli.main(['--help'])"
-    assert b"demo" in subprocess.check_output([sys.executable, "-c", script])

@@ -1,31 +1,38 @@
 """The command line. JAX is imported only when a command runs, so that --help answers at once."""
 
-import argparse
+import importlib
+import io
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 
+from xmcjax.cli.messages import describe, in_shell_terms, say
+from xmcjax.cli.parser import UsageError, build_parser
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status."""
-    parser = argparse.ArgumentParser(
-        prog="xmcjax", description="Smoothing for any state space model that can be simulated."
-    )
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    about = "smooth the Nile flow and the volatility of oil returns, and plot both"
-    demo = commands.add_parser("demo", help=about, description=about)
-    demo.add_argument("--plot", default="xmcjax-demo.png", metavar="FILE", help="(%(default)s)")
-    demo.add_argument("--seed", type=int, default=0, help="of the random key (%(default)s)")
-    options = parser.parse_args(arguments)
     try:
-        from xmcjax.cli.demo import run
-
+        options = build_parser().parse_args(arguments)
+    except UsageError as error:
+        say(str(error))
+        return 2
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a legacy code page lacks the Greek letters
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr)  # type: ignore[assignment]
-            run(options.plot, options.seed)
-    except (OSError, ValueError) as error:
-        print(f"xmcjax: {error}", file=sys.stderr)
-        return 1
+            warnings.showwarning = lambda text, *_: say(f"warning: {in_shell_terms(str(text))}")  # type: ignore[assignment]
+            importlib.import_module(f"xmcjax.cli.{options.command}").run(options)
+            sys.stdout.flush()
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        if options.traceback:
+            raise
+        say(f"xmcjax: {describe(error, getattr(options, 'model', None))}")
+        return 1
     return 0

@@ -1,5 +1,6 @@
 """`xmcjax demo`: the main job on the two series that ship with the package."""
 
+from argparse import Namespace
 from typing import Any
 
 import jax
@@ -9,21 +10,20 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import xmcjax as xj
+from xmcjax.cli.outputs import picture_format
 from xmcjax.core.atomic import check_writable, replacing
 from xmcjax.core.model import Model
 
 _DRAWS = 10_000
 
 
-def run(plot: str, seed: int) -> None:
+def run(options: Namespace) -> None:
     """Smooth both series, print how well it went, and write the figure."""
-    path = check_writable(plot)
+    path = check_writable(options.plot)
+    kind = picture_format(path)
     figure = Figure(figsize=(9, 7.5), layout="constrained")
-    kind = path.suffix[1:].lower()
-    if kind not in figure.canvas.get_supported_filetypes():
-        raise ValueError(f"{path} does not end in a picture format. Use .png, .pdf or .svg.")
     top, middle, bottom = figure.subplots(3, height_ratios=[3, 1.5, 3])
-    nile_key, oil_key = jax.random.split(jax.random.key(seed))
+    nile_key, oil_key = jax.random.split(jax.random.key(options.seed))
     _nile(nile_key, top)
     _oil(oil_key, middle, bottom)
     with replacing(path) as file:

@@ -1,0 +1,48 @@
+"""`xmcjax estimate`."""
+
+import dataclasses
+import json
+from argparse import Namespace
+
+import jax
+import numpy as np
+
+import xmcjax as xj
+from xmcjax.cli.models import build_model, given_parameters
+from xmcjax.cli.outputs import check_outputs, note, write_results
+from xmcjax.cli.series import load_series, summary
+from xmcjax.cli.settings import build_method, precision, show_progress
+
+
+def run(options: Namespace) -> None:
+    check_outputs(options)
+    free = [name.replace("-", "_") for names in options.free for name in names.split(",") if name]
+    if options.option and options.method is None:
+        raise ValueError("--option belongs to a method. Name it with --method.")
+    if options.save_params and any("." in name for name in free):
+        raise ValueError("--save-params cannot hold the fields of an inner model. Use --out.")
+    y = load_series(options)
+    with precision(options):
+        model = build_model(options)
+        if options.method is None and isinstance(model, xj.SwitchingModel):
+            options.method = "em"
+        method = options.method and build_method(options)
+        limit = {"max_iterations": options.max_iterations} if options.max_iterations else {}
+        if hasattr(method, "estimate"):  # it has a search of its own
+            method, limit = dataclasses.replace(method, **limit), {}
+        result = xj.estimate(
+            jax.random.key(options.seed),
+            model,
+            y,
+            free=free,
+            method=method,
+            progress=show_progress(options),
+            **limit,
+        )
+    files = {}
+    if options.save_params:
+        estimates = {name: np.asarray(getattr(result.model, name)).tolist() for name in free}
+        text = json.dumps(given_parameters(options) | estimates, indent=2)
+        files[options.save_params] = f"{text}\n".encode()
+    note(options, f"{summary(y)}\n{repr(result).splitlines()[0]}")
+    write_results(options, result.to_frame().rename_axis("parameter"), files)

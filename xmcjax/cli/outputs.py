@@ -1,0 +1,114 @@
+"""What a command writes. Paths are checked before the work, and files appear only when whole."""
+
+import contextlib
+import io
+import itertools
+import sys
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from xmcjax.cli.messages import say
+from xmcjax.core.atomic import check_writable, replacing
+from xmcjax.io.writing import as_csv
+from xmcjax.plot.bands import plot_bands
+
+_MOST_PANELS = 6
+
+
+def note(options: Namespace, text: str) -> None:
+    if not options.quiet:
+        say(text)
+
+
+def picture_format(path: str | Path) -> str:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if (kind := Path(path).suffix[1:].lower()) not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"{path} does not end in a picture format. Use .png, .pdf or .svg.")
+    return kind
+
+
+def check_outputs(options: Namespace) -> None:
+    """Refuse a path that cannot be written, or that is another of the command's files."""
+
+    def given(*names: str) -> list[tuple[str, Path]]:
+        paths = {f"--{name.replace('_', '-')}": getattr(options, name, None) for name in names}
+        return [(flag, Path(path)) for flag, path in paths.items() if path is not None]
+
+    written = given("out", "plot", "save_fit", "save_params")
+    read = [("FILE", Path(options.file)), *given("load_fit", "load_params")]
+    read.append(("--model", Path((options.model or "").rpartition(":")[0])))
+    for flag, path in written:
+        check_writable(path)
+        if flag == "--plot":
+            picture_format(path)
+        if flag == "--out" and path.suffix.lower() in (".xlsx", ".xls", ".png", ".pdf", ".parquet"):
+            raise ValueError(f"--out writes CSV, so {path} would not open. End its name in .csv.")
+    for (a, first), (b, second) in (
+        *itertools.combinations(written, 2),
+        *itertools.product(written, read),
+    ):
+        same = first.exists() and second.exists() and first.samefile(second)
+        updates = (a, b) == ("--save-params", "--load-params")
+        if (same or first.resolve() == second.resolve()) and not updates:
+            raise ValueError(f"{a} and {b} are the same file, {first}. Give {a} another name.")
+
+
+def write_results(options: Namespace, table: pd.DataFrame, files: Mapping[str, bytes]) -> None:
+    """Write the table, to --out or to standard output, and the other files."""
+    text = as_csv(table)
+    if options.out is not None:
+        # Excel needs the byte-order mark to know UTF-8.
+        files = {options.out: text.encode("ascii" if text.isascii() else "utf-8-sig"), **files}
+    with contextlib.ExitStack() as stack:
+        for path, content in files.items():
+            stack.enter_context(replacing(path)).write(content)
+    if options.out is None:
+        sys.stdout.write(text)
+    if files:
+        note(options, f"Wrote {' and '.join(files)}")
+
+
+def levels_of(options: Namespace) -> tuple[float, ...]:
+    """The levels of the quantiles, in order."""
+    levels = tuple(sorted(set(options.quantiles or (0.1, 0.5, 0.9))))
+    if options.plot and len(levels) < 2:
+        raise ValueError("--plot draws a band between two --quantiles. Give at least two.")
+    return levels
+
+
+def write_bands(options: Namespace, table: pd.DataFrame, y: pd.DataFrame) -> None:
+    """Write a table like that of `Paths.to_frame`, and its figure."""
+    files = {options.plot: _figure(table, y, options)} if options.plot else {}
+    write_results(options, table, files)
+
+
+def _figure(table: pd.DataFrame, y: pd.DataFrame, options: Namespace) -> bytes:
+    import matplotlib.pyplot as plt
+
+    table = table if table.columns.nlevels == 2 else pd.concat({"x": table}, axis=1)
+    names = list(table.columns.unique(0))[:_MOST_PANELS]
+    low, *_, high = (name for name in table.columns.unique(1) if name.endswith("%"))
+    centre = "50%" if "50%" in table.columns.unique(1) else "mean"
+    bands = np.stack([table.xs(c, axis=1, level=1)[names] for c in (low, centre, high)])
+    with plt.rc_context({"text.parse_math": False}):  # a column's name may hold dollar signs
+        axes = plot_bands(
+            np.where(np.isfinite(bands), bands, np.nan),
+            np.empty((0, *bands.shape[1:])),
+            y.to_numpy(),
+            level=(float(high[:-1]) - float(low[:-1])) / 100,
+            index=y.index,
+            state_names=[f"{options.command}ed {name}" for name in names],
+            data_names=list(y.columns),
+            centre="mean" if centre == "mean" else "median",
+        )
+        figure, content = np.ravel(axes)[0].figure, io.BytesIO()
+        try:
+            figure.savefig(content, format=picture_format(options.plot), dpi=200)
+        finally:
+            plt.close(figure)
+    return content.getvalue()

@@ -1,0 +1,84 @@
+"""From NAME=VALUE arguments to the keywords of a model or a method."""
+
+import dataclasses
+import inspect
+import json
+from argparse import Namespace
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+
+import xmcjax as xj
+from xmcjax.cli.parser import METHODS
+
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def parse_pairs(pairs: Sequence[str], flag: str) -> dict[str, Any]:
+    """Numbers, lists, true, false and none; anything else stays text."""
+    values: dict[str, Any] = {}
+    for pair in pairs:
+        name, equals, text = (part.strip() for part in pair.partition("="))
+        if not (name and equals and text):
+            raise ValueError(f"{flag} takes NAME=VALUE with no space around =; got {pair!r}.")
+        if (name := name.replace("-", "_")) in values:
+            raise ValueError(f"{flag} gives {name} twice. Keep one.")
+        values[name] = _value(text)
+    return values
+
+
+def _value(text: str) -> Any:
+    for parse in (json.loads, float):
+        try:
+            return parse(text)
+        except ValueError:
+            continue
+    return _WORDS.get(text.lower(), text)
+
+
+def keywords_of(function: Callable) -> dict[str, Any]:
+    """Each keyword's default; `inspect.Parameter.empty` if it has none."""
+    parameters = inspect.signature(function).parameters.values()
+    return {
+        p.name: p.default for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    }
+
+
+def check_names(given: Mapping[str, Any], known: Sequence[str], owner: str, flag: str) -> None:
+    for name in given:
+        if name not in known:
+            choices = f"It takes {', '.join(known)}." if known else "It takes none."
+            raise ValueError(f"{owner} has no {flag} {name}. {choices}")
+
+
+def method_options(options: Namespace, known: Sequence[str]) -> dict[str, Any]:
+    """The keywords that --option gives."""
+    values = parse_pairs(options.option, "--option")
+    check_names(values, known, f"--method {options.method}", "--option")
+    return values
+
+
+def build_method(options: Namespace) -> Any:
+    """The method object that --method and --option name."""
+    cls = getattr(xj, METHODS[options.method])
+    known = [field.name for field in dataclasses.fields(cls)]
+    values = method_options(options, [name for name in known if name != "progress"])
+    if "estimator" in values:
+        names = {name.lower(): name for name in xj.estimators.__all__}
+        if (name := names.get(str(values["estimator"]).lower())) is None:
+            raise ValueError(f"estimator must be one of {', '.join(names)}.")
+        values["estimator"] = getattr(xj.estimators, name)()
+    if "progress" in known:
+        values["progress"] = show_progress(options)
+    return cls(**values)
+
+
+def precision(options: Namespace) -> Any:
+    """The context in which a command computes."""
+    return jax.enable_x64(options.float64 or jax.enable_x64.value)
+
+
+def show_progress(options: Namespace) -> bool | None:
+    """A bar in a terminal only, since it would clutter a log."""
+    return False if options.quiet else None
