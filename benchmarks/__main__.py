@@ -11,6 +11,7 @@ import sys
 import time
 
 from benchmarks import records
+from benchmarks.quick import compile_quickly
 
 _OUTCOMES = {0: "done", records.MISSED: "MISSED a target"}
 
@@ -59,6 +60,7 @@ def main(arguments=None):
         return run(name, options.quick, options.write)
 
     if options.quick:
+        compile_quickly()
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
             outcomes = list(pool.map(one, names))
     else:  # a measurement needs the machine to itself

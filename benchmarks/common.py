@@ -1,7 +1,9 @@
 """Options, timing, data and tables for every benchmark."""
 
 import argparse
+import concurrent.futures
 import importlib.metadata
+import multiprocessing
 import os
 import platform
 import statistics
@@ -56,6 +58,14 @@ def median_seconds(function, repeats=7):
     """The median time of warm calls; the first call, which compiles, is left out."""
     timed(function)
     return statistics.median(timed(function)[1] for _ in range(repeats))
+
+
+def in_new_process(function, *arguments):
+    if records.is_quick():  # here the fits can share their compilations
+        return function(*arguments)
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def peak_gigabytes():

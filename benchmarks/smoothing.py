@@ -6,9 +6,7 @@ Each fit runs in a new process, so that its time includes compilation and its pe
 own. Bitcoin needs XMCJAX_DATA, and the race needs the peers; docs/benchmarks.md has both.
 """
 
-import concurrent.futures
 import math
-import multiprocessing
 import sys
 import warnings
 from typing import Any, NamedTuple
@@ -17,7 +15,7 @@ import jax
 import numpy as np
 
 import xmcjax as xj
-from benchmarks import common, records, user_models
+from benchmarks import common, user_models
 from benchmarks.peers import PARTICLE_PEERS, run_peers
 
 DRAWS = 10_000
@@ -109,20 +107,14 @@ def assess(draw_key, model, y, exact, sampler):
     }
 
 
-def in_new_process(function, *arguments):
-    if records.is_quick():  # here the fits can share their compilations
-        return function(*arguments)
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def run(name, case, exact, method, num_keys):
     """Results by key and series. A fit that is not focused serves all the series."""
     results, size = [], len(exact) if method.focus is False else 1
     groups = [(case.series[i : i + size], exact[i : i + size]) for i in range(0, len(exact), size)]
     for seed in range(num_keys):
-        fits = (in_new_process(measure, case.model, *group, method, seed) for group in groups)
+        fits = (
+            common.in_new_process(measure, case.model, *group, method, seed) for group in groups
+        )
         results.append([result for fit in fits for result in fit])
         for r in results[-1]:
             note = f"error {r['error']:.3f}, ESS {r['ess']:.1%}, {r['seconds']:.0f} s"
@@ -221,7 +213,7 @@ def main():
     table, details, losses, speeds = [], [], [], []
     for name in options.only or cases:
         case = cases[name]
-        exact = in_new_process(references, case)
+        exact = common.in_new_process(references, case)
         default = run(name, case, exact, xj.XMC(**small), 1 if quick else options.keys)
         plain_form = {"window": case.window, **small}
         plain = run(f"{name}, plain", case, exact, xj.XMC.paper(**plain_form), 1)
@@ -230,11 +222,13 @@ def main():
         if name not in RACED and not quick:
             continue
         first = case.model, case.series[:1], exact[:1]
-        general = in_new_process(measure, *first, xj.XMC(focus=False, **small), 0)[0]
+        general = common.in_new_process(measure, *first, xj.XMC(focus=False, **small), 0)[0]
         fits = {"for this series": default[0][0], "for any series": general}
         speeds += race(name, case, exact[0], fits)
         if name == "Bitcoin" or quick:
-            steady = in_new_process(measure, *first, xj.XMC.paper(c_ss=0.0, **plain_form), 0)[0]
+            steady = common.in_new_process(
+                measure, *first, xj.XMC.paper(c_ss=0.0, **plain_form), 0
+            )[0]
             fits = {f"`xj.XMC()` {form}": result for form, result in fits.items()}
             fits |= {"plain, N = 10⁵": plain[0][0], "plain, steady state with c_ss = 0": steady}
             losses = [loss_row(form, result) for form, result in fits.items()]

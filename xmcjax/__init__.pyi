@@ -1,7 +1,9 @@
 from . import datasets as datasets
 from . import estimators as estimators
+from . import mcmc as mcmc
 from . import models as models
 from .comparing import compare as compare
+from .core.batching import map_series as map_series
 from .core.errors import ReliabilityWarning as ReliabilityWarning
 from .core.errors import UnsupportedModelError as UnsupportedModelError
 from .core.laws import Implicit as Implicit
@@ -11,10 +13,15 @@ from .core.model import TimeVarying as TimeVarying
 from .core.paths import Paths as Paths
 from .core.simulate import simulate as simulate
 from .core.stable import Stable as Stable
+from .core.summary import summarise as summarise
 from .core.weights import reweight as reweight
 from .grid.method import Grid as Grid
+from .inference.bootstrap import bootstrap as bootstrap
 from .inference.em import EM as EM
 from .inference.estimate import estimate as estimate
+from .inference.indirect import IndirectInference as IndirectInference
+from .inference.mcmc.sampling import sample_posterior as sample_posterior
+from .io.reading import read_series as read_series
 from .io.saved import load as load
 from .io.saved import save as save
 from .kalman.flexible import FlexibleLinear as FlexibleLinear
@@ -38,5 +45,8 @@ from .switching.smoother import switching_filter as switching_filter
 from .switching.smoother import switching_smoother as switching_smoother
 from .xmc.calibration import calibrate as calibrate
 from .xmc.fitting import fit_sampler as fit_sampler
+from .xmc.likelihood import fit_likelihood as fit_likelihood
 from .xmc.method import XMC as XMC
+from .xmc.prediction.fitting import fit_predictor as fit_predictor
+from .xmc.prediction.predictor import Predictor as Predictor
 from .xmc.sampler import Sampler as Sampler

@@ -15,6 +15,8 @@ from xmcjax.cli.fits import check_fit_options, model_if_needed, obtain_fit
 from xmcjax.cli.outputs import check_outputs, levels_of, note, write_bands
 from xmcjax.cli.series import load_series, summary
 from xmcjax.cli.settings import build_method, keywords_of, method_options, precision
+from xmcjax.core.frames import quantile_names
+from xmcjax.particle.frames import moments_frame
 
 
 def run(options: Namespace) -> None:
@@ -27,7 +29,8 @@ def run(options: Namespace) -> None:
             table = _by_xmc(key, model, y, levels, options)
         else:
             result, quantiles = _FILTERS[options.method](key, model, y, np.array(levels), options)
-            table = _table(result, dict(zip(map(_name, levels), quantiles, strict=True)), y.index)
+            columns = dict(zip(quantile_names(levels), quantiles, strict=True))
+            table = moments_frame(result, y.index, columns, {})
             facts += f"; log-likelihood {float(result.log_likelihood):.2f}"
     note(options, facts)
     write_bands(options, table, y)
@@ -45,7 +48,7 @@ def _by_xmc(
     )
     table = predictor.to_frame(y, model=model)
     fitted = [name for name in table.columns.unique(-1) if name.endswith("%")]
-    if (options.quantiles and fitted != list(map(_name, levels))) or (
+    if (options.quantiles and fitted != quantile_names(levels)) or (
         options.plot and len(fitted) < 2
     ):
         raise ValueError(
@@ -83,19 +86,5 @@ def _grid(key: Array, model: Any, y: Any, levels: np.ndarray, options: Namespace
 _FILTERS = {"kalman": _kalman, "particle": _particle, "grid": _grid}
 
 
-def _name(level: float) -> str:
-    return f"{100 * level:g}%"
-
-
 def _sd(result: Any) -> np.ndarray:
     return np.sqrt(np.diagonal(result.cov, axis1=1, axis2=2).clip(0))
-
-
-def _table(result: Any, quantiles: dict[str, Any], index: pd.Index) -> pd.DataFrame:
-    """The columns of `Paths.to_frame`, from statistics `(T, dx)`."""
-    columns = {"mean": result.mean, "sd": _sd(result), **quantiles}
-    values = np.stack([np.asarray(column) for column in columns.values()], axis=-1)
-    frames = [pd.DataFrame(part, index, list(columns)) for part in values.swapaxes(0, 1)]
-    if len(frames) == 1:
-        return frames[0]
-    return pd.concat(frames, axis=1, keys=[f"x{i}" for i in range(len(frames))])

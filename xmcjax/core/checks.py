@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import operator
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -45,6 +46,12 @@ def check_count(name: str, value: Any, minimum: int = 1) -> int:
     if count < minimum:
         raise ValueError(f"{name} must be at least {minimum}; got {count}.")
     return count
+
+
+def check_choice(name: str, value: Any, choices: Iterable) -> None:
+    """Refuse an option that is not among its choices."""
+    if value not in (choices := tuple(choices)):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
 def check_model(model: M, num_steps: int) -> M:

@@ -14,6 +14,7 @@ from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.devices import to_host
 from xmcjax.core.diagnostics import pareto_index, sum_standard_error
+from xmcjax.core.frames import element_names, make_frame, quantile_names
 from xmcjax.core.series import Labels
 from xmcjax.plot import draws
 from xmcjax.plot.bands import find_step, plot_bands
@@ -121,18 +122,10 @@ class Paths(struct.PyTreeNode):
 
         A vector state gets two column levels: the element, then the statistic.
         """
-        import pandas as pd
-
         mean = self.mean()
         columns = {"mean": mean, "sd": jnp.sqrt(self.mean(lambda x: (x - mean) ** 2))}
-        names = (f"{100 * q:g}%" for q in quantiles)
-        columns |= dict(zip(names, self.quantile(quantiles), strict=True))
-        table = np.stack([to_host(c).reshape(len(mean), -1) for c in columns.values()], axis=-1)
-        frames = {
-            name: pd.DataFrame(table[:, i], self.labels.index, list(columns))
-            for i, name in enumerate(self._state_names())
-        }
-        return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
+        columns |= dict(zip(quantile_names(quantiles), self.quantile(quantiles), strict=True))
+        return make_frame(columns, self.labels.index)
 
     def plot(
         self, *, element: int | None = None, level: float = 0.8, num_paths: int = 5, ax: Any = None
@@ -227,8 +220,7 @@ class Paths(struct.PyTreeNode):
         return values, f"{name} at {label}"
 
     def _state_names(self) -> list[str]:
-        size = self.states[0, 0].size
-        return ["x"] if size == 1 else [f"x{i}" for i in range(size)]
+        return element_names(self.states[0, 0].size)
 
 
 def _traced_quantile(states: Array, weights: Array, q: Array) -> Array:

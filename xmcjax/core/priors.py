@@ -93,7 +93,7 @@ def _check_support(key: Array, model: Model, name: str, law: dist.Distribution) 
     if (constraint := model.constraints.get(name)) is None:
         return
     # A transformed law may declare a wider support than it has, so its base's ends are mapped.
-    base, transforms = law, []
+    base, transforms = law, list[Any]()
     while isinstance(base, dist.TransformedDistribution | dist.ExpandedDistribution):
         base, transforms = base.base_dist, [*getattr(base, "transforms", []), *transforms]
     values = [law.sample(key, (256,))]

@@ -1,5 +1,7 @@
 """Progress bars for long work."""
 
+import sys
+import warnings
 from typing import Any
 
 from xmcjax.core.devices import is_main_process
@@ -10,8 +12,11 @@ def progress_bar(total: int, description: str, show: bool | None) -> Any:
 
     Of several processes, only the first shows it.
     """
-    from tqdm.auto import tqdm
+    with warnings.catch_warnings(action="ignore"):  # that a notebook lacks widgets
+        from tqdm.auto import tqdm
 
+    if show is None and "ipykernel" in sys.modules:
+        show = True
     return tqdm(
         total=total,
         desc=description,

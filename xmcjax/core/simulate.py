@@ -70,7 +70,7 @@ def check_simulated(name: str, states: ArrayLike, observations: ArrayLike) -> No
 
 def _sound(states: ArrayLike, observations: ArrayLike) -> bool:
     """NumPy spares a compilation, where the arrays are on the host anyway."""
-    devices = states.sharding.device_set if isinstance(states, jax.Array) else set()
+    devices: set = states.sharding.device_set if isinstance(states, jax.Array) else set()
     local = len(devices) <= 1 and all(device.platform == "cpu" for device in devices)
     xp = np if local else jnp
     return bool(xp.isfinite(xp.asarray(states)).all() & ~xp.isnan(xp.asarray(observations)).any())

@@ -11,6 +11,7 @@ from jax.scipy.special import logsumexp
 from xmcjax.core.arrays import is_concrete
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.density import joint_log_density, require_densities
+from xmcjax.core.devices import to_host
 from xmcjax.core.diagnostics import log_mean_standard_error
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
@@ -53,7 +54,7 @@ def check_weights(log_weights: Array, mend: str) -> None:
     """Refuse weights that are undefined or all zero, and warn when a few draws hold them all."""
     if not is_concrete(log_weights):
         return
-    log_w = np.asarray(log_weights, np.float64)
+    log_w = to_host(log_weights).astype(np.float64)
     if undefined := np.sum(np.isnan(log_w) | (log_w == np.inf)):
         raise ValueError(
             f"The model's density is NaN or infinite on {undefined} of {len(log_w)} paths. Check "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import check_count
+from xmcjax.core.checks import check_choice, check_count
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model
 from xmcjax.core.progress import progress_bar
@@ -26,7 +26,6 @@ from xmcjax.inference.em_steps import (
 from xmcjax.inference.estimate import Estimate, standard_errors
 from xmcjax.inference.optimise import Maximum
 from xmcjax.inference.parameters import Free, Parameters, with_values
-from xmcjax.particle.options import check_choice
 from xmcjax.switching.inputs import require_switching
 from xmcjax.switching.selection import SELECTIONS, Selection
 

@@ -4,6 +4,7 @@ from .gibson_schwartz import SwitchingGibsonSchwartz as SwitchingGibsonSchwartz
 from .integrated_random_walk import IntegratedRandomWalk as IntegratedRandomWalk
 from .kitagawa import Kitagawa as Kitagawa
 from .local_level import LocalLevel as LocalLevel
+from .multivariate_sv import MultivariateSV as MultivariateSV
 from .stable_sv import StableSV as StableSV
 from .stochastic_volatility import StochasticVolatility as StochasticVolatility
 from .structural_poisson import StructuralPoisson as StructuralPoisson

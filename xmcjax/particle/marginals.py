@@ -75,7 +75,7 @@ class ParticleMarginals(struct.PyTreeNode):
         """The moments and every diagnostic at hand, for each step, on the index of `y`."""
         errors = {"standard_error": self.standard_error()} if len(self.run_means) > 1 else {}
         tail = {} if self.log_weights is None else {"pareto_k": self.pareto_k}
-        return moments_frame(self, errors, {"ess": self.ess} | tail)
+        return moments_frame(self, self.labels.index, errors, {"ess": self.ess} | tail)
 
     def __repr__(self) -> str:
         return f"ParticleMarginals(mean of shape {getattr(self.mean, 'shape', None)})"

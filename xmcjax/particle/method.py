@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.arrays import full_precision, is_concrete
-from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model, StateSpaceModel
@@ -19,7 +19,7 @@ from xmcjax.particle.backward import marginal_log_weights, sample_exact, sample_
 from xmcjax.particle.filter import for_each_run, needed_laws
 from xmcjax.particle.forward import forward, summarise
 from xmcjax.particle.marginals import ParticleMarginals, check_run, pool, with_particles
-from xmcjax.particle.options import Options, check_choice
+from xmcjax.particle.options import Options
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

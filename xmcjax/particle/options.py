@@ -1,10 +1,8 @@
 """The options that the particle methods share, and their checks."""
 
 import dataclasses
-from collections.abc import Iterable
-from typing import Any
 
-from xmcjax.core.checks import check_count
+from xmcjax.core.checks import check_choice, check_count
 from xmcjax.particle.moves import KINDS
 from xmcjax.particle.resampling import SCHEMES
 
@@ -29,9 +27,3 @@ class Options:
                 "ess_threshold is a share of the particles, from 0 (never resample) to 1 (always); "
                 f"got {self.ess_threshold}."
             )
-
-
-def check_choice(name: str, value: Any, choices: Iterable) -> None:
-    """Refuse an option that is not among its choices."""
-    if value not in (choices := tuple(choices)):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")

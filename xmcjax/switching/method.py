@@ -6,11 +6,10 @@ from typing import Any
 import jax
 from jax import Array
 
-from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
-from xmcjax.particle.options import check_choice
 from xmcjax.switching.backward import REJUVENATIONS, Rejuvenation, draw_paths
 from xmcjax.switching.forward import log_increments, run_forward
 from xmcjax.switching.inputs import check_finite, require_switching

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.model import Model
 from xmcjax.core.series import Labels, check_inputs
 from xmcjax.kalman.linalg import symmetric
-from xmcjax.particle.options import check_choice
 from xmcjax.switching.backward import REJUVENATIONS, Rejuvenation, ffbs, two_filter
 from xmcjax.switching.forward import filtered_moments, run_forward
 from xmcjax.switching.gaussians import Mixture, pool

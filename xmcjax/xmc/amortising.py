@@ -66,8 +66,8 @@ def move_to(key: Array, simulator: Simulator, draws: Any) -> Simulator:
     given = dict(sorted(check_draws(simulator.model, draws).items()))
     if tuple(given) != region.fields:
         raise ValueError(
-            f"The draws are of {', '.join(given)}, but the fit is for any {', '.join(region.fields)}. "
-            "Give draws of exactly those fields."
+            f"The draws are of {', '.join(given)}, but the fit is for any "
+            f"{', '.join(region.fields)}. Give draws of exactly those fields."
         )
     pool = widen(key, simulator.model, given, np.asarray(region.bounds))
     return simulator.replace(draws=pool, region=region.replace(trained=_extent(_rows(pool))))

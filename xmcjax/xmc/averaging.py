@@ -43,8 +43,8 @@ def fit_in_chunks(
         problem.checkpoint.keep("mean", (mean, np.int64(number)))
     leaves, structure = jax.tree.flatten((first.fitted, first.validation_losses))
     means = iter(mean)
-    fitted, losses = structure.unflatten(
-        [next(means).astype(leaf.dtype) if _is_float(leaf) else leaf for leaf in leaves]
+    fitted, losses = jax.tree.unflatten(
+        structure, [next(means).astype(leaf.dtype) if _is_float(leaf) else leaf for leaf in leaves]
     )
     return first._replace(fitted=fitted, validation_losses=losses, num_paths=count * chunk)
 

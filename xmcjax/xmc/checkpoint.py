@@ -41,7 +41,7 @@ class Checkpoint:
 
     def restore(self, name: str, like: T) -> T | None:
         leaves = self.parts.get(name)
-        return None if leaves is None else jax.tree.structure(like).unflatten(leaves)
+        return None if leaves is None else jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def keep(self, name: str, tree: Any) -> None:
         """Record a tree, and write the file if it is time to."""
@@ -69,7 +69,7 @@ class Checkpoint:
                 self.keep(f"{label} {item}", result := next(results))
                 yield result
             else:
-                yield self.restore(f"{label} {item}", result)  # type: ignore[misc]
+                yield self.restore(f"{label} {item}", result)  # type: ignore[misc, arg-type]
 
     def write(self) -> None:
         if self.path is None or not is_main_process():

@@ -1,4 +1,4 @@
-"""Decision trees as plain arrays, which run under `jit` and load without the library that grew them."""
+"""Decision trees as plain arrays, which run under `jit` and load without their library."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Tree(NamedTuple):
 
 
 class Ensemble(struct.PyTreeNode):
-    """Groups of trees, with `roots` `(groups, trees)`. A row goes left if it is at most the threshold.
+    """Groups of trees, with `roots` `(groups, trees)`. A row goes right above the threshold.
 
     A node −i ≤ 0 is leaf i. Leaf 0 holds zeros, so that padding with zeros adds empty trees.
     """
@@ -44,7 +44,7 @@ class Ensemble(struct.PyTreeNode):
         return self.values[-jax.lax.while_loop(lambda nodes: (nodes > 0).any(), descend, nodes)]
 
     def padded(self) -> "Ensemble":
-        """With sizes that are powers of four, so that similar ensembles share a compiled program."""
+        """Padded to powers of four, so that similar ensembles share a compiled program."""
 
         def pad(array: Array) -> np.ndarray:
             size = max(4 ** -(-(len(array) - 1).bit_length() // 2), 4096)

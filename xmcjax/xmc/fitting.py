@@ -1,6 +1,5 @@
 """Simulate and fit: steps 1 and 2 of Algorithm 2 in Moussa (2024)."""
 
-import dataclasses
 import time
 from typing import Any
 
@@ -54,5 +53,5 @@ def fit_and_draw(key: Array, model: Model, y: Array, num_draws: int, options: XM
     require_room(num_draws, len(y) * model_shapes(model, len(y)).state.size, options.mesh)
     sampler = fit_sampler(fit_key, model, y=y, method=options)
     # The fit has looked at y already; a sampler that is focused on y does not look again.
-    seen = dataclasses.replace(sampler, focus_on=sampler.scope.flatten(y))
+    seen = sampler.replace(focus_on=sampler.scope.flatten(y))
     return seen.sample(draw_key, y, num_draws=num_draws, mesh=options.mesh)

@@ -48,7 +48,7 @@ class Gaps(struct.PyTreeNode):
         return observed & (u >= 2 * self.rate * share)
 
     def check(self, y: Array, start: Any = 0) -> Array:
-        """Refuse `y` `(..., T, series)`, from step `start`, if it has gaps that were not fitted for.
+        """Refuse `y` `(..., T, series)`, from step `start`, if its gaps were not fitted for.
 
         Under `jit` nothing can be raised, so the result marks each such series.
         """
@@ -62,7 +62,7 @@ class Gaps(struct.PyTreeNode):
             place = tuple(np.argwhere(differs)[0])
             found, fitted = ("missing", "observed") if missing[place] else ("observed", "missing")
             raise ValueError(
-                f"y is {found} at step {start + place[-2]}, which was {fitted} when this was fitted. Fit "
+                f"y is {found} at step {start + place[-2]}, which was {fitted} in the fit. Fit "
                 "it again for these gaps with y=y, or for any gaps with missing_rate=."
             )
         return differs.any(axis=(-2, -1))

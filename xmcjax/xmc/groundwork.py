@@ -23,7 +23,7 @@ from xmcjax.xmc.typical import fit_typical
 
 
 class Inputs(NamedTuple):
-    """The checked model and options, `y` as `(T, series)` if it is given, and the gaps to fit for."""
+    """The checked model and options, `y` as `(T, series)` if given, and the gaps to fit for."""
 
     model: Model
     options: XMC

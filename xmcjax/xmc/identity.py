@@ -43,8 +43,8 @@ class Identity(struct.PyTreeNode):
                     f" {values[0]:g}, not {fitted[0]:g}" if values.size == fitted.size == 1 else ""
                 )
                 raise ValueError(
-                    f"{self.name}.{name} is{shown or ' not'} what this was fitted for. Fit it again "
-                    f"for this model, or for any {name} by naming it in prior=."
+                    f"{self.name}.{name} is{shown or ' not'} what this was fitted for. Fit it "
+                    f"again for this model, or for any {name} by naming it in prior=."
                 )
         return model
 

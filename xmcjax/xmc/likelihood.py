@@ -61,7 +61,11 @@ class Density:
     def losses(self, outputs: Array, z: Array, scale: Array, rest: Any) -> Array:
         (levels, log_jacobian), size = rest, len(z)
         shift, log_scale = outputs[:size], jnp.clip(outputs[size : 2 * size], -12.0, 12.0)
-        law = jnp.ones(size, bool), jnp.zeros(sum(self.coding.level_counts), z.dtype), self.tail
+        law: Any = (
+            jnp.ones(size, bool),
+            jnp.zeros(sum(self.coding.level_counts), z.dtype),
+            self.tail,
+        )
         log_density = self._mixture.log_prob(
             outputs[2 * size :], (z - shift) * jnp.exp(-log_scale), levels, *law
         )
@@ -85,7 +89,7 @@ class Likelihood(Fitted):
     approximate: ClassVar[bool] = True
 
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
-        """The approximate log p(y), differentiable in the fields of the prior. `key` is not used."""
+        """The approximate log p(y), differentiable in the prior's fields. `key` is not used."""
         values = self.scope.flatten(as_series(y)[0])
         if self.most_steps is not None and len(values) > self.network.num_fitted:
             raise ValueError(
@@ -102,7 +106,7 @@ class Likelihood(Fitted):
     def refine(
         self, key: Array, model: Model, draws: dict[str, Any], *, method: XMC | None = None
     ) -> "Likelihood":
-        """Train further on parameters around `draws`, which have an array for each field of the prior.
+        """Train further on parameters around `draws`, an array for each field of the prior.
 
         The result serves that region better, and the rest of the prior no longer.
         """
@@ -125,7 +129,7 @@ def fit_likelihood(
     prior: dict[str, Any] | None = None,
     method: XMC | None = None,
 ) -> Likelihood:
-    """Fit an approximate likelihood for series like `y`, and for any values of the `prior`'s fields."""
+    """Fit an approximate likelihood for series like `y`, at any values of the prior's fields."""
     started = time.perf_counter()
     inputs = shorten(check_fit_inputs(key, model, y, num_steps, method))
     estimator: Any = inputs.options.estimator or Recurrent()
@@ -163,8 +167,8 @@ def fit_likelihood(
 def _check_whole_rows(observed: np.ndarray) -> None:
     if (partly := observed.any(axis=1) & ~observed.all(axis=1)).any():
         raise UnsupportedModelError(
-            f"y is partly missing at step {partly.argmax()}, and the XMC likelihood has no marginal "
-            "densities. Mark the whole row as missing."
+            f"y is partly missing at step {partly.argmax()}, and the XMC likelihood has no "
+            "marginal densities. Mark the whole row as missing."
         )
 
 

@@ -102,7 +102,7 @@ class XMC:
 
     @classmethod
     def paper(cls, **options: Any) -> "XMC":
-        """The papers' plain form, on a window of y. The default is one hidden layer, for a sampler."""
+        """The papers' plain form, on a window of y. Its default estimator is a sampler's."""
         plain: dict[str, Any] = {
             "estimator": MDN(hidden=(32,)),
             "window": 16,

@@ -17,7 +17,7 @@ _DECAY = 0.99
 
 
 class State(NamedTuple):
-    count: Array
+    step: Array
     momentum: Any
     squares: Any  # of the rotated gradients
     covariances: list[list[Array]]  # of each leaf, along each axis that is rotated
@@ -37,7 +37,7 @@ def scale_by_soap(momentum: float = 0.95) -> optax.GradientTransformation:
 
     def update(gradient: Any, state: State, params: Any = None) -> tuple[Any, State]:
         paths, structure = jax.tree.flatten_with_path(gradient)
-        axes, count = [_axes(*item) for item in paths], state.count + 1
+        axes, count = [_axes(*item) for item in paths], state.step + 1
         newest = [
             [g @ g.T if axis == 0 else g.T @ g for axis in own]
             for (_, g), own in zip(paths, axes, strict=True)
@@ -56,7 +56,7 @@ def scale_by_soap(momentum: float = 0.95) -> optax.GradientTransformation:
                     basis = basis.T if back else basis
                     leaf = basis.T @ leaf if axis == 0 else leaf @ basis
                 leaves.append(leaf)
-            return structure.unflatten(leaves)
+            return jax.tree.unflatten(structure, leaves)
 
         mean = optax.tree.update_moment(gradient, state.momentum, momentum, 1)
         squares = optax.tree.update_moment(rotate(gradient), state.squares, _DECAY, 2)

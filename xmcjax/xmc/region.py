@@ -104,13 +104,13 @@ class Region(struct.PyTreeNode):
         names = [name for name in self.fields for _ in range(np.size(values[name]))]
         i = int(np.argmin(inside))
         warn(
-            f"{names[i]} = {self.row(values)[i]:.4g} is outside the region that this was trained on "
+            f"{names[i]} = {self.row(values)[i]:.4g} is outside the region of the training "
             f"({self.trained[0, i]:.4g} to {self.trained[1, i]:.4g}), so the result is unreliable. "
             "Fit it with a wider prior, or refine it there."
         )
 
 
-def unconstrain(values: Array, bounds: Array) -> Array:
+def unconstrain(values: Array, bounds: Any) -> Array:
     """To the real line: by a logit between two bounds, and by a log from one."""
     has_low, has_high = jnp.isfinite(bounds)
     low, high = jnp.where(jnp.isfinite(bounds), bounds, 0.0)

@@ -6,6 +6,7 @@ vectorises only along the rows.
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -39,10 +40,10 @@ def apply_blocks(matrix: Array, blocks: Sequence[Array]) -> Array:
 class Scaler(struct.PyTreeNode):
     """Centres and scales each feature; a constant one becomes 0."""
 
-    centre: Array
-    inverse_scale: Array
+    centre: Any
+    inverse_scale: Any
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Any) -> Any:
         return (values - self.centre[:, None]) * self.inverse_scale[:, None]
 
 

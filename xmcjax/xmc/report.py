@@ -15,6 +15,7 @@ class Report(struct.PyTreeNode):
         validation_losses: the mean loss of each step on rows that were not trained on; for a
             sampler, the negative log density.
         curve: their mean at each check of the training.
+        settings: the estimator's, as tuning left them, if they are plain numbers.
         bandwidth: of the focus on the observed series, if there is one.
         steady_step: t_ss, counted from 0, whose fit serves other steps.
         saving: the share of steps that needed no fit of their own.
@@ -24,6 +25,7 @@ class Report(struct.PyTreeNode):
     curve: np.ndarray
     seconds: float
     estimator: str = struct.field(pytree_node=False)
+    setting_pairs: tuple[tuple[str, Any], ...] = struct.field(pytree_node=False)
     reason: str = struct.field(pytree_node=False)
     window: int = struct.field(pytree_node=False)
     num_paths: int = struct.field(pytree_node=False)
@@ -36,6 +38,10 @@ class Report(struct.PyTreeNode):
     def validation_loss(self) -> float:
         """The mean of `validation_losses` over the steps."""
         return float(np.mean(self.validation_losses))
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return dict(self.setting_pairs)
 
     def plot(self, *, ax: Any = None) -> Any:
         """Plot the validation loss over the training; returns the axes."""

@@ -77,6 +77,11 @@ def run_fit(
         curve=fit.curve,
         seconds=time.perf_counter() - started,
         estimator=type(plan.estimator).__name__,
+        setting_pairs=tuple(
+            (name, value)
+            for name, value in getattr(plan.estimator, "__dict__", {}).items()
+            if isinstance(value, int | float) or (name == "hidden" and isinstance(value, tuple))
+        ),
         reason=plan.reason,
         window=problem.design.window,
         num_paths=fit.num_paths,

@@ -93,7 +93,7 @@ class Sampler(Fitted):
     def refine(
         self, key: Array, model: Model, draws: dict[str, Any], *, method: XMC | None = None
     ) -> "Sampler":
-        """Train further on parameters around `draws`, which have an array for each field of the prior.
+        """Train further on parameters around `draws`, an array for each field of the prior.
 
         The result serves that region better, and the rest of the prior no longer.
         """
@@ -118,12 +118,13 @@ class Sampler(Fitted):
             )
 
     def _check(self, y: Any, model: Model | None) -> tuple[Array, Labels, Array, Member | None]:
-        """`y` as `(T, series)`, its labels, whether it has gaps that were not fitted for, and the model."""
+        """`y` as `(T, series)`, its labels, whether its gaps are unfitted, and the parameters."""
         (values, labels), scope = as_series(y), self.scope
         if len(values) != scope.gaps.num_steps:
             raise ValueError(
-                f"y has {len(values)} steps, but the sampler was fitted for {scope.gaps.num_steps}. "
-                "Fit one for this length, or use jax.vmap for a batch of series."
+                f"y has {len(values)} steps, but the sampler was fitted for "
+                f"{scope.gaps.num_steps}. Fit one for this length, or use jax.vmap for a batch of "
+                "series."
             )
         values, member = scope.flatten(values), scope.member(model)
         unfitted = scope.gaps.check(values)

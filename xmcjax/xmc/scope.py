@@ -64,7 +64,7 @@ class Fitted(struct.PyTreeNode):
     scope: Scope
 
     def check_model(self, model: Model) -> None:
-        """Raise `ValueError` unless this was fitted for `model`, or for any values of what differs."""
+        """Raise `ValueError` if `model` differs from the fitted one outside the prior's fields."""
         self.scope.values(model)
 
     def covers(self, model: Model) -> Array:

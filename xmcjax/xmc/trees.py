@@ -23,7 +23,7 @@ def stack(trees: Sequence[T]) -> T:
         shape = np.max([array.shape for array in arrays], axis=0).astype(int)
         stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
         for i, array in enumerate(arrays):
-            stacked[(i, *map(slice, array.shape))] = array
+            stacked[i, ...][tuple(slice(size) for size in array.shape)] = array
         return jnp.asarray(stacked)
 
     return jax.tree.map(stack_leaves, *trees)

@@ -153,6 +153,15 @@ def test_known_answers(case):
     assert_near(predictions, mean, np.full(3, 3 * model.scale**2))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_summary_of_mere_noise_does_not_explode_in_the_steady_state(seed):
+    """y is uncorrelated with x here, so the best linear filter is the constant 0."""
+    model = xj.models.StochasticVolatility(0.0, 0.9, 0.3)
+    method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=1000, steady_after=3)
+    predictor = xj.fit_predictor(jax.random.key(seed), model, 3, method=method)
+    assert np.abs(predictor.predict(xj.simulate(KEY, model, 500)[1][0])).mean() < 1
+
+
 def test_a_constant_target_is_exact():
     assert fit("smooth", [1, 2, 3], Walk(initial_sd=0.0)).predict([1, 2, 3])[0] == 0
 

@@ -1,4 +1,4 @@
-"""The shared networks against the grid and the Kalman filter. The bounds are demands on small fits."""
+"""The shared networks against exact answers. The bounds are demands on small fits."""
 
 import chex
 import distrax
@@ -77,7 +77,10 @@ def test_a_diffuse_start_does_not_defeat_a_recurrent_smoother_or_forecaster():
     smoother = xj.fit_predictor(KEY, model, STEPS, "smooth", method=method)
     assert smoother.report.linear_start
     assert error(smoother.predict(y), exact.mean, exact.cov) < 0.08
-    forecaster, exact = xj.fit_predictor(KEY, model, STEPS, "forecast", method=method), xj.kalman_filter(model, y)
+    forecaster, exact = (
+        xj.fit_predictor(KEY, model, STEPS, "forecast", method=method),
+        xj.kalman_filter(model, y),
+    )
     online = one_at_a_time(forecaster, y)
     assert error(online, exact.mean, exact.cov) < 0.08
     np.testing.assert_allclose(online, forecaster.predict(np.append(y, np.nan))[1:], rtol=1e-5)
@@ -100,7 +103,9 @@ class Panel(xj.StateSpaceModel):
 
 def test_many_unlike_targets_share_one_network(tmp_path):
     method, y = xj.XMC(estimator=RECURRENT), series(Panel(), count=20)
-    xj.save(tmp_path / "fit", xj.fit_predictor(KEY, Panel(), STEPS, target=range(1, 10), method=method))
+    xj.save(
+        tmp_path / "fit", xj.fit_predictor(KEY, Panel(), STEPS, target=range(1, 10), method=method)
+    )
     predictor = xj.load(tmp_path / "fit")
     predictions = predictor.predict(y)
     for i in (1, 9):
@@ -115,14 +120,16 @@ def test_the_likelihood_and_its_gradient_are_near_the_exact_ones(tmp_path):
     prior = {"mu": dist.Normal(0.0, 2.0), "phi": dist.Uniform(0.5, 0.95)}
     y = 3 * series(VOLATILITY)[0]
     y[4] = np.nan
-    fitted = xj.fit_likelihood(KEY, VOLATILITY, y=y, prior=prior, method=xj.XMC(estimator=RECURRENT))
+    fitted = xj.fit_likelihood(
+        KEY, VOLATILITY, y=y, prior=prior, method=xj.XMC(estimator=RECURRENT)
+    )
     xj.save(tmp_path / "fit", fitted)
 
     def at(method):
         def log_likelihood(mu):
             return method.log_likelihood(KEY, VOLATILITY.replace(mu=mu), y)
 
-        return jax.vmap(jax.value_and_grad(log_likelihood))(jnp.array([0.5, 2.0, 3.0]))
+        return jax.vmap(jax.value_and_grad(log_likelihood))(jnp.array([-0.5, 0.5, 2.0]))
 
     (values, slopes), (exact, exact_slopes) = at(xj.load(tmp_path / "fit")), at(GRID)
     np.testing.assert_allclose(values, exact, atol=0.5)
@@ -139,5 +146,7 @@ def test_the_likelihood_of_counts_is_a_mass():
     model = Counts(0.0, 0.9, 0.5)
     fitted = xj.fit_likelihood(KEY, model, num_steps=STEPS, method=xj.XMC(estimator=RECURRENT))
     y = series(model, count=20).astype(float)
-    ours, exact = (jax.vmap(lambda y, m=m: m.log_likelihood(KEY, model, y))(y) for m in (fitted, GRID))
+    ours, exact = (
+        jax.vmap(lambda y, m=m: m.log_likelihood(KEY, model, y))(y) for m in (fitted, GRID)
+    )
     assert abs(np.mean(ours - exact)) < 0.03 * STEPS

@@ -46,12 +46,16 @@ def heteroscedastic(size=4000):
     return Sample(covariates.astype(np.float32), targets.astype(np.float32))
 
 
-@pytest.mark.parametrize("estimator", [xj.estimators.Boosting(), xj.estimators.Forest(leaf_size=25)])
+@pytest.mark.parametrize(
+    "estimator", [xj.estimators.Boosting(), xj.estimators.Forest(leaf_size=25)]
+)
 def test_trees_filter_and_load_without_their_library(estimator, exact, tmp_path, monkeypatch):
     predictor = fit(estimator, loss="squared", quantiles=(0.2, 0.8))
     mean, low, high = np.moveaxis(predictor.predict(SERIES), 1, 0)
     assert excess(mean, exact) < 0.04  # a linear filter has 0.3
-    assert (low <= high).all() and np.mean((low < STATES) & (high > STATES)) == pytest.approx(0.6, abs=0.05)
+    assert (low <= high).all() and np.mean((low < STATES) & (high > STATES)) == pytest.approx(
+        0.6, abs=0.05
+    )
     xj.save(tmp_path / "fit", predictor)
     for name in ("lightgbm", "sklearn.ensemble"):
         monkeypatch.setitem(sys.modules, name, None)
@@ -87,7 +91,10 @@ def test_linear_quantiles_minimise_the_tilted_loss():
 def test_the_mode_is_the_highest_peak():
     task = Task("filter", 0, 0, (0,), (), True, "mode", ())
     grid = np.linspace(-8, 8, 4001)
-    laws = [0.6 * stats.norm.cdf(grid, -3, 1.5) + 0.4 * stats.norm.cdf(grid, 4, 0.3), stats.gamma.cdf(grid, 3)]
+    laws = [
+        0.6 * stats.norm.cdf(grid, -3, 1.5) + 0.4 * stats.norm.cdf(grid, 4, 0.3),
+        stats.gamma.cdf(grid, 3),
+    ]
     quantiles = np.stack([np.interp(task.levels, cdf, grid) for cdf in laws], axis=1)
     np.testing.assert_allclose(task.finish(jnp.asarray(quantiles[::-1]))[0], [4, 2], atol=0.15)
 
@@ -101,7 +108,9 @@ def test_a_scikit_learn_regressor_predicts_and_is_saved_without_pickle(exact, tm
     xj.save(tmp_path / "fit", neighbours)
     loaded = xj.load(tmp_path / "fit")
     np.testing.assert_array_equal(loaded.predict(SERIES), predictions)
-    np.testing.assert_allclose(loaded.update(loaded.start(), SERIES[0, 0])[1], predictions[0, 0], 1e-5)
+    np.testing.assert_allclose(
+        loaded.update(loaded.start(), SERIES[0, 0])[1], predictions[0, 0], 1e-5
+    )
     with pytest.raises(ValueError, match="for_quantile="):
         fit(xj.estimators.ScikitLearn(Ridge()), loss="absolute")
     with pytest.raises(TypeError, match="ScikitLearn"):
@@ -118,7 +127,9 @@ def test_tuning_finds_the_window_and_a_users_own_setting():
                 return np.column_stack([np.abs(covariates) ** self.power, np.ones(len(covariates))])
 
             weights = np.linalg.lstsq(features(training.covariates), training.targets)[0]
-            return type("Fit", (), {"predict": lambda _, rows: (features(rows) @ weights)[:, None]})()
+            return type(
+                "Fit", (), {"predict": lambda _, rows: (features(rows) @ weights)[:, None]}
+            )()
 
         def suggest(self, trial):
             return Magnitudes(trial.suggest_float("power", 0.1, 4.0, log=True))

@@ -46,7 +46,7 @@ class Linear:
 
 
 class Planes(struct.PyTreeNode):
-    """`intercepts` `(levels, k)` and `coefficients` `(levels, k, p)` about the covariates' centre."""
+    """`intercepts` `(levels, k)` and `coefficients` `(levels, k, p)` about `centre`."""
 
     centre: Array
     intercepts: Array

@@ -21,6 +21,7 @@ from xmcjax.xmc.memory import Memory, new_memory
 from xmcjax.xmc.problem import Fit, Problem, check_settings, with_defaults
 from xmcjax.xmc.rows import stored_rows
 from xmcjax.xmc.simulator import simulate_columns
+from xmcjax.xmc.stability import stabilised
 from xmcjax.xmc.trees import stack, take
 
 
@@ -57,8 +58,9 @@ class Recurrent:
         short, design = problem.shortened(), problem.design
         _schedule(settings, short)  # to refuse at once what does not fit
         updates, frames = _fit_frames(frame_key, short)
+        if steady := short.num_steps < problem.num_steps:
+            updates = stabilised(design, updates)
         setup = _Setup(problem.model, updates, frames, short.gaps, None, None, ONE_DEVICE)
-        steady = short.num_steps < problem.num_steps
         setup, params = _start(settings, design, steady, problem.heavy_tails, start_key, setup)
         return _train(training_key, settings, problem.share(0.9), setup, params)
 
@@ -170,7 +172,7 @@ def _start(
     settings: Any, design: Design, steady: bool, heavy_tails: bool, key: Array, setup: _Setup
 ) -> tuple[_Setup, dict]:
     path_key, memory_key, *head_keys = jax.random.split(key, 4)
-    _, *seen = _fresh_paths(design, setup, path_key, 128)
+    seen = _fresh_paths(design, setup, path_key, 128)[1:]
     two_way = design.observations_ahead > 0
     memory = new_memory(
         memory_key, design, *seen, size=settings.memory_size, steady=steady, two_way=two_way

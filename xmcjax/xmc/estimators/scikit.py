@@ -15,7 +15,7 @@ from xmcjax.xmc.regressor import Sample
 
 @dataclasses.dataclass(frozen=True)
 class ScikitLearn:
-    """Fits a clone of `regressor` for each step and element. Its predictor does not run under `jit`.
+    """Fits a clone of `regressor` for each step and element. It does not run under `jit`.
 
     Attributes:
         regressor: an unfitted regressor of the mean.
@@ -32,7 +32,7 @@ class ScikitLearn:
         usable = all(hasattr(self.regressor, name) for name in ("fit", "predict", "get_params"))
         if not usable or isinstance(self.regressor, type):
             raise TypeError(
-                f"regressor must be a scikit-learn regressor, such as Ridge(); got {self.regressor!r}."
+                f"Pass a scikit-learn regressor, such as Ridge(); got {self.regressor!r}."
             )
 
     def regress(
@@ -78,8 +78,8 @@ class Clones:
         # Compiled trees hold indices that are followed without a check, so skops distrusts them.
         if untrusted := _skops().get_untrusted_types(data=data):
             raise TypeError(
-                f"xj.save cannot store {', '.join(untrusted)} so that it loads safely. For trees, use "
-                "xj.estimators.Forest() or Boosting(), which it can store."
+                f"xj.save cannot store {', '.join(untrusted)} so that it loads safely. For trees, "
+                "use xj.estimators.Forest() or Boosting(), which it can store."
             )
         return Clones(np.frombuffer(data, np.uint8), self.num_levels)
 

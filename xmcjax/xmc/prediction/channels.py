@@ -5,6 +5,8 @@ all. This is the univariate treatment of section 3.2 in Moussa, Blasques and Koo
 correlations describe each problem to the network, as coordinates describe a parameter value.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
@@ -50,7 +52,7 @@ class Channels(struct.PyTreeNode):
     def scales(self, size: int) -> Array:
         """The target's unit in each of the first `size` rows."""
         inverse = self.target_scaler.inverse_scale
-        return jnp.resize(jnp.where(inverse > 0, 1 / inverse, 0.0), size)
+        return jnp.resize(jnp.where(inverse > 0, 1 / inverse, 0.0), (size,))
 
     def restore(self, estimates: Array) -> Array:
         """From `(T, levels, 1, N × targets)` to `(T, levels, targets, N)`."""
@@ -64,9 +66,9 @@ def fit_channels(targets: np.ndarray, y: np.ndarray) -> Channels:
     rows = [part.reshape(-1, part.shape[2]).T for part in (targets, y)]
     target_scaler, observation_scaler = (fit_scaler(jnp.asarray(r), robust=True) for r in rows)
     level = observation_scaler(rows[1])
-    features = _features(level, axis=0)
-    feature_scaler = fit_scaler(features, robust=False)
-    features, x = np.asarray(feature_scaler(features)), np.asarray(compress(target_scaler(rows[0])))
+    raw = _features(level, axis=0)
+    feature_scaler = fit_scaler(raw, robust=False)
+    features, x = np.asarray(feature_scaler(raw)), np.asarray(compress(target_scaler(rows[0])))
     count, size = x.shape[1], y.shape[2]
     links, gram = x @ features.T / count, features @ features.T / count
     weights = np.linalg.solve(gram + 0.01 * np.eye(len(gram)), links.T).T
@@ -81,7 +83,7 @@ def fit_channels(targets: np.ndarray, y: np.ndarray) -> Channels:
     columns = np.argsort(-scores, axis=1, kind="stable")[:, :NUM_COLUMNS]
     paths = x.reshape(len(x), *targets.shape[:2])
     lags = [min(lag, targets.shape[1] - 1) for lag in (1, 8)]
-    traits = [
+    traits: list[Any] = [
         *(np.take_along_axis(part, columns, 1).T for part in np.split(links, 2, axis=1)),
         np.take_along_axis(together[best], columns[:, 1:], 1).T,
         [np.mean(paths[..., lag:] * paths[..., : paths.shape[2] - lag], (1, 2)) for lag in lags],

@@ -22,6 +22,7 @@ from xmcjax.xmc.prediction.task import Task, View, make_task
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.running import run_fit
 from xmcjax.xmc.scope import Scope
+from xmcjax.xmc.stability import stabilised
 from xmcjax.xmc.typical import fit_typical
 
 
@@ -117,7 +118,7 @@ def fit_rule(
     if steady and report.steady_step is None:
         report = report.replace(steady_step=timing.pivot)
     if report.steady_step is not None:
-        return report, scope, rule, None
+        return report, scope, rule.replace(updates=stabilised(timing.design, rule.updates)), None
     # If nothing changes with time, the last forecaster reaches its horizon past the end.
     alike = pilot.markov is not None and not pilot.varies_in_time
     alike &= gaps.settled_from == 0 or timing.first_whole(gaps.settled_from) <= timing.pivot

@@ -148,7 +148,8 @@ def _start(
         starts = take(fit(pooled, pooled[:0]), None)
     memory = new_memory(
         memory_key, design, series, y, constants,
-        size=getattr(settings, "memory_size", 0), steady=blueprint.steady, two_way=blueprint.two_way,
+        size=getattr(settings, "memory_size", 0),
+        steady=blueprint.steady, two_way=blueprint.two_way,
     )  # fmt: skip
     outputs = blueprint.objective.initial_outputs(targets.shape[1])
     static = timing, settings.hidden, outputs, blueprint.flags_gaps, settings

@@ -39,7 +39,8 @@ def make_plan(
     steady: bool,
     objective: Objective | None = None,
 ) -> Plan:
-    """The first `summary_size` simulated elements are summarised; `state_size` of them are states."""
+    """Of what is simulated, the first `state_size` elements are the state, and the first
+    `summary_size` are summarised."""
     estimator, reason = _choose_estimator(options, pilot, plain=summary_size == state_size)
     shared, linear = isinstance(estimator, Neural | Recurrent), isinstance(estimator, Linear)
     _check_fits(options, estimator, shared)

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from xmcjax.core.arrays import float_dtype, full_precision, is_concrete
 from xmcjax.core.devices import Devices, to_host
+from xmcjax.core.frames import make_frame
 from xmcjax.core.model import Model
 from xmcjax.core.series import Labels, as_series
 from xmcjax.xmc.prediction.task import Task
@@ -49,7 +50,7 @@ class Predictor(Fitted):
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """What is predicted: the mean, median or mode if there is a loss, and then the quantiles."""
+        """What is predicted: the mean, median or mode if there is a loss, then the quantiles."""
         return self.goal.columns
 
     def predict(self, y: Any, *, model: Model | None = None, mesh: Mesh | None = None) -> Array:
@@ -74,17 +75,12 @@ class Predictor(Fitted):
 
     def to_frame(self, y: Any, *, model: Model | None = None) -> "pd.DataFrame":
         """The predictions for one series, on its index. Several targets get two column levels."""
-        import pandas as pd
-
         if not self._as_batch(y)[1]:
             raise ValueError("to_frame takes one series. Use predict for a batch.")
         values, labels = as_series(y)
         table = np.reshape(self.predict(y, model=model), (len(self.columns), len(values), -1))
-        frames = {
-            name: pd.DataFrame(table[..., i].T, labels.index, list(self.columns))
-            for i, name in enumerate(self._target_names(labels))
-        }
-        return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
+        columns = dict(zip(self.columns, table, strict=True))
+        return make_frame(columns, labels.index, self._target_names(labels))
 
     def start(self, *, model: Model | None = None) -> Online:
         """The state before the first observation, for `update`."""
@@ -101,7 +97,7 @@ class Predictor(Fitted):
         """
         batch = jnp.asarray(value)[None] if not is_concrete(value) else np.asarray(value)[None]
         values = self.scope.flatten(as_series(batch)[0])
-        seen = int(state.num_seen) if is_concrete(state.num_seen) else state.num_seen
+        seen: Any = int(state.num_seen) if is_concrete(state.num_seen) else state.num_seen
         unfitted = self.scope.gaps.check(values, seen)
         if self.most_steps is not None:
             unfitted |= seen + self.goal.horizon >= self.most_steps
@@ -149,7 +145,7 @@ class Predictor(Fitted):
             )
         if self.goal.lag != 0 and length < fitted:
             raise ValueError(
-                f"y has {length} steps, but the smoother was fitted for {fitted}, and needs as many. "
+                f"y has {length} steps, but the smoother was fitted for {fitted}. "
                 "Fit it for this length."
             )
 

@@ -216,7 +216,7 @@ def _loss(task: Task, scaling: Scaling, fitted: Any, covariates: Array, targets:
     estimates = _estimate(scaling, fitted, covariates)
     if estimates.shape[:2] != (len(task.levels), len(targets)):
         raise ValueError(
-            f"{type(fitted).__name__}.predict gave {estimates.shape[:2]} values a row, but there are "
+            f"{type(fitted).__name__}.predict gave {estimates.shape[:2]} values a row, for "
             f"{len(task.levels)} levels and {len(targets)} targets. Return (rows, levels, targets)."
         )
     return task.losses(targets[None] - estimates).mean()

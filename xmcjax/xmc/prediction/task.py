@@ -12,6 +12,7 @@ from jax import Array
 
 from xmcjax.core.arrays import float_dtype
 from xmcjax.core.checks import Shapes, check_count
+from xmcjax.core.frames import quantile_names
 
 _MODE_LEVELS = tuple((i + 0.5) / 31 for i in range(31))
 
@@ -38,7 +39,7 @@ class Task:
     @property
     def columns(self) -> tuple[str, ...]:
         point = {"squared": ("mean",), "absolute": ("median",), "mode": ("mode",), None: ()}
-        return (*point[self.loss], *(f"{100 * q:g}%" for q in self.quantiles))
+        return (*point[self.loss], *quantile_names(self.quantiles))
 
     def select(self, x: Array) -> Array:
         """The targets among simulated rows `(..., elements, N)`."""
@@ -53,7 +54,7 @@ class Task:
             error**2 if level is None else jnp.maximum(level * error, (level - 1) * error)
             for level, error in zip(self.levels, errors, strict=True)
         ]
-        return sum(each).mean(axis=0) / len(each) * (2 if self.levels == (0.5,) else 1)  # type: ignore[attr-defined]
+        return sum(each).mean(axis=0) / len(each) * (2 if self.levels == (0.5,) else 1)  # type: ignore[union-attr]
 
     def finish(self, estimates: Array) -> Array:
         """From estimates `(levels, ...)` to `(columns, ...)`.

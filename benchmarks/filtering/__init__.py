@@ -1,0 +1,1 @@
+"""The XMC predictors on the experiments of Moussa, Blasques and Koopman (2025)."""

@@ -1,0 +1,29 @@
+"""Run notebooks at full size, and store their outputs: python notebooks/run.py [FILE ...]."""
+
+import re
+import sys
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+
+FOLDER = Path(__file__).parent
+
+
+def run(path):
+    """The executed notebook, without progress bars and without this machine's paths."""
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=FOLDER)
+    for cell in notebook.cells:
+        for output in list(cell.get("outputs", [])):
+            if output.get("name") == "stderr":
+                output.text = "".join(re.findall(r"ReliabilityWarning: .*\n", output.text))
+                if not output.text:
+                    cell.outputs.remove(output)
+    return notebook
+
+
+if __name__ == "__main__":
+    for path in sys.argv[1:] or sorted(FOLDER.glob("*.ipynb")):
+        nbformat.write(run(path), path)
+        print("Ran", path, flush=True)

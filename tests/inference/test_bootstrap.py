@@ -1,0 +1,29 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import xmcjax as xj
+from tests.toys import Walk
+
+KEY, Y = jax.random.key(0), np.array([1.0, np.nan, 3.0])
+
+
+def estimate(key, y):
+    assert np.isnan(y[1])
+    return Walk(offset=float(y[0]))
+
+
+def test_predictions_vary_as_the_estimates_do():
+    """y[0] has variance 2, and the first filtered mean is (1 − offset) / 2."""
+    result = xj.bootstrap(
+        KEY, Walk(), Y, estimate=estimate, predict=lambda _, m: (1 - m.offset) / 2, num_samples=200
+    )
+    assert stats.kstest(result.predictions, stats.norm(0.5, 0.5**0.5).cdf).pvalue > 1e-3
+    refitted = xj.bootstrap(KEY, Walk(), Y, estimate=estimate, num_samples=2)
+    offsets = np.array([model.offset for model in refitted.models])
+    np.testing.assert_allclose(
+        refitted.predictions[:, 0], (1 - offsets) / 2, atol=5 * (4 / 1e5) ** 0.5
+    )
+    with pytest.raises(TypeError, match="Return the model"):
+        xj.bootstrap(KEY, Walk(), Y, estimate=lambda key, y: 1.0)

@@ -1,0 +1,122 @@
+"""What test_mesh.py runs in processes that have several devices. No size divides by four."""
+
+import fcntl
+import json
+import socket
+import struct
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import xmcjax as xj
+
+Y = np.array([1.0, 2.0, 3.0])
+
+
+def key():
+    return jax.random.key(0)
+
+
+def mesh():
+    return jax.make_mesh((2, 2), ("a", "b"))
+
+
+def assert_spread(array):
+    assert [shard.data.shape[0] for shard in array.addressable_shards] == [len(array) // 4] * 4
+
+
+def by_paths():
+    from tests.toys import MEAN, Walk, assert_mean
+
+    for spread, alone in zip(
+        xj.simulate(key(), Walk(), 3, 7, mesh=mesh()), xj.simulate(key(), Walk(), 3, 7), strict=True
+    ):
+        np.testing.assert_allclose(spread, alone, rtol=1e-5)
+    assert_spread(xj.simulate(key(), Walk(), 3, 8, mesh=mesh())[0])
+
+    method = xj.XMC(num_paths=20_001, mesh=mesh())
+    sampler = xj.fit_sampler(key(), Walk(), num_steps=3, method=method)
+    paths = sampler.sample(key(), Y, num_draws=5001, mesh=mesh())
+    np.testing.assert_allclose(
+        paths.states, sampler.sample(key(), Y, num_draws=5001).states, atol=1e-5
+    )
+    assert_mean(paths.states, MEAN, 20_000, 10)
+    assert_spread(sampler.sample(key(), Y, num_draws=8, mesh=mesh()).states)
+
+    batch = np.outer(np.linspace(-1, 1, 7), Y)
+    predictor = xj.fit_predictor(key(), Walk(), 3, "smooth", method=method)
+    alone = xj.fit_predictor(key(), Walk(), 3, "smooth", method=xj.XMC(num_paths=20_001))
+    np.testing.assert_allclose(
+        predictor.predict(batch, mesh=mesh()), alone.predict(batch), atol=1e-3
+    )
+
+    def smoothed(y):
+        return xj.kalman_smoother(xj.models.LocalLevel(1.0, 1.0, initial_var=1.0), y).mean[:, 0]
+
+    means = xj.map_series(smoothed, batch, mesh=mesh(), chunk_size=3)
+    np.testing.assert_allclose(means, np.outer(np.linspace(-1, 1, 7), MEAN), atol=1e-5)
+
+
+def assert_same_law(estimator, steps):
+    model, y, results = xj.models.StochasticVolatility(0.0, 0.8, 0.7), np.linspace(-2, 2, steps), []
+    for spread in (mesh(), None):
+        method = xj.XMC(estimator=estimator, num_paths=10_001, mesh=spread, focus=False)
+        sampler = xj.fit_sampler(key(), model, y=y, method=method)
+        results.append(sampler.sample(key(), y, num_draws=2001).mean())
+    np.testing.assert_allclose(*results, atol=0.05)  # the same rows, so only rounding differs
+
+
+def by_steps():
+    assert_same_law(xj.estimators.MDN(hidden=(8,), num_updates=(200,)), 5)
+
+
+def shared():
+    assert_same_law(xj.estimators.Recurrent(memory_size=6, hidden=(8,)), 5)
+
+
+def launch():
+    """In a new network namespace: bring up loopback, and run two workers."""
+    with socket.socket() as control:
+        fcntl.ioctl(
+            control, 0x8914, struct.pack("16sH22x", b"lo", 0x41)
+        )  # SIOCSIFFLAGS: up, running
+    workers = []
+    try:
+        for i in range(2):
+            Path(f"{i}").mkdir()
+            with open(f"{i}/log", "w") as log:
+                command = [sys.executable, __file__, "worker", f"{i}"]
+                workers.append(subprocess.Popen(command, cwd=f"{i}", stderr=log))
+        statuses = [worker.wait(500) for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    assert statuses == [0, 0], "".join(Path(f"{i}/log").read_text()[-1800:] for i in range(2))
+
+
+def worker(number):
+    jax.distributed.initialize("127.0.0.1:8476", num_processes=2, process_id=int(number))
+    from tests.toys import MEAN, Walk, assert_mean
+    from xmcjax.core.devices import to_host
+
+    assert (jax.device_count(), jax.local_device_count()) == (4, 2)
+    method = xj.XMC(num_paths=20_001, mesh=mesh(), progress=True)
+    sampler = xj.fit_sampler(key(), Walk(), num_steps=3, method=method)
+    paths = xj.reweight(Walk(), Y, sampler.sample(key(), Y, num_draws=4000, mesh=mesh()))
+    assert not paths.states.is_fully_addressable
+    assert_mean(to_host(paths.states), MEAN, 20_000, 10)
+    neural = xj.estimators.Neural(hidden=(8,), num_updates=400)
+    method = xj.XMC(estimator=neural, mesh=mesh(), checkpoint="checkpoint")
+    predictor = xj.fit_predictor(key(), Walk(), 3, "smooth", method=method)
+    predictions = to_host(predictor.predict(np.stack([Y / 2] * 5), mesh=mesh()))
+    np.testing.assert_allclose(predictions, np.stack([MEAN / 2] * 5), atol=0.1)
+    xj.save("fit", predictor)
+    result = {"frame": paths.to_frame().to_dict(), "predictions": predictions.tolist()}
+    Path("result.json").write_text(json.dumps(result))
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,46 @@
+"""One function on each of many series, over the devices of a mesh."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from xmcjax.core.checks import check_count
+from xmcjax.core.devices import Devices
+
+
+def map_series(
+    function: Callable[..., Any],
+    *batches: Any,
+    mesh: Mesh | None = None,
+    chunk_size: int | None = None,
+) -> Any:
+    """`jax.vmap(function)(*batches)`, compiled, with the batch divided among a mesh's devices.
+
+    The batches may be series, keys or models, in any number. `chunk_size` bounds how many are in
+    work at once. Pass the same function object again, to reuse its compilation.
+    """
+    sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
+    if len(sizes) != 1 or sizes <= {(), (0,)}:
+        raise ValueError(
+            "The batches must be arrays of one length, not 0, on their first axis; got "
+            f"{sorted(sizes)}. Let the function close over what is shared."
+        )
+    (count,), devices = sizes.pop(), Devices.of(mesh)
+    size = count if chunk_size is None else min(check_count("chunk_size", chunk_size), count)
+    return _map(function, count, devices.round_up(size), batches, devices)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _map(function: Callable, count: int, size: int, batches: tuple, devices: Devices) -> Any:
+    index = jnp.minimum(jnp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+
+    def on_chunk(index: jax.Array) -> Any:
+        chunk = devices.split(jax.tree.map(lambda leaf: leaf[index], batches))
+        return devices.split(jax.vmap(function)(*chunk))
+
+    results = jax.lax.map(on_chunk, index)
+    return devices.trim(jax.tree.map(lambda a: a.reshape(index.size, *a.shape[2:]), results), count)

@@ -1,0 +1,64 @@
+"""The uncertainty that estimated parameters add; Appendix E of Moussa et al. (2025)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.model import Model
+from xmcjax.core.progress import progress_bar
+from xmcjax.core.series import check_inputs
+from xmcjax.core.simulate import simulate
+from xmcjax.xmc.prediction.fitting import fit_predictor
+
+
+class Bootstrap(struct.PyTreeNode):
+    """The model at each re-estimate, and its `predictions` for the real series, on a first axis."""
+
+    models: tuple[Model, ...]
+    predictions: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(predictions of shape {self.predictions.shape})"
+
+
+def bootstrap(
+    key: Array,
+    model: Model,
+    y: Any,
+    *,
+    estimate: Callable[[Array, np.ndarray], Model],
+    predict: Callable[[Array, Model], Any] | None = None,
+    num_samples: int = 100,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """A parametric bootstrap of the predictions for `y`, from the estimated `model`.
+
+    Args:
+        estimate: `(key, series) -> model`, for each simulated series, with the gaps of `y`.
+        predict: `(key, model) -> array`. The default fits an XMC filter each time; a predictor that
+            was fitted once with `prior=` is far quicker.
+    """
+    check_key(key)
+    num_samples = check_count("num_samples", num_samples, 2)
+    model, values, _ = check_inputs(model, y)
+    path_key, predict_key, *keys = jax.random.split(key, num_samples + 2)
+    predict = predict or (lambda key, model: fit_predictor(key, model, y=y).predict(y))
+    models, predictions = [], []
+    with progress_bar(num_samples, "Bootstrap", progress) as bar:
+        for i, estimate_key in enumerate(keys):
+            series = simulate(jax.random.fold_in(path_key, i), model, len(values))[1][0]
+            models.append(estimate(estimate_key, np.where(np.isnan(values), np.nan, series)))
+            if not isinstance(models[-1], Model):
+                raise TypeError(
+                    f"estimate returned a {type(models[-1]).__name__}. Return the model at the "
+                    "estimates, such as xj.estimate(...).model."
+                )
+            # One key for all leaves the parameters as the only cause of their differences.
+            predictions.append(np.asarray(predict(predict_key, models[-1])))
+            bar.update()
+    return Bootstrap(tuple(models), np.stack(predictions))
