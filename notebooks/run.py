@@ -1,11 +1,14 @@
 """Run notebooks at full size, and store their outputs: python notebooks/run.py [FILE ...]."""
 
+import os
 import re
 import sys
+import tempfile
 from pathlib import Path
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 FOLDER = Path(__file__).parent
 
@@ -13,7 +16,11 @@ FOLDER = Path(__file__).parent
 def run(path):
     """The executed notebook, without progress bars and without this machine's paths."""
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=1800, record_timing=False).execute(cwd=FOLDER)
+    with tempfile.TemporaryDirectory() as folder:
+        local = {"transport": "ipc", "ip": f"{folder}/kernel"} if os.name == "posix" else {}
+        config = Config({"KernelManager": local})  # files in place of network ports
+        client = NotebookClient(notebook, config=config, timeout=1800, record_timing=False)
+        client.execute(cwd=FOLDER)
     for cell in notebook.cells:
         for output in list(cell.get("outputs", [])):
             if output.get("name") == "stderr":

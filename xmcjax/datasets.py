@@ -4,6 +4,8 @@ from importlib.resources import files
 
 import pandas as pd
 
+__all__ = ["nile", "wti"]
+
 
 def nile() -> pd.Series:
     """The annual flow of the Nile at Aswan, 1871–1970, in 10⁸ m³ (Cobb, 1978)."""

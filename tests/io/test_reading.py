@@ -246,3 +246,11 @@ def test_files_as_their_sites_export_them(data_dir, name, column, size, first, l
 def test_reading_does_not_import_jax():
     script = "import sys, xmcjax; xmcjax.read_series; assert 'jax' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_number_that_spills_into_a_spare_column_is_refused(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "date,close,note\n2024-01-01,998.5\n2024-01-02,1,234.5\n2024-01-03,999.0\n"
+    )
+    with pytest.raises(ValueError, match=r"line 3 .* '1,234\.5' in it may be one number"):
+        xj.read_series(path, "close")

@@ -1,5 +1,6 @@
 """`xj.read_series`: a series from a file as a website or a spreadsheet wrote it."""
 
+import itertools
 import os
 import re
 from collections.abc import Sequence
@@ -69,6 +70,8 @@ def read_series(
         table = find_table(
             rows, wanted, date_column=date_column, date_format=date_format, missing=marks
         )
+        if separator == ",":
+            _check_unsplit(table)
         index = _read_index(table, date_order, date_format)
         columns = {}
         for j in _choose_columns(table, wanted):
@@ -94,6 +97,18 @@ def read_series(
                 f'Column {name!r} holds {lowest:g}. If that marks a gap, pass missing="{lowest:g}".'
             )
     return frame.iloc[:, 0] if column is None or not pd.api.types.is_list_like(column) else frame
+
+
+def _check_unsplit(table: Table) -> None:
+    """Where rows leave out a last column, a number split at its comma fills that column unseen."""
+    shortest = min(len(row.cells) for row in table.rows)
+    for row in (row for row in table.rows if len(row.cells) > shortest):
+        for left, right in itertools.pairwise(row.cells):
+            if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}(\.\d+)?", joined := f"{left},{right}"):
+                raise ValueError(
+                    f"line {row.line} is longer than others, and {joined!r} in it may be one number. "
+                    "If so, put quotes around it; if not, give every row the same number of commas."
+                )
 
 
 def _as_list(names: Any) -> list[str]:

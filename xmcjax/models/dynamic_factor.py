@@ -18,7 +18,7 @@ from xmcjax.kalman.linear import LinearGaussian, LinearModel
 
 
 class DynamicFactor(LinearModel):
-    """Equations (36) and (37) of Hauber, Schumacher and Zhang (2019), started from stationarity.
+    """Stationary factors behind many series; (36) and (37) of Hauber, Schumacher and Zhang (2019).
 
     y[t] = λ η[t] + ε[t], with η[t] = φ η[t − 1] + N(0, ω_η) and independent
     ε[t, i] = ψ[i] ε[t − 1, i] + N(0, ω_ε[i]). The state is the r factors and then the N series

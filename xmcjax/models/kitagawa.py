@@ -13,7 +13,7 @@ from xmcjax.core.model import StateSpaceModel
 
 
 class Kitagawa(StateSpaceModel):
-    """The model of Kitagawa (1996); equation (13) of Moussa (2024), with time from 0.
+    """A nonlinear state seen through its square (Kitagawa, 1996); (13) of Moussa (2024).
 
     x[t + 1] = x[t] / 2 + 25 x[t] / (1 + x[t]²) + 8 cos(1.2 (t + 2)) + N(0, sigma_x²) and
     y[t] = x[t]² / 20 + N(0, sigma_y²), from x[0] ~ N(0, 1).

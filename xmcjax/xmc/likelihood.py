@@ -27,7 +27,7 @@ from xmcjax.xmc.groundwork import check_fit_inputs
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.mixture import Mixture
 from xmcjax.xmc.pilot import Pilot
-from xmcjax.xmc.prediction.fitting import fit_rule, shorten
+from xmcjax.xmc.prediction.fitting import fit_rule
 from xmcjax.xmc.prediction.learning import train_network
 from xmcjax.xmc.prediction.network import Network
 from xmcjax.xmc.prediction.predictor import standardised
@@ -106,10 +106,7 @@ class Likelihood(Fitted):
     def refine(
         self, key: Array, model: Model, draws: dict[str, Any], *, method: XMC | None = None
     ) -> "Likelihood":
-        """Train further on parameters around `draws`, an array for each field of the prior.
-
-        The result serves that region better, and the rest of the prior no longer.
-        """
+        """Train further on parameters around `draws`, as `Sampler.refine` does."""
         retrain = functools.partial(train_network, self.density)
         network, scope, report = refine(
             key, self, self.network, model, draws, method, retrain, View(None)
@@ -131,7 +128,7 @@ def fit_likelihood(
 ) -> Likelihood:
     """Fit an approximate likelihood for series like `y`, at any values of the prior's fields."""
     started = time.perf_counter()
-    inputs = shorten(check_fit_inputs(key, model, y, num_steps, method))
+    inputs = check_fit_inputs(key, model, y, num_steps, method)
     estimator: Any = inputs.options.estimator or Recurrent()
     if not isinstance(estimator, Recurrent):
         raise ValueError("The XMC likelihood needs estimator=xj.estimators.Recurrent().")

@@ -60,4 +60,5 @@ def refine(
     fitted, _, report = run_fit(
         fit_key, options, lambda _: plan, evidence=evidence, started=started
     )
-    return fitted, scope.replace(region=simulator.region), report
+    kept = {name: getattr(fit.report, name) for name in ("window", "steady_step", "saving")}
+    return fitted, scope.replace(region=simulator.region), report.replace(**kept)

@@ -68,6 +68,12 @@ def test_one_recurrent_filter_serves_any_length_gaps_and_parameters():
         predictor.start(model=model.replace(sigma=0.9))
     with pytest.raises(ValueError, match="for any phi by naming it in prior="):
         predictor.predict(y, model=model.replace(phi=0.5))
+    assert predictor.report.saving == pytest.approx(2 / 3)
+
+    near = np.random.default_rng(0).normal(size=(2, 100))
+    refined = predictor.refine(KEY, model, {"mu": 2 + near[0] / 5, "sigma": 0.7 + near[1] / 50})
+    errors = [error(p.predict(y, model=model), exact.mean, exact.cov) for p in (refined, predictor)]
+    assert errors[0] < errors[1] and not refined.covers(model.replace(mu=-3.0))
 
 
 @pytest.mark.slow

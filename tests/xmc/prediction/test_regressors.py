@@ -89,7 +89,7 @@ def test_linear_quantiles_minimise_the_tilted_loss():
 
 
 def test_the_mode_is_the_highest_peak():
-    task = Task("filter", 0, 0, (0,), (), True, "mode", ())
+    task = Task("filter", 0, 0, (0,), (), "state", "mode", ())
     grid = np.linspace(-8, 8, 4001)
     laws = [
         0.6 * stats.norm.cdf(grid, -3, 1.5) + 0.4 * stats.norm.cdf(grid, 4, 0.3),

@@ -56,8 +56,8 @@ def fit_predictor(
             values of them.
     """
     started = time.perf_counter()
-    inputs = shorten(check_fit_inputs(key, model, y, num_steps, method))
-    steps = inputs.gaps.num_steps
+    inputs = check_fit_inputs(key, model, y, num_steps, method)
+    steps = _shorten(inputs).gaps.num_steps
     checked, view = make_task(
         model_shapes(inputs.model, steps), steps,
         name=task, horizon=horizon, lag=lag, target=target, loss=loss, quantiles=quantiles,
@@ -66,7 +66,7 @@ def fit_predictor(
     return Predictor(report, scope, rule, checked, most_steps)
 
 
-def shorten(inputs: Inputs) -> Inputs:
+def _shorten(inputs: Inputs) -> Inputs:
     """With a steady state that is fixed in advance, no later step needs to be simulated."""
     steps = steady_after(inputs.options, None, inputs.gaps)
     gaps = inputs.gaps.replace(observed=inputs.gaps.observed[:steps])
@@ -83,6 +83,7 @@ def fit_rule(
     make_objective: Callable[[Pilot], Objective] | None = None,
 ) -> tuple[Report, Scope, Any, int | None]:
     """The report, the scope, the fitted rule, and the longest series that it serves, if any."""
+    asked, inputs = inputs.gaps.num_steps, _shorten(inputs)
     options, gaps = inputs.options, inputs.gaps
     pilot_key, fit_key = jax.random.split(key)
     pilot, scope = lay_groundwork(pilot_key, inputs, prior, view)
@@ -114,7 +115,10 @@ def fit_rule(
         started=started,
     )
     timing = rule.timing
-    report = report.replace(window=timing.design.window + timing.design.observations_ahead)
+    report = report.replace(
+        window=timing.design.window + timing.design.observations_ahead,
+        saving=1 - (1 - report.saving) * gaps.num_steps / asked,
+    )
     if steady and report.steady_step is None:
         report = report.replace(steady_step=timing.pivot)
     if report.steady_step is not None:

@@ -16,7 +16,10 @@ from xmcjax.core.devices import Devices, to_host
 from xmcjax.core.frames import make_frame
 from xmcjax.core.model import Model
 from xmcjax.core.series import Labels, as_series
-from xmcjax.xmc.prediction.task import Task
+from xmcjax.xmc.method import XMC
+from xmcjax.xmc.prediction.learning import Points, train_network
+from xmcjax.xmc.prediction.task import Task, View
+from xmcjax.xmc.refining import refine
 from xmcjax.xmc.region import Member
 from xmcjax.xmc.scope import Fitted
 from xmcjax.xmc.trees import cast_floats
@@ -105,6 +108,17 @@ class Predictor(Fitted):
                 self._check_length(max(seen + self.goal.horizon + 1, self.rule.timing.num_steps))
         return self._call(_update, self.goal, self.rule, state, values[0], unfitted)
 
+    def refine(
+        self, key: Array, model: Model, draws: dict[str, Any], *, method: XMC | None = None
+    ) -> "Predictor":
+        """Train further on parameters around `draws`, as `Sampler.refine` does."""
+        if self.goal.target == "function":
+            raise ValueError("A predictor does not keep its target's function. Fit it anew.")
+        view = View(None if self.goal.target == "state" else self.goal.target)
+        retrain = functools.partial(train_network, Points(self.goal))
+        rule, scope, report = refine(key, self, self.rule, model, draws, method, retrain, view)
+        return self.replace(rule=rule, scope=scope, report=report)
+
     def __repr__(self) -> str:
         length = "any number of" if self.most_steps is None else self.rule.timing.num_steps
         return f"Predictor({self.task}: {', '.join(self.columns)}; {length} steps)\n{self.report}"
@@ -150,10 +164,11 @@ class Predictor(Fitted):
             )
 
     def _target_names(self, labels: Labels) -> list[str]:
-        rows, size = self.goal.rows, self.rule.timing.design.coding.num_features
-        if rows[0] >= size and len(labels.names) == len(rows):  # the observations themselves
+        rows, target = self.goal.rows, self.goal.target
+        if target == "observation" and len(labels.names) == len(rows):
             return list(labels.names)
-        return [f"x{row}" if self.goal.of_states else f"target {i}" for i, row in enumerate(rows)]
+        prefix = {"observation": "y", "function": "f"}.get(target)
+        return [f"{prefix}{i}" if prefix else f"x{row}" for i, row in enumerate(rows)]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -26,7 +26,7 @@ class Task:
     lag: int | None  # or up to t + lag; None stands for all of it
     rows: tuple[int, ...]
     shape: tuple[int, ...]
-    of_states: bool
+    target: str  # "state", "observation" or "function"
     loss: str | None
     quantiles: tuple[float, ...]
 
@@ -127,16 +127,9 @@ def make_task(
     if quantiles is not None and not (levels and all(0 < level < 1 for level in levels)):
         raise ValueError(f"quantiles must lie strictly between 0 and 1; got {quantiles!r}.")
     view, rows, shape = _target(shapes, num_steps, target)
-    return Task(
-        name,
-        horizon,
-        lag,
-        rows,
-        shape,
-        view.target is None,
-        loss or (None if levels else "squared"),
-        levels,
-    ), view
+    kind = "function" if callable(view.target) else view.target or "state"
+    loss = loss or (None if levels else "squared")
+    return Task(name, horizon, lag, rows, shape, kind, loss, levels), view
 
 
 def _target(shapes: Shapes, num_steps: int, target: Any) -> tuple[View, tuple, tuple]:
