@@ -6,8 +6,10 @@ import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 
 import xmcjax as xj
+from xmcjax.inference.mcmc.convergence import mean_error
 
 STEPS, REPLICATES = 7, 4000
 PASS, FAIL = 4.5, 7.0  # standard errors; of 200 statistics, one exceeds the first in 1 run of 700
@@ -35,6 +37,19 @@ def poor_sampler():
     method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=500)
     wrong = Drifting(mu=0.6, sigma=1.2)
     return xj.fit_sampler(jax.random.key(0), wrong, num_steps=STEPS, method=method)
+
+
+def drifting_posterior(y):
+    """The weights and points of a quadrature for mu, under a standard normal prior."""
+    points, grid = np.linspace(-4, 4, 81), xj.Grid(bounds=(-9, 9), num_points=200)
+    log_p = jax.vmap(lambda mu: grid.log_likelihood(None, Drifting(mu=mu), y))(points)
+    return scipy.special.softmax(np.asarray(log_p, float) - points**2 / 2), points
+
+
+def assert_moments(chains, weights, points):
+    for power in (1, 2):
+        draws = np.asarray(chains, float) ** power
+        assert abs(draws.mean() - np.sum(weights * points**power)) < 4 * mean_error(draws)
 
 
 def largest_z(*, drawn, exact):

@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
@@ -13,6 +14,7 @@ from tests.inference.mcmc.geweke import (
     largest_z,
     poor_sampler,
 )
+from tests.lowering import assert_lowers
 from tests.toys import without_densities
 from xmcjax.core.model import draw_observation
 from xmcjax.inference.mcmc import path as module
@@ -20,9 +22,9 @@ from xmcjax.inference.mcmc import path as module
 MODEL, Y = Drifting(), np.linspace(-1, 1, STEPS)
 
 
-def successive_conditional(**options):
+def successive_conditional(sampler=None, **options):
     """Draw the path given y and y given the path in turn, from an exact start."""
-    sampler = poor_sampler()
+    sampler = sampler or poor_sampler()
 
     def sweep(pair, key):
         keys = jax.random.split(key, STEPS + 1)
@@ -57,6 +59,14 @@ def test_the_joint_law_is_lost_without_the_correction(monkeypatch, weighted):
     monkeypatch.setattr(module, "_choose", choose)
     monkeypatch.setattr(module, "_sweep", module._sweep.__wrapped__)
     assert successive_conditional(block_size=2, num_tries=3)[0] > FAIL
+
+
+def test_the_kernels_lower_for_accelerators():
+    key, sampler = jax.random.key(0), poor_sampler()
+    kernel = xj.mcmc.path_kernel(MODEL, Y, sampler=sampler, block_size=3)
+    assert_lowers(lambda key, path: kernel(key, path), key, jnp.zeros(STEPS))
+    joint = xj.mcmc.joint_kernel(MODEL, Y, prior={"mu": dist.Normal(0.0, 1.0)}, method=sampler)
+    assert_lowers(lambda key: joint(key, joint.evaluate(key, jnp.zeros(1))[0]), key)
 
 
 def test_bad_input_is_named():

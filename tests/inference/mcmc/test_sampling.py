@@ -11,9 +11,15 @@ from numpyro.infer import MCMC, NUTS, HMCGibbs
 
 import xmcjax as xj
 from tests import toys
-from tests.inference.mcmc.geweke import STEPS, Drifting, poor_sampler
-from xmcjax.inference.mcmc import convergence
+from tests.inference.mcmc.geweke import (
+    STEPS,
+    Drifting,
+    assert_moments,
+    drifting_posterior,
+    poor_sampler,
+)
 from xmcjax.inference.mcmc.posterior import check_posterior
+from xmcjax.io import saved
 
 KEY, NILE = jax.random.key(0), xj.datasets.nile()
 MODEL = xj.models.LocalLevel(sigma_x=1.0, sigma_y=1.0)  # a hundred times too small
@@ -40,14 +46,6 @@ def quadrature():
         log_p -= (np.log(total) + (value - mean) ** 2 / total) / 2
         mean, var = mean + var / total * (value - mean), var * sy**2 / total + sx**2
     return scipy.special.softmax(log_p), {"sigma_x": sx, "sigma_y": sy}, mean
-
-
-def assert_moments(chains, weights, points):
-    for power in (1, 2):
-        draws = np.asarray(chains, float) ** power
-        assert abs(draws.mean() - np.sum(weights * points**power)) < 4 * convergence.mean_error(
-            draws
-        )
 
 
 def test_nile_matches_quadrature(posterior, quadrature):
@@ -172,6 +170,37 @@ def test_an_approximate_likelihood_is_marked_and_kept_to_its_region():
     assert "APPROXIMATE" in repr(fit)
 
 
+class Vectors(toys.Walk):
+    shares: jax.Array = (0.3, 0.3, 0.4)
+
+
+@pytest.mark.slow
+def test_a_narrow_ridge_far_from_the_start_is_found_in_eleven_dimensions():
+    rng, counts = np.random.default_rng(0), np.array([10.0, 3.0, 1.0])
+    design, centre = rng.normal(size=(9, 9)) * np.geomspace(1, 100, 9), 20 * rng.normal(size=9)
+
+    class Known:
+        def log_likelihood(self, key, model, y):
+            return (
+                counts @ jnp.log(model.shares)
+                - jnp.sum((design @ (model.slopes - centre)) ** 2) / 2
+            )
+
+    prior = {"slopes": dist.Normal(0.0, 100.0), "shares": dist.Dirichlet(np.ones(3))}
+    posterior = nile(model=Vectors(np.zeros(9)), y=toys.Y, prior=prior, method=Known(), num_paths=0)
+    mean = np.linalg.solve(design.T @ design + np.eye(9) / 1e4, design.T @ design @ centre)
+    table, exact = posterior.to_frame(), [*mean, *(counts + 1) / 17]
+    assert np.all(np.abs(table["mean"] - exact) < 4.5 * table["mean's error"])
+    assert table["ESS"].min() > 1000
+
+
+@pytest.mark.skipif("ChainCheckpoint" not in saved._FITS, reason="xj.save does not know it")
+def test_a_saved_checkpoint_resumes_alike(posterior, tmp_path):
+    xj.save(tmp_path / "run", posterior.checkpoint)
+    runs = [nile(resume=c, num_paths=0) for c in (posterior.checkpoint, xj.load(tmp_path / "run"))]
+    np.testing.assert_array_equal(*(run.params["sigma_x"] for run in runs))
+
+
 @pytest.mark.slow
 def test_the_numpyro_factor_matches_quadrature(quadrature):
     def program():
@@ -187,9 +216,7 @@ def test_the_numpyro_factor_matches_quadrature(quadrature):
 @pytest.mark.slow
 def test_a_poor_sampler_gives_the_exact_posterior_in_one_call_and_in_hmc_gibbs():
     y, law, sampler = np.linspace(-1, 2, STEPS), dist.Normal(0.0, 1.0), poor_sampler()
-    points, grid = np.linspace(-4, 4, 81), xj.Grid(bounds=(-9, 9), num_points=200)
-    log_p = jax.vmap(lambda mu: grid.log_likelihood(KEY, Drifting(mu=mu), y))(points)
-    weights = scipy.special.softmax(np.asarray(log_p, float) - points**2 / 2)
+    weights, points = drifting_posterior(y)
     posterior = xj.sample_posterior(KEY, Drifting(), y, prior={"mu": law}, method=sampler)
     assert_moments(posterior.by_chain(posterior.params["mu"]), weights, points)
 

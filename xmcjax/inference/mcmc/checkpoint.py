@@ -14,7 +14,7 @@ from xmcjax.inference.mcmc.joint import JointKernel, JointState
 from xmcjax.inference.mcmc.proposal import Proposal
 
 
-class Checkpoint(struct.PyTreeNode):
+class ChainCheckpoint(struct.PyTreeNode):
     """The chains' last states and their tuned kernel, for `xj.sample_posterior(resume=)`.
 
     Attributes:
@@ -32,7 +32,7 @@ class Checkpoint(struct.PyTreeNode):
     digest: str = struct.field(pytree_node=False)
 
     @classmethod
-    def of(cls, chains: Chains, sampler: Any) -> "Checkpoint":
+    def of(cls, chains: Chains, sampler: Any) -> "ChainCheckpoint":
         kernel, likelihood = chains.kernel, chains.kernel.likelihood
         arrays = jax.device_get((chains.states._asdict(), dataclasses.asdict(kernel.proposal)))
         return cls(
@@ -51,7 +51,7 @@ class Checkpoint(struct.PyTreeNode):
         return Chains(key, kernel, JointState(**self.states), self.calls)
 
     def __repr__(self) -> str:
-        return f"Checkpoint(of {len(self.states['position'])} chains)"
+        return f"ChainCheckpoint(of {len(self.states['position'])} chains)"
 
 
 def _digest(kernel: JointKernel) -> str:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,22 @@ from xmcjax.particle.method import FFBS
 from xmcjax.xmc.sampler import Sampler
 from xmcjax.xmc.scope import Fitted
 
-_FIRST_DRAWS, _MOST_DRAWS = 16, 256
-_FIRST_PARTICLES, _MOST_PARTICLES = 256, 16_384
+
+class _Effort(NamedTuple):
+    """Sizes of an estimate. Up to `cheap` they cost little beside the work that they share."""
+
+    first: int
+    least: int
+    cheap: int
+    most: int
+    cheap_variance: float  # of the log estimate, which is worth having while sizes are cheap
+
+
+_EFFORTS = {
+    Sampler: _Effort(8, 2, 8, 256, 0.1),
+    SPDK: _Effort(16, 2, 16, 256, 0.02),
+    FFBS: _Effort(256, 32, 128, 16_384, 0.1),
+}
 
 
 class Likelihood(struct.PyTreeNode):
@@ -73,17 +87,14 @@ class Likelihood(struct.PyTreeNode):
     def tuned(self, variance: float) -> "Likelihood":
         """The size that suits a log estimate of this variance at the present one.
 
-        A variance near 1 is best when the cost is proportional to the size (Pitt, Silva, Giordani
-        and Kohn, 2012). A few draws cost little beside the work that they share, so they aim lower.
+        A variance near 1 is best where the cost is proportional to the size (Pitt, Silva, Giordani
+        and Kohn, 2012).
         """
         if not self.tunable or self.size is None or not math.isfinite(variance):
             return self
-        unit = variance * self.size
-        if isinstance(self.method, FFBS):
-            wanted, low, high = max(min(unit / 0.1, 128), unit / 0.8), 32, _MOST_PARTICLES
-        else:
-            wanted, low, high = max(min(unit / 0.02, 16), unit / 0.8), 2, _MOST_DRAWS
-        size = 2 ** round(math.log2(min(max(wanted, low), high)))
+        unit, effort = variance * self.size, _effort(self.method)
+        wanted = max(min(unit / effort.cheap_variance, effort.cheap), unit / 0.8, effort.least)
+        size = 2 ** round(math.log2(min(wanted, effort.most)))
         return self.replace(size=size)
 
 
@@ -95,16 +106,16 @@ def as_likelihood(method: Any, model: Model, y: Array, num_draws: int | None) ->
     if isinstance(method, Sampler):
         require_densities(model, y, "An exact chain")
         require_path_density(method)
-        first = _FIRST_DRAWS
+        first = _effort(method).first
     elif isinstance(method, SPDK) and method.likelihood_draws:
         asked = (
             method.likelihood_draws if method.likelihood_draws != SPDK.likelihood_draws else None
         )
-        size, first = size or asked, _FIRST_DRAWS
+        size, first = size or asked, _effort(method).first
     elif isinstance(method, FFBS):
         if method.num_runs > 1:
             raise ValueError("A chain runs one particle filter a step. Leave num_runs at 1.")
-        size, first = size or method.num_particles, _FIRST_PARTICLES
+        size, first = size or method.num_particles, _effort(method).first
     elif isinstance(method, Grid) and None in (method.bounds, method.num_points):
         raise ValueError(
             "A grid cannot adapt inside a chain. Give xj.Grid(bounds=, num_points=) that cover "
@@ -122,6 +133,10 @@ def as_likelihood(method: Any, model: Model, y: Array, num_draws: int | None) ->
     if not isinstance(method, Hashable):
         raise TypeError(f"{type(method).__name__} must be hashable. Make it a frozen dataclass.")
     return Likelihood(None, method, size or first, size is None)
+
+
+def _effort(method: Any) -> _Effort:
+    return next(effort for kind, effort in _EFFORTS.items() if isinstance(method, kind))
 
 
 def is_approximate(method: Any) -> bool:

@@ -10,7 +10,7 @@ from xmcjax.core.errors import warn
 from xmcjax.core.extras import import_extra
 from xmcjax.core.paths import Paths
 from xmcjax.inference.mcmc import convergence
-from xmcjax.inference.mcmc.checkpoint import Checkpoint
+from xmcjax.inference.mcmc.checkpoint import ChainCheckpoint
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +37,7 @@ class Posterior(struct.PyTreeNode):
     paths: Paths | None
     path_index: np.ndarray
     stats: dict[str, np.ndarray]
-    checkpoint: Checkpoint
+    checkpoint: ChainCheckpoint
     seconds: dict[str, float]
     num_chains: int = struct.field(pytree_node=False)
     approximate: bool = struct.field(pytree_node=False)

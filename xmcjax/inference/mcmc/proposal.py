@@ -74,7 +74,8 @@ def fit_proposal(points: np.ndarray, weights: np.ndarray) -> Proposal:
     gaps = points - mean[None]
     cov = (weights[:, None] * gaps).T @ gaps
     # Few points understate the narrowest directions, from which a search could not recover.
-    cov += (min(size / ess, 1.0) ** 2 + 1e-10) * np.diag(np.diagonal(cov)) + 1e-30 * np.eye(size)
+    cov += min(size / ess, 1.0) ** 2 * np.atleast_2d(np.cov(points.T))
+    cov += np.diag(1e-10 * np.diagonal(cov) + 1e-30)
     root = np.linalg.cholesky(cov)
     count = int(np.clip(ess // (8 * (size + 1) * (size + 2) / 2), 1, _FITTED))
     if count == 1:

@@ -22,7 +22,7 @@ from xmcjax.core.priors import check_prior
 from xmcjax.core.progress import progress_bar
 from xmcjax.core.series import check_inputs
 from xmcjax.inference.mcmc.chains import STRIDE, Chains
-from xmcjax.inference.mcmc.checkpoint import Checkpoint
+from xmcjax.inference.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.inference.mcmc.joint import JointKernel, joint_kernel
 from xmcjax.inference.mcmc.likelihoods import is_approximate, require_amortised
 from xmcjax.inference.mcmc.posterior import Posterior, check_posterior
@@ -51,7 +51,7 @@ def sample_posterior(
     exact: bool | None = None,
     num_refinements: int | None = None,
     sampler: Sampler | None = None,
-    resume: Posterior | Checkpoint | None = None,
+    resume: Posterior | ChainCheckpoint | None = None,
     progress: bool | None = None,
 ) -> Posterior:
     """Draw the fields in `prior`, and the path, from their posterior; the others stay fixed.
@@ -61,7 +61,7 @@ def sample_posterior(
     Args:
         prior: a NumPyro distribution for each unknown field.
         num_samples, num_warmup: the steps of each chain. The warm-up's default suits the number of
-            parameters and chains.
+            parameters and chains, and it goes on while it has not found the posterior.
         method: `xj.XMC()` by default; `xj.Kalman()`, `xj.SPDK()`, `xj.FFBS()`, a fitted sampler
             or likelihood, or any other method with a `log_likelihood`.
         num_paths: keep about this many paths. By default, one for each draw, as memory allows.
@@ -89,7 +89,7 @@ def sample_posterior(
         )
     )
     checkpoint = resume.checkpoint if isinstance(resume, Posterior) else resume
-    if not isinstance(checkpoint, Checkpoint | None):
+    if not isinstance(checkpoint, ChainCheckpoint | None):
         raise TypeError(f"resume must be an earlier result or its .checkpoint; got {resume!r}.")
     if not isinstance(sampler, Sampler | None):
         raise TypeError(f"sampler must come from xj.fit_sampler; got {type(sampler).__name__}.")
@@ -145,7 +145,7 @@ def sample_posterior(
     paths = None
     if len(index):
         paths = Paths(jnp.asarray(states), observations=y, labels=labels, group_size=len(kept))
-    last, approximate = Checkpoint.of(chains, sampler), kernel.likelihood.approximate
+    last, approximate = ChainCheckpoint.of(chains, sampler), kernel.likelihood.approximate
     posterior = Posterior(params, paths, index, stats, last, clock.seconds, num_chains, approximate)
     if isinstance(resume, Posterior):
         posterior = _extend(resume, posterior)

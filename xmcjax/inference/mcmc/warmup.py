@@ -19,8 +19,8 @@ from xmcjax.inference.mcmc.joint import JointInfo, JointKernel
 from xmcjax.inference.mcmc.proposal import Proposal, fit_proposal
 from xmcjax.inference.mcmc.space import Space, values_at
 
-# The rounds that find the posterior, that follow each refinement, and that end the warm-up.
-_SEARCH, _REFINED, _FINAL = 12, 4, 8
+# Rounds: of the search, at least and at most; before each refinement; and at the end.
+_SEARCH, _LONGEST_SEARCH, _GATHER, _FINAL = 9, 150, 3, 8
 _CLOUD = 1000
 
 
@@ -28,7 +28,7 @@ def plan_warmup(
     num_warmup: int | None, size: int, num_chains: int, num_refinements: int
 ) -> tuple[int, int]:
     """The strides of one round, and the steps of the whole warm-up, for `size` parameters."""
-    rounds = _SEARCH + _REFINED * max(num_refinements - 1, 0) + _FINAL + 1
+    rounds = _SEARCH + _GATHER * max(num_refinements, 1) + _FINAL + 1
     steps = max(160, 6 * size**2) / num_chains if num_warmup is None else num_warmup / rounds
     # Fewer draws than this in a round would collapse the proposal.
     strides = math.ceil(max(steps, 20 * (size + 1) / num_chains) / STRIDE)
@@ -70,8 +70,11 @@ def warm_up(
 
     `refine(key, fitted, draws)` trains a network further, and `tick` counts the steps.
     """
-    points, weights = _adapt(chains, _SEARCH, strides, tick, lambda done: done // 3 + 1)
-    for remaining in reversed(range(num_refinements)):
+    _search(chains, strides, tick)
+    if not num_refinements:
+        _gather(chains, _GATHER, strides, tick)
+    for _ in range(num_refinements):
+        points, weights = _gather(chains, _GATHER, strides, tick)
         cloud_key, fit_key, key = jax.random.split(key, 3)
         kernel = chains.kernel
         cloud = points[_generator(cloud_key).choice(len(points), _CLOUD, p=weights)]
@@ -79,10 +82,8 @@ def warm_up(
         refined = refine(fit_key, kernel.likelihood.fitted, draws)
         chains.kernel = kernel.replace(likelihood=kernel.likelihood.replace(fitted=refined))
         chains.refresh()
-        if remaining:
-            points, weights = _adapt(chains, _REFINED, strides, tick, lambda done: done)
     _settle_effort(chains)
-    _adapt(chains, _FINAL, strides, tick, lambda done: done)
+    _gather(chains, _FINAL, strides, tick)
     _share_steps(chains, strides, tick)
     if not np.isfinite(np.asarray(chains.states.log_likelihood)).all():
         raise ValueError(
@@ -91,35 +92,51 @@ def warm_up(
         )
 
 
-def _adapt(
-    chains: Chains,
-    rounds: int,
-    strides: int,
-    tick: Callable[[int], Any],
-    memory: Callable[[int], int],
+def _search(chains: Chains, strides: int, tick: Callable[[int], Any]) -> None:
+    """Refit the proposal to each round alone, until it stops nearing the posterior."""
+    scores: list[float] = []  # up to a constant, minus a robust form of its divergence
+    while len(scores) < _LONGEST_SEARCH:
+        planned = len(scores) < _SEARCH
+        if not planned and np.isfinite(scores[-1]) and max(scores[-3:]) < max(scores[:-3]) + 0.5:
+            return
+        draws = _joined([chains.stride()[1] for _ in range(strides)])
+        _refit(chains, draws)
+        found = draws.log_weight[~draws.walked & np.isfinite(draws.log_weight)]
+        scores.append(float(np.median(found)) if len(found) else -np.inf)
+        tick(STRIDE * strides * planned)
+
+
+def _gather(
+    chains: Chains, rounds: int, strides: int, tick: Callable[[int], Any]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Refit the proposal after each round to the last `memory(done)`; returns their draws."""
+    """Refit the proposal after each round to all of them; returns their weighted draws."""
     history: list[JointInfo] = []
-    for done in range(1, rounds + 1):
-        for _ in range(strides):
-            history.append(chains.stride()[1])
-            tick(STRIDE)
-        pool = _joined(history[-memory(done) * strides :])
-        usable = ~pool.walked & np.isfinite(pool.log_weight)
-        points, weights = pool.position[usable], _tempered(pool.log_weight[usable])
-        if len(points) > 3 * (points.shape[1] + 1):
-            chains.kernel = chains.kernel.replace(proposal=fit_proposal(points, weights))
-        else:  # nearly all were impossible: close in on the best chain
-            best = np.asarray(chains.states.position)[np.argmax(chains.states.log_likelihood)]
-            root = np.asarray(chains.kernel.proposal.walk_root, float)
-            cov = root @ root.T * len(root) / 25
-            chains.kernel = chains.kernel.replace(proposal=Proposal.of([1.0], [best], [cov], cov))
+    for _ in range(rounds):
+        history += [chains.stride()[1] for _ in range(strides)]
+        weighted = _refit(chains, _joined(history))
+        tick(STRIDE * strides)
+    return weighted
+
+
+def _refit(chains: Chains, draws: JointInfo) -> tuple[np.ndarray, np.ndarray]:
+    usable = np.asarray(~draws.walked & np.isfinite(draws.log_weight))
+    points, weights = np.asarray(draws.position[usable]), _tempered(draws.log_weight[usable])
+    if len(points) > 3 * (points.shape[1] + 1):
+        proposal = fit_proposal(points, weights)
+    else:  # nearly all were impossible: close in on the best chain
+        best = np.asarray(chains.states.position)[np.argmax(chains.states.log_likelihood)]
+        root = np.asarray(chains.kernel.proposal.walk_root, float)
+        cov = root @ root.T * len(root) / 25
+        proposal = Proposal.of([1.0], [best], [cov], cov)
+    chains.kernel = chains.kernel.replace(proposal=proposal)
     return points, weights
 
 
-def _tempered(log_weights: np.ndarray) -> np.ndarray:
+def _tempered(log_weights: Any) -> np.ndarray:
     """Normalised weights, raised to the highest power up to 1 that leaves a fifth useful."""
-    gaps = np.asarray(log_weights, float) - np.max(log_weights, initial=-np.inf)
+    if not len(log_weights):
+        return np.zeros(0)
+    gaps = np.asarray(log_weights, float) - np.max(log_weights)
 
     def surplus(log_power: float) -> float:
         weights = np.exp(math.exp(log_power) * gaps)
