@@ -183,7 +183,7 @@ def _maximum_likelihood(
             bar.update()
 
         found = maximise(objective, parameters.start, parameters.bounded, max_iterations, report)
-    if not _is_trained_on(method, parameters.model(checked, found.point)):
+    if not _is_trained_on(method, parameters.model(checked, jnp.asarray(found.point))):
         found = found._replace(converged=False, cov=found.cov * np.nan)
         warn(
             "The search left the region that the likelihood was trained on, so the estimates are "

@@ -147,12 +147,12 @@ def _quasi_filter(model: MultivariateSV, y: Array, complete: bool) -> Filtered:
         return run.replace(mean=run.mean + mean[None])
     precision = jnp.linalg.inv(error_cov)
 
-    def update(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def update(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
         predicted = previous @ matrix.T
         innovation = inputs[1] - predicted
         weighted = innovation @ precision
         change = weighted @ inputs[0]
         return predicted + change, (predicted + change, weighted @ (innovation - change))
 
-    _, (means, squares) = jax.lax.scan(update, jnp.zeros_like(mean), (run.cov, gaps))
+    means, squares = jax.lax.scan(update, jnp.zeros_like(mean), (run.cov, gaps))[1]
     return Filtered(means + mean[None], run.cov, run.log_likelihood - squares.sum() / 2)

@@ -67,5 +67,5 @@ def _advance(
         return result[0], result
 
     keys = jax.random.split(jax.random.fold_in(key, call), (STRIDE, len(states.position)))
-    last, (visited, info) = jax.lax.scan(step, jax.tree.map(jnp.asarray, states), keys)
-    return last, visited, info
+    last, record = jax.lax.scan(step, jax.tree.map(jnp.asarray, states), keys)
+    return last, *record

@@ -34,9 +34,16 @@ class ChainCheckpoint(struct.PyTreeNode):
     @classmethod
     def of(cls, chains: Chains, sampler: Any) -> "ChainCheckpoint":
         kernel, likelihood = chains.kernel, chains.kernel.likelihood
-        arrays = jax.device_get((chains.states._asdict(), dataclasses.asdict(kernel.proposal)))
+        states = jax.device_get(chains.states._asdict())
+        proposal = dataclasses.asdict(kernel.proposal)
         return cls(
-            *arrays, likelihood.fitted, sampler, likelihood.size, chains.calls, _digest(kernel)
+            states,
+            proposal,
+            likelihood.fitted,
+            sampler,
+            likelihood.size,
+            chains.calls,
+            _digest(kernel),
         )
 
     def chains(self, key: Array, kernel: JointKernel) -> Chains:

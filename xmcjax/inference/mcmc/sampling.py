@@ -257,7 +257,7 @@ def _extend(old: Posterior, new: Posterior) -> Posterior:
         return joined.reshape(-1, *joined.shape[2:])
 
     lengths = [len(run.stats["acceptance"]) // run.num_chains for run in (old, new)]
-    kept = [
+    kept: list[tuple[Any, int, int]] = [
         (run, n, at)
         for run, n, at in zip((old, new), lengths, (0, lengths[0]), strict=True)
         if run.paths
