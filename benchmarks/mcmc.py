@@ -4,8 +4,8 @@ python -m benchmarks.mcmc [--quick] [--only PART ...] [--write]
 """
 
 import functools
+import sys
 import time
-import warnings
 
 import jax
 import numpy as np
@@ -76,6 +76,7 @@ def across_the_prior(quick):
     common.print_table(
         [{"T": steps, "cases": count, **row, "fit (s)": f"{seconds:.0f}"}], name="mcmc-amortised"
     )
+    return ["The median ESS is below 50%"] * bool(np.median(shares) < 0.5)
 
 
 def blocks(quick):
@@ -104,12 +105,13 @@ def blocks(quick):
             }
         )
     common.print_table(rows, name="mcmc-blocks")
+    return ["Blocks accept less than 50%"] * (int(rows[0]["accepted, 8 tries"][:-1]) < 50)
 
 
 def pound_dollar(quick):
     if (path := common.data_file("pound_dollar.csv")) is None:
         print("Skipped pound/dollar, for want of its data; see docs/data.md.\n")
-        return
+        return []
     y = pd.read_csv(path)["return_pct"].to_numpy()
     y = (y - y.mean())[: QUICK_STEPS if quick else None]
     draws, warm, spent = run_nuts(key(5), y, *((2, 10) if quick else (4, 500)))
@@ -131,8 +133,7 @@ def pound_dollar(quick):
         runs[name] = draws, posterior.seconds, posterior
         print(f"{name} took {sum(posterior.seconds.values()):.0f} s.", flush=True)
     print()
-    print_means({name: run[0] for name, run in runs.items()})
-    print_speeds(runs)
+    return print_means({name: run[0] for name, run in runs.items()}) + print_speeds(runs)
 
 
 def print_means(runs):
@@ -157,6 +158,8 @@ def print_means(runs):
             }
         )
     common.print_table(rows, name="mcmc-means")
+    far = [row[""] for row in rows[2:] if float(row["largest gap to NUTS, in errors"]) > 4]
+    return [f"{name} disagrees with NUTS" for name in far]
 
 
 def print_speeds(runs):
@@ -182,12 +185,13 @@ def print_speeds(runs):
             row["draws an estimate"] = posterior.checkpoint.num_draws
         rows.append(row)
     common.print_table(rows, name="mcmc-speed")
+    return ["No exact sampler is as fast as NUTS"] * bool(max(speeds[1:]) < speeds[0])
 
 
 def bitcoin(quick):
     if (y := common.bitcoin_returns()) is None:
         print("Skipped Bitcoin, for want of its data; see docs/data.md.\n")
-        return
+        return []
     run = functools.partial(
         xj.sample_posterior,
         key(7),
@@ -220,6 +224,9 @@ def bitcoin(quick):
         for name, a, b in ((name, ours.loc[name], theirs.loc[name]) for name in ours.index)
     ]
     common.print_table(rows, name="mcmc-bitcoin")
+    gaps, ratios = (ours["mean"] - theirs["mean"]) / theirs["sd"], ours["sd"] / theirs["sd"]
+    far = (gaps.abs() > 0.5) | ~ratios.between(1 / 1.5, 1.5)
+    return [f"The posterior of {name} from simulation alone is off" for name in ours.index[far]]
 
 
 def main():
@@ -237,17 +244,14 @@ def main():
         metavar="PART",
         help=", ".join(parts),
     )
-    options = parser.parse_args()
-    if options.quick:
-        warnings.simplefilter("ignore", xj.ReliabilityWarning)  # its chains are too short
-        jax.config.update("jax_disable_most_optimizations", True)
-    common.print_machine("numpyro")
+    options, misses = common.begin(parser, "numpyro"), []
     for name in options.only or parts:
         if options.quick and name == "bitcoin" and not options.only:
             print("Skipped Bitcoin, which takes a minute to compile. Ask for it with --only.\n")
         else:
-            parts[name](options.quick)
+            misses += parts[name](options.quick)
+    return common.conclude(misses)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

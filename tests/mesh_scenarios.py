@@ -108,7 +108,7 @@ def worker(number):
     paths = xj.reweight(Walk(), Y, sampler.sample(key(), Y, num_draws=4000, mesh=mesh()))
     assert not paths.states.is_fully_addressable
     assert_mean(to_host(paths.states), MEAN, 20_000, 10)
-    neural = xj.estimators.Neural(hidden=(8,), num_updates=400)
+    neural = xj.estimators.Neural(hidden=(8,), num_updates=2000)
     method = xj.XMC(estimator=neural, mesh=mesh(), checkpoint="checkpoint")
     predictor = xj.fit_predictor(key(), Walk(), 3, "smooth", method=method)
     predictions = to_host(predictor.predict(np.stack([Y / 2] * 5), mesh=mesh()))

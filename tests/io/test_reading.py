@@ -252,5 +252,5 @@ def test_a_number_that_spills_into_a_spare_column_is_refused(tmp_path):
     (path := tmp_path / "a.csv").write_text(
         "date,close,note\n2024-01-01,998.5\n2024-01-02,1,234.5\n2024-01-03,999.0\n"
     )
-    with pytest.raises(ValueError, match=r"line 3 .* '1,234\.5' in it may be one number"):
+    with pytest.raises(ValueError, match=r"line 3 .* '1,234\.5' may be one number"):
         xj.read_series(path, "close")

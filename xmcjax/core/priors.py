@@ -26,6 +26,8 @@ def check_prior(key: Array, model: Model, prior: Any, num_steps: int) -> dict[st
                 f"The prior of {name} is a {type(law).__name__}. Give a NumPyro distribution, such "
                 "as numpyro.distributions.Normal(0, 1)."
             )
+        if isinstance(law, dist.ImproperUniform):
+            raise ValueError(f"The prior of {name} is improper. Give one that can be drawn from.")
         if law.support.is_discrete:
             raise ValueError(f"The prior of {name} is discrete. Give a continuous distribution.")
         if law.shape() != shape:
@@ -80,6 +82,11 @@ def field_shape(model: Model, name: str) -> tuple[int, ...]:
     return np.shape(getattr(model, name))
 
 
+def is_left_to_validate(constraint: Any) -> bool:
+    """Whether a constraint admits any value, since the model's `validate` checks that field."""
+    return getattr(constraint, "left_to_validate", False)
+
+
 def _entries(prior: Any) -> Mapping[str, Any]:
     if not isinstance(prior, Mapping) or not prior:
         raise TypeError(
@@ -91,6 +98,15 @@ def _entries(prior: Any) -> Mapping[str, Any]:
 
 def _check_support(key: Array, model: Model, name: str, law: dist.Distribution) -> None:
     if (constraint := model.constraints.get(name)) is None:
+        return
+    if is_left_to_validate(constraint):
+        for value in np.asarray(law.sample(key, (32,))):
+            try:
+                model.replace(**{name: value}).validate()
+            except ValueError as error:
+                raise ValueError(
+                    f"The prior of {name} gives values out of range: {error}"
+                ) from None
         return
     # A transformed law may declare a wider support than it has, so its base's ends are mapped.
     base, transforms = law, list[Any]()

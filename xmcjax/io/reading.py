@@ -70,9 +70,9 @@ def read_series(
         table = find_table(
             rows, wanted, date_column=date_column, date_format=date_format, missing=marks
         )
+        index = _read_index(table, date_order, date_format)
         if separator == ",":
             _check_unsplit(table)
-        index = _read_index(table, date_order, date_format)
         columns = {}
         for j in _choose_columns(table, wanted):
             columns[table.names[j]] = read_numbers(
@@ -101,12 +101,13 @@ def read_series(
 
 def _check_unsplit(table: Table) -> None:
     """Where rows leave out a last column, a number split at its comma fills that column unseen."""
-    shortest = min(len(row.cells) for row in table.rows)
+    filled = [len(row.cells) for row in table.rows if any(map(row.at, table.numeric))]
+    shortest = min(filled, default=len(table.names))
     for row in (row for row in table.rows if len(row.cells) > shortest):
         for left, right in itertools.pairwise(row.cells):
             if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}(\.\d+)?", joined := f"{left},{right}"):
                 raise ValueError(
-                    f"line {row.line} is longer than others, and {joined!r} in it may be one number. "
+                    f"line {row.line} is longer than others, and {joined!r} may be one number. "
                     "If so, put quotes around it; if not, give every row the same number of commas."
                 )
 

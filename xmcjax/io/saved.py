@@ -19,6 +19,7 @@ from xmcjax.core.devices import is_main_process
 FORMAT_VERSION = 1
 # The names in a file, and where each class lives today. Nothing else is ever constructed.
 _MODULES = {
+    "ChainCheckpoint": "xmcjax.inference.mcmc.checkpoint",
     "Channels": "xmcjax.xmc.prediction.channels",
     "Clones": "xmcjax.xmc.estimators.scikit",
     "Coding": "xmcjax.xmc.coding",
@@ -54,7 +55,7 @@ _MODULES = {
     "Units": "xmcjax.xmc.region",
     "Update": "xmcjax.xmc.covariates",
 }
-_FITS = ("Sampler", "Predictor", "Likelihood")
+_FITS = ("Sampler", "Predictor", "Likelihood", "ChainCheckpoint")
 
 
 def save(path: str | os.PathLike, fitted: Any) -> None:

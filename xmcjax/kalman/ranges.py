@@ -10,6 +10,8 @@ from numpyro.distributions.constraints import Constraint
 
 
 class _Range(Constraint):
+    left_to_validate = True
+
     def __init__(self, name: str) -> None:
         self.name = name
 

@@ -13,9 +13,10 @@ from jax import Array
 from xmcjax.core.arrays import float_dtype, full_precision
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model
-from xmcjax.core.priors import check_draws, check_prior
+from xmcjax.core.priors import check_draws, check_prior, is_left_to_validate
 from xmcjax.core.simulate import check_simulated
 from xmcjax.xmc.coding import Element, infer_coding
+from xmcjax.xmc.ensemble import seed_from
 from xmcjax.xmc.region import Region, Units, basis, constrain, fit_units, unconstrain
 from xmcjax.xmc.regression import Scaler, compress
 from xmcjax.xmc.simulator import Simulator, model_name
@@ -32,12 +33,8 @@ def amortise(
     """`simulator` with parameters from `prior`: a distribution, or an array of draws, a field."""
     pool_key, path_key = jax.random.split(key)
     model = simulator.model
-    if (
-        isinstance(prior, Mapping)
-        and prior
-        and not any(map(np.isscalar, prior.values()))
-        and all(isinstance(value, np.ndarray | jax.Array | list) for value in prior.values())
-    ):
+    entries = list(prior.values()) if isinstance(prior, Mapping) else []
+    if entries and all(isinstance(e, list) or getattr(e, "ndim", 0) for e in entries):
         given = dict(sorted(check_draws(model, prior).items()))
         bounds = _bounds(model, dict.fromkeys(given))
         draws = widen(pool_key, model, given, bounds)
@@ -81,10 +78,7 @@ def widen(
     A field with a joint constraint, such as a covariance, takes the given draws as they are.
     """
     free = _unconstrain_rows(_rows(draws), bounds).astype(np.float64)
-    rng, size = (
-        np.random.default_rng(np.asarray(jax.random.bits(key, (4,)))),
-        _pool_size(len(free.T)),
-    )
+    rng, size = np.random.default_rng(seed_from(key)), _pool_size(len(free.T))
     chosen = rng.integers(len(free), size=size)
     # Random sums of the deviations have their covariance, whatever its rank.
     deviations = (free - free.mean(axis=0))[rng.permutation(len(free))[:256]]
@@ -92,9 +86,14 @@ def widen(
     noise *= np.sqrt((_WIDENING**2 - 1) * _DEGREES / rng.chisquare(_DEGREES, (size, 1)))
     ends = np.cumsum([values[0].size for values in draws.values()])
     parts = np.split(constrain(free[chosen] + noise, bounds), ends[:-1], axis=1)
-    pool = {}
+    limited = np.split(np.isfinite(bounds).any(axis=0), ends[:-1])
+    pool, boxed = (
+        {},
+        {name: part.tolist() == [True] for name, part in zip(draws, limited, strict=True)},
+    )
     for (name, values), part in zip(draws.items(), parts, strict=True):
-        joint = model.constraints.get(name, dist.constraints.real).event_dim
+        constraint = model.constraints.get(name, dist.constraints.real)
+        joint = constraint.event_dim or (is_left_to_validate(constraint) and not boxed[name])
         pool[name] = values[chosen] if joint else part.reshape(size, *values.shape[1:])
     return _within_range(model, pool)
 
@@ -104,9 +103,8 @@ def _within_range(model: Model, draws: dict[str, np.ndarray]) -> dict[str, np.nd
     draws = {name: values.astype(float_dtype()) for name, values in draws.items()}
     valid = np.isfinite(_rows(draws)).all(axis=1)
     for name in draws.keys() & model.constraints.keys():
-        valid &= (
-            np.asarray(model.constraints[name](draws[name])).reshape(len(valid), -1).all(axis=1)
-        )
+        if not is_left_to_validate(constraint := model.constraints[name]):
+            valid &= np.asarray(constraint(draws[name])).reshape(len(valid), -1).all(axis=1)
     if not valid.any():
         raise ValueError("No draw of the prior is finite and in range. Narrow the prior.")
     chosen = np.resize(np.flatnonzero(valid), len(valid))

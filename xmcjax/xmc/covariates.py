@@ -17,8 +17,11 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.arrays import full_precision
+from xmcjax.core.noise import random_bits
 from xmcjax.xmc.coding import Coding
 from xmcjax.xmc.regression import Regression, arcsinh, compress, fit_regression
+
+_BLUR = 14.0  # over √N standard deviations: it leaves a weight an error of 1/14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Design:
     robust: bool
     gaussian: bool  # the summary is linear in y itself, with no transforms of it
     focused: bool  # the rows lie near one observed series
+    steady: bool  # some step may serve others
 
     @property
     def linear_start(self) -> bool:
@@ -74,13 +78,34 @@ def fit_update(
     """Fit one step of the summary to simulated rows."""
     if not design.linear_start:
         return None
-    context, robust = history.flat(), design.robust and not design.gaussian
+    context, robust = blurred(design, history.flat()), design.robust and not design.gaussian
     # Where gaps differ between rows, the simulated values under them still serve the forecast.
     seen = jnp.where(observed.any(axis=1, keepdims=True), y, 0.0)
     forecast = fit_regression(seen, context, robust=robust, full_covariance=False)
-    signal = jnp.where(observed, forecast.whiten(seen, context), 0.0)
+    signal = jnp.where(observed, forecast.whiten(seen, history.flat()), 0.0)
     covariates = jnp.concatenate([context, transforms(design, signal)])
     return Update(forecast, fit_regression(design.coding.features(x), covariates, robust=robust))
+
+
+def blurred(design: Design, covariates: Array) -> Array:
+    """For a steady state: with a little noise on the past, which acts as a ridge.
+
+    The newest summary nearly determines the older ones and the forecast errors. Without the ridge
+    a fit would lean on what is left of them, which holds only for its own step.
+    """
+    if not (design.steady and design.linear_start):
+        return covariates
+    size, rows = design.coding.num_features, covariates.shape[1]
+    summaries = covariates[: design.summaries * size].reshape(design.summaries, size, rows)
+    # A summary's changes, not its level, set the scale; with a trend, its second differences.
+    changes = [jnp.diff(summaries, n, axis=0)[0].std(axis=1) for n in range(1, design.summaries)]
+    older = [jnp.min(jnp.stack(changes), axis=0) for _ in changes]
+    scales = jnp.concatenate(
+        [*older, jnp.ones(design.window * design.num_series, covariates.dtype)]
+    )
+    signs = random_bits(jax.random.key(0), (len(scales), rows)) % 2  # any key serves
+    noise = min(_BLUR / rows**0.5, 0.5) * scales[:, None] * (2 * signs.astype(scales.dtype) - 1)
+    return covariates.at[size : size + len(scales)].add(noise)
 
 
 def advance(

@@ -35,6 +35,8 @@ def fit_sampler(
     inputs = check_fit_inputs(key, model, y, num_steps, method)
     pilot_key, fit_key = jax.random.split(key)
     pilot, scope = lay_groundwork(pilot_key, inputs, prior)
+    if inputs.options.steady_after is not None:
+        pilot.warn_unless_steady(inputs.gaps.num_steps)
     conditionals, problem, report = run_fit(
         fit_key,
         inputs.options,

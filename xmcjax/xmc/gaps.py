@@ -29,6 +29,11 @@ class Gaps(struct.PyTreeNode):
         observed = np.asarray(self.observed)
         return int(np.flatnonzero((observed != observed[-1:]).any(axis=1)).max(initial=-1)) + 1
 
+    def resized(self, num_steps: int) -> "Gaps":
+        """Cut short, or with the last row repeated."""
+        steps = np.minimum(np.arange(num_steps), self.num_steps - 1)
+        return self.replace(observed=np.asarray(self.observed)[steps])
+
     def draw(self, key: Array, size: int) -> Array:
         """Masks `(T, series, size)`, or `(T, series, 1)` when all paths share the pattern.
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from xmcjax.core.model import Model
 
 
 class Identity(struct.PyTreeNode):
-    """A model's class name, and the numbers in each of its fields as one flat array."""
+    """A model's class name, its plain static fields, and each other field as one flat array."""
 
     name: str = struct.field(pytree_node=False)
+    static: tuple[tuple[str, Any], ...] = struct.field(pytree_node=False)
     values: dict[str, np.ndarray]
 
     def check(self, model: Model, free: Collection[str] = ()) -> Model:
@@ -28,6 +30,8 @@ class Identity(struct.PyTreeNode):
                 f"This was fitted for a {self.name}, not a {type(model).__name__}. Fit it again "
                 "for this model."
             )
+        for name, value in set(_static_fields(model)) - set(self.static):
+            raise ValueError(f"{self.name}.{name} is {value!r}, unlike in the fit. Fit it again.")
         for name, values in flat_fields(model).items():
             fitted = self.values.get(name, np.empty(0))
             if name in free:
@@ -50,7 +54,16 @@ class Identity(struct.PyTreeNode):
 
 
 def identify(model: Model) -> Identity:
-    return Identity(type(model).__name__, {k: np.array(v) for k, v in flat_fields(model).items()})
+    values = {name: np.array(value) for name, value in flat_fields(model).items()}
+    return Identity(type(model).__name__, _static_fields(model), values)
+
+
+def _static_fields(model: Model) -> tuple[tuple[str, Any], ...]:
+    """Flags, numbers and strings by their values, and functions by their names."""
+    fields = (f for f in dataclasses.fields(model) if not f.metadata.get("pytree_node", True))
+    values = ((f.name, getattr(model, f.name)) for f in fields)
+    named = ((name, getattr(value, "__name__", value)) for name, value in values)
+    return tuple(pair for pair in named if type(pair[1]) in (bool, int, float, str))
 
 
 def flat_fields(model: Model) -> dict[str, Array]:

@@ -97,6 +97,9 @@ class Likelihood(Fitted):
                 f"{self.network.num_fitted}. Fit it for this y."
             )
         unfitted, member = self.scope.gaps.check(values), self.scope.member(model)
+        unfitted |= self.scope.differs(model)
+        if member is None:  # a search may pass through parameters for which y is not typical
+            self.scope.check_typical(values, None)
         if is_concrete(values):
             _check_whole_rows(~np.isnan(values))
         return jnp.where(
@@ -145,20 +148,30 @@ def fit_likelihood(
         y = pilot.observations
         if not np.ptp(y, axis=0).all():
             raise UnsupportedModelError("An element of y is known in advance, so y has no density.")
+        coding = infer_coding(y, None)
+        _check_no_atom(y, coding)
         deviations = np.abs(y.astype(float) - np.median(y, axis=1, keepdims=True))
         heavy = np.mean(deviations > 8 * deviations.mean(axis=1, keepdims=True)) > 2e-4
-        densities.append(
-            Density(infer_coding(y, None), estimator.num_components, HEAVY_TAIL * bool(heavy))
-        )
+        densities.append(Density(coding, estimator.num_components, HEAVY_TAIL * bool(heavy)))
         return densities[0]
 
     densities: list[Density] = []
-    report, scope, network, most_steps = fit_rule(
+    report, scope, network, most_steps, _ = fit_rule(
         key, inputs, task, view, prior, started, density_for
     )
     return Likelihood(
         report.replace(reason="it is a likelihood"), scope, network, densities[0], most_steps
     )
+
+
+def _check_no_atom(y: np.ndarray, coding: Coding) -> None:
+    for i, element in enumerate(coding.elements):
+        counts = np.unique(y[:, :256, i], return_counts=True)[1]
+        if not (element.whole or element.levels) and counts.max() > max(20, 0.005 * counts.sum()):
+            raise UnsupportedModelError(
+                f"Element {i} of y is continuous but often takes one value, as if censored, so "
+                "it has no density. Use xj.IndirectInference(), which needs none."
+            )
 
 
 def _check_whole_rows(observed: np.ndarray) -> None:

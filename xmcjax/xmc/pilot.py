@@ -10,7 +10,8 @@ from jax import Array
 from scipy import stats
 
 from xmcjax.core.checks import model_shapes
-from xmcjax.core.model import Model, StateSpaceModel, draw_observation, draw_transition
+from xmcjax.core.errors import warn
+from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_observation, draw_transition
 from xmcjax.core.simulate import check_simulated, simulate_paths
 from xmcjax.xmc.simulator import Simulator, model_name
 
@@ -73,13 +74,34 @@ class Pilot:
     @functools.cached_property
     def varies_in_time(self) -> bool:
         """Whether the model is Markov, with laws that are seen to depend on t."""
-        num_steps = self.states.shape[1]
-        if self.markov is None or num_steps == 1:
+        return self._varies_within(self.states.shape[1])
+
+    def warn_unless_steady(self, num_steps: int) -> None:
+        """Warn if laws or inputs are seen to change within this many steps."""
+        model = self.model.model if isinstance(self.model, Simulator) else self.model
+        inputs = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, TimeVarying))
+        if any(isinstance(leaf, TimeVarying) for leaf in inputs) or self._varies_within(num_steps):
+            warn("The model changes with time, so a steady state does not suit it. Fit all steps.")
+
+    def spreads(self, size: int) -> bool:
+        """Whether some of the first `size` elements is still moving out at the last step."""
+        x = self.states.reshape(*self.states.shape[:2], -1)[..., :size]
+        early, late = (
+            np.quantile(x[:, t], [0.1, 0.9], axis=0) for t in ((x.shape[1] - 1) // 2, -1)
+        )
+        return bool(
+            np.any(np.abs(late - early) > (0.08 + 3 / np.sqrt(len(x))) * (early[1] - early[0]))
+        )
+
+    def _varies_within(self, num_steps: int) -> bool:
+        if (model := self.markov) is None or num_steps == 1:
             return False
-        spec = model_shapes(self.markov, num_steps).state
-        x = self.states[:8, num_steps // 2].reshape(8, -1)[:, : spec.size]
+        if draws := getattr(self.model, "draws", None):  # its own values may hide an input
+            model = model.replace(**{name: values[0] for name, values in draws.items()})
+        spec = model_shapes(model, num_steps).state
+        x = self.states[:8, self.states.shape[1] // 2].reshape(8, -1)[:, : spec.size]
         return not _is_time_invariant(
-            self.markov, x.reshape(8, *spec.shape).astype(spec.dtype), num_steps
+            model, x.reshape(8, *spec.shape).astype(spec.dtype), num_steps
         )
 
     @functools.cached_property

@@ -40,6 +40,7 @@ def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> P
         window = 3 if focused else 4 if recurrent else 16
     window = min(options.window or window, num_steps)
     ahead = min(window, num_steps - 1)
+    steps = steady_after(options, pilot, gaps) if recurrent else None
     design = Design(
         coding=infer_coding(pilot.states, options.support),  # type: ignore[arg-type]
         num_series=num_series,
@@ -50,6 +51,7 @@ def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> P
         robust=options.robust_scaling,
         gaussian=linear and pilot.gaussian,
         focused=focused,
+        steady=steps is not None,
     )
     problem = Problem(
         model=pilot.model,
@@ -58,7 +60,7 @@ def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> P
         num_paths=options.num_paths,
         validation_share=options.validation_share,
         c_ss=options.c_ss,
-        steady_after=steady_after(options, pilot, gaps) if recurrent else None,
+        steady_after=steps,
         memory_budget=options.memory_budget,
         heavy_tails=options.robust_scaling and pilot.heavy_tails,
         focus_on=y if focused else None,

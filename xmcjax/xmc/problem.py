@@ -55,8 +55,9 @@ class Problem:
 
     def shortened(self) -> "Problem":
         """The steps before a steady state that is fixed in advance."""
-        gaps = self.gaps.replace(observed=self.gaps.observed[: self.steady_after])
-        return dataclasses.replace(self, gaps=gaps)
+        return dataclasses.replace(
+            self, gaps=self.gaps.resized(self.steady_after or self.num_steps)
+        )
 
     def share(self, share: float) -> "Problem":
         """The same problem as this share of the work."""

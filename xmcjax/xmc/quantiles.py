@@ -7,7 +7,7 @@ from jax.scipy.special import ndtri
 
 from xmcjax.xmc.regression import Regression, inverse_root, whiten_design
 
-_STEPS = 60
+_STEPS = 30
 
 
 def fit_quantiles(
@@ -26,21 +26,20 @@ def fit_quantiles(
     spread = jnp.mean(jnp.abs(residuals), axis=1, keepdims=True) * 1.25  # the sd, if normal
     z = residuals / jnp.where(spread > 0, spread, 1.0)
 
-    def one_level(level: Array) -> Array:
-        def step(i: Array, solution: Array) -> Array:
-            errors = z - ndtri(level) - solution @ white
-            gradient = (level - (errors < 0)) @ white.T / size
-            density = jnp.mean(1 / (1 + (errors / 0.1) ** 2), axis=1, keepdims=True) / (
-                0.1 * jnp.pi
-            )
-            length = jnp.linalg.norm(gradient, axis=1, keepdims=True)
-            rate = jnp.minimum(1.0, 2 - 2 * i / _STEPS) * 0.8 / jnp.maximum(density, length)
-            return solution + rate * gradient
-
-        return jax.lax.fori_loop(0, _STEPS, step, jnp.zeros((len(z), len(white)), z.dtype))
-
     tau = jnp.asarray(levels, z.dtype)
-    solutions = jax.lax.map(lambda level: one_level(level) @ whitener * spread, tau)
+    # One row for each level and target, so that a step reads the design twice in all.
+    level, centred = jnp.repeat(tau, len(z))[:, None], z[None] - ndtri(tau)[:, None, None]
+
+    def step(i: Array, solution: Array) -> Array:
+        errors = centred.reshape(-1, size) - solution @ white
+        gradient = (white @ (level - (errors < 0)).T).T / size
+        density = jnp.mean(1 / (1 + (errors / 0.1) ** 2), axis=1, keepdims=True) / (0.1 * jnp.pi)
+        length = jnp.linalg.norm(gradient, axis=1, keepdims=True)
+        rate = jnp.minimum(1.0, 2 - 2 * i / _STEPS) * 0.8 / jnp.maximum(density, length)
+        return solution + rate * gradient
+
+    solution = jax.lax.fori_loop(0, _STEPS, step, jnp.zeros((len(level), len(white)), z.dtype))
+    solutions = (solution @ whitener).reshape(len(tau), len(z), -1) * spread[None]
     intercepts = start.intercept[None] + solutions[..., 0] + ndtri(tau)[:, None] * spread.T
     slopes = solutions[..., 1:] * scaler.inverse_scale[None, None]
     return intercepts, start.coefficients[None] + slopes

@@ -95,7 +95,8 @@ class Region(struct.PyTreeNode):
 
     def inside(self, row: Array) -> Array:
         """Whether each element lies within the training draws."""
-        return (row >= self.trained[0]) & (row <= self.trained[1])
+        slack = 1e-6 * abs(self.trained)  # for an element that is the same in every draw
+        return (row >= self.trained[0] - slack[0]) & (row <= self.trained[1] + slack[1])
 
     def check(self, values: Mapping[str, Any]) -> None:
         """Warn of concrete parameters outside the training draws."""

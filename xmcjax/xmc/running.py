@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import re
 import threading
 import time
 from collections.abc import Callable
@@ -57,7 +58,8 @@ def run_fit(
             plan = _tuned(key, options, plan, make_plan, lambda part: advance(part * _TUNING_SHARE))
         bar.set_postfix_str(type(plan.estimator).__name__)
         settings = dataclasses.replace(options, progress=None, checkpoint=None, mesh=None)
-        described = repr((settings, plan.estimator, plan.problem.design)), plan.problem.gaps
+        text = repr((settings, plan.estimator, getattr(plan.estimator, "__dict__", None)))
+        described = re.sub(r" at 0x\w+", "", text), repr(plan.problem.design), plan.problem.gaps
         checkpoint = Checkpoint(options.checkpoint, jax.random.key_data(key), described, evidence)
         problem = dataclasses.replace(
             plan.problem, devices=devices, checkpoint=checkpoint, advance=advance

@@ -49,12 +49,24 @@ class Scope(struct.PyTreeNode):
 
     def check_typical(self, y: Array, member: Member | None) -> None:
         """Warn if the model would not have simulated these series `(..., T, series)`."""
-        steps = self.gaps.num_steps
-        if y.shape[-2] >= steps and is_concrete(y, member, self.typical):
-            y = np.asarray(y)[..., :steps, :]  # type: ignore[assignment]
+        if is_concrete(y, member, self.typical):
+            values: Any = np.asarray(y)
             if member is not None:
-                y = jax.tree.map(np.asarray, member.observation).standardise(y, y.shape[-1:])
-            self.typical.check(np.asarray(y))
+                values = jax.tree.map(np.asarray, member.observation).standardise(
+                    values, y.shape[-1:]
+                )
+            self.typical.check(values)
+
+    def differs(self, model: Model | None) -> Any:
+        """Whether a traced field outside the region's has another value than in the fit."""
+        free = self.region.fields if self.region else ()
+        fixed = {name: v for name, v in self.values(model).items() if name not in free}
+        same = [
+            jnp.allclose(value, self.identity.values[name], rtol=1e-5, atol=0)
+            for name, value in fixed.items()
+            if model is not None and not is_concrete(value, self.identity)
+        ]
+        return ~jnp.asarray(same).all() if same else False
 
 
 class Fitted(struct.PyTreeNode):
@@ -70,11 +82,5 @@ class Fitted(struct.PyTreeNode):
     def covers(self, model: Model) -> Array:
         """Whether the parameters of `model` lie where this was trained. It runs under `jit`."""
         values, region = self.scope.values(model), self.scope.region
-        free = region.fields if region else ()
-        same = [
-            jnp.allclose(value, self.scope.identity.values[name], rtol=1e-5, atol=0)
-            for name, value in values.items()
-            if name not in free
-        ]
-        inside = [region.inside(region.row(values)).all()] if region else []
-        return jnp.asarray([*same, *inside], bool).all()
+        inside = region.inside(region.row(values)).all() if region else True
+        return jnp.logical_and(inside, jnp.logical_not(self.scope.differs(model)))

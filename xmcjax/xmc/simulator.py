@@ -61,7 +61,11 @@ def model_name(model: Model) -> str:
     """How an error speaks of what was simulated."""
     if not isinstance(model, Simulator):
         return type(model).__name__
-    return type(model.model).__name__ + ("" if model.draws is None else ", under the prior,")
+    return type(model.model).__name__ + (
+        ""
+        if model.draws is None
+        else ", under the prior (draws are widened as far as its `constraints` allow),"
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

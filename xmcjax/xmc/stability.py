@@ -10,6 +10,7 @@ import numpy as np
 from xmcjax.xmc.covariates import Design, Update
 
 _TOLERANCE = 1e-3  # a state that is never observed may rightly be a random walk
+_CLEAR = 1.02  # a root beyond this is no unit root that was estimated a little high
 
 
 def stabilised(design: Design, updates: Update | None) -> Update | None:
@@ -32,7 +33,7 @@ def stabilised(design: Design, updates: Update | None) -> Update | None:
         worst = np.abs(values).argmax()
         culprit = np.abs(vectors[:, worst] * np.linalg.pinv(vectors)[worst]).argmax()
         for coefficients in (forecast, estimate):
-            coefficients[:, culprit] *= min(1 / np.abs(values[worst]), 0.99)  # type: ignore[index]
+            coefficients[:, culprit] *= 0.99 * (np.abs(values[worst]) < _CLEAR)  # type: ignore[index]
     return updates
 
 

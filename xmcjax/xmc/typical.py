@@ -17,9 +17,13 @@ class Typical(struct.PyTreeNode):
 
     low: np.ndarray
     high: np.ndarray
+    num_steps: int = struct.field(pytree_node=False)
 
     def check(self, y: np.ndarray) -> None:
-        """Warn if series `(..., T, series)` lie clearly outside that range."""
+        """Warn if the first `num_steps` of series `(..., T, series)` lie clearly outside it."""
+        if y.shape[-2] < self.num_steps:
+            return
+        y = y[..., : self.num_steps, :]
         values = _statistics(y.reshape(-1, *y.shape[-2:])[:_MOST_SERIES])
         low, high = np.asarray(self.low), np.asarray(self.high)
         with np.errstate(all="ignore"):
@@ -42,7 +46,7 @@ class Typical(struct.PyTreeNode):
 def fit_typical(simulated: np.ndarray, observed: np.ndarray) -> Typical:
     """From series `(N, T, series)`, of which the pattern `observed` is seen."""
     values = _statistics(np.where(observed[None], simulated, np.nan))
-    return Typical(np.fmin.reduce(values), np.fmax.reduce(values))
+    return Typical(np.fmin.reduce(values), np.fmax.reduce(values), len(observed))
 
 
 def _statistics(y: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from tests.inference.mcmc.geweke import (
     poor_sampler,
 )
 from xmcjax.inference.mcmc.posterior import check_posterior
-from xmcjax.io import saved
 
 KEY, NILE = jax.random.key(0), xj.datasets.nile()
 MODEL = xj.models.LocalLevel(sigma_x=1.0, sigma_y=1.0)  # a hundred times too small
@@ -194,7 +193,6 @@ def test_a_narrow_ridge_far_from_the_start_is_found_in_eleven_dimensions():
     assert table["ESS"].min() > 1000
 
 
-@pytest.mark.skipif("ChainCheckpoint" not in saved._FITS, reason="xj.save does not know it")
 def test_a_saved_checkpoint_resumes_alike(posterior, tmp_path):
     xj.save(tmp_path / "run", posterior.checkpoint)
     runs = [nile(resume=c, num_paths=0) for c in (posterior.checkpoint, xj.load(tmp_path / "run"))]

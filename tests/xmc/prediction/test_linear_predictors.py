@@ -154,12 +154,51 @@ def test_known_answers(case):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.filterwarnings("ignore::xmcjax.ReliabilityWarning")
 def test_a_summary_of_mere_noise_does_not_explode_in_the_steady_state(seed):
     """y is uncorrelated with x here, so the best linear filter is the constant 0."""
     model = xj.models.StochasticVolatility(0.0, 0.9, 0.3)
     method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=1000, steady_after=3)
     predictor = xj.fit_predictor(jax.random.key(seed), model, 3, method=method)
     assert np.abs(predictor.predict(xj.simulate(KEY, model, 500)[1][0])).mean() < 1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_steady_state_of_a_model_that_is_not_markov(seed):
+    model, method = (
+        xj.models.ARMA(ar=[0.5, 0.3], ma=[0.4]),
+        xj.XMC(steady_after=25, num_paths=PATHS),
+    )
+    options = {"target": "observation", "method": method}
+    forecaster = xj.fit_predictor(jax.random.key(seed), model, 300, "forecast", **options)
+    y = xj.simulate(KEY, model, 300, 100)[1]
+    errors = (forecaster.predict(y) - y)[:, 100:]
+    assert abs(np.mean(errors**2) - 1) < 5 * np.sqrt(2 / errors.size)
+
+
+def test_a_steady_state_that_does_not_last_says_so():
+    drifting = xj.LinearGaussian(0.0, 1.0, 1.0, 1.0, 1.0, 1.0, transition_offset=0.5)
+    predictor = fit(model=drifting, method={"steady_after": STEPS})
+    with pytest.warns(xj.ReliabilityWarning, match="hold only for"):
+        predictor.predict(xj.simulate(KEY, drifting, 5000)[1][0])
+    jump = xj.TimeVarying(5.0 * (np.arange(STEPS) > 15)[:, None])
+    with pytest.warns(xj.ReliabilityWarning) as caught:
+        fit(model=drifting.replace(observation_offset=jump), method={"steady_after": 12})
+    assert ["changes with time" in str(w.message) for w in caught] == [True, False]
+
+
+def test_forecasts_past_the_end_of_a_series_that_is_barely_longer_than_the_horizon():
+    model, y = xj.models.LocalLevel(1.0, 1.0, initial_var=100.0), [10.0, 12.0, 11.0, 13.0]
+    forecasts = fit("forecast", y, model, horizon=3).predict(y + [np.nan] * 3)
+    assert_near(forecasts[-3:], xj.kalman_filter(model, y).mean[1:], np.full(3, 4.0))
+
+
+def test_under_jit_a_gap_or_another_model_spoils_all_that_follows(steady):
+    online = one_at_a_time(steady, np.where(np.arange(STEPS) == 5, np.nan, Y))
+    assert np.isnan(online).tolist() == [t >= 5 for t in range(STEPS)]
+    assert np.isnan(jax.jit(lambda m: steady.predict(Y, model=m))(MODEL.replace(sigma_y=1.0))).all()
+    with pytest.raises(ValueError, match="diffuse is True"):
+        steady.check_model(MODEL.replace(diffuse=True))
 
 
 def test_a_constant_target_is_exact():
@@ -181,6 +220,7 @@ def test_chunks_within_a_small_budget_are_as_good_as_one_fit():
         ({"loss": "tilted"}, "give quantiles="),
         ({"quantiles": [10, 90]}, "between 0 and 1"),
         ({"target": [1]}, "positions from 0 to 0"),
+        ({"target": jnp.mean, "method": {"steady_after": 12}}, "no steady state"),
         ({"target": "level"}, "target must be"),
         ({"method": {"estimator": xj.estimators.MDN()}}, "sampler's densities"),
         ({"method": {"focus": True}}, "option of samplers"),

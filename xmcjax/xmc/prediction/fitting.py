@@ -2,19 +2,19 @@
 
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import model_shapes
-from xmcjax.core.errors import warn
-from xmcjax.core.model import Model
+from xmcjax.core.checks import check_model, model_shapes
+from xmcjax.core.model import Model, PathModel
 from xmcjax.xmc.groundwork import Inputs, check_fit_inputs, lay_groundwork
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.pilot import Pilot
 from xmcjax.xmc.plan import steady_after
+from xmcjax.xmc.prediction.lasting import can_simulate, trusted_steps
 from xmcjax.xmc.prediction.learning import Objective
 from xmcjax.xmc.prediction.plan import make_plan
 from xmcjax.xmc.prediction.predictor import Predictor
@@ -23,6 +23,7 @@ from xmcjax.xmc.report import Report
 from xmcjax.xmc.running import run_fit
 from xmcjax.xmc.scope import Scope
 from xmcjax.xmc.stability import stabilised
+from xmcjax.xmc.trees import take
 from xmcjax.xmc.typical import fit_typical
 
 
@@ -57,20 +58,28 @@ def fit_predictor(
     """
     started = time.perf_counter()
     inputs = check_fit_inputs(key, model, y, num_steps, method)
-    steps = _shorten(inputs).gaps.num_steps
+    steps = inputs.gaps.num_steps
     checked, view = make_task(
         model_shapes(inputs.model, steps), steps,
         name=task, horizon=horizon, lag=lag, target=target, loss=loss, quantiles=quantiles,
+        steady=inputs.options.steady_after is not None or inputs.options.c_ss is not None,
     )  # fmt: skip
-    report, scope, rule, most_steps = fit_rule(key, inputs, checked, view, prior, started)
-    return Predictor(report, scope, rule, checked, most_steps)
+    fit = fit_rule(key, inputs, checked, view, prior, started)
+    trusted = None
+    if fit.most_steps is None:
+        trial_key = jax.random.fold_in(key, 2)
+        trusted = trusted_steps(trial_key, fit.simulator, fit.scope.gaps, checked, fit.rule, steps)
+    predictor = Predictor(fit.report, fit.scope, fit.rule, checked, fit.most_steps, trusted)
+    predictor._warn_if_beyond(steps)
+    return predictor
 
 
-def _shorten(inputs: Inputs) -> Inputs:
-    """With a steady state that is fixed in advance, no later step needs to be simulated."""
-    steps = steady_after(inputs.options, None, inputs.gaps)
-    gaps = inputs.gaps.replace(observed=inputs.gaps.observed[:steps])
-    return inputs._replace(gaps=gaps, y=None if inputs.y is None else inputs.y[:steps])
+class FittedRule(NamedTuple):
+    report: Report
+    scope: Scope
+    rule: Any
+    most_steps: int | None  # of a series; a steady state has no limit
+    simulator: Any
 
 
 def fit_rule(
@@ -81,29 +90,27 @@ def fit_rule(
     prior: Any,
     started: float,
     make_objective: Callable[[Pilot], Objective] | None = None,
-) -> tuple[Report, Scope, Any, int | None]:
-    """The report, the scope, the fitted rule, and the longest series that it serves, if any."""
-    asked, inputs = inputs.gaps.num_steps, _shorten(inputs)
-    options, gaps = inputs.options, inputs.gaps
+) -> FittedRule:
+    """Fit the rule of a predictor, or with another objective that of a likelihood."""
+    options, asked = inputs.options, inputs.gaps.num_steps
+    steps = _steps_to_simulate(inputs, task if make_objective is None else None)
+    gaps = inputs.gaps.resized(steps)
+    inputs = inputs._replace(gaps=gaps, y=None if inputs.y is None else inputs.y[:steps])
     pilot_key, fit_key = jax.random.split(key)
     pilot, scope = lay_groundwork(pilot_key, inputs, prior, view)
     steady = options.steady_after is not None
-    if (steady or options.c_ss is not None) and pilot.varies_in_time:
-        warn(
-            "The model's laws change with time, so a steady state does not suit it. Fit all steps."
-        )
-    plain = options.window is None and options.c_ss is None and not callable(view.target)
-    if not steady and plain and (steps := pilot.settles_by):
-        steady = gaps.settled_from < steps // 2 and max(task.horizon, task.lag or 0) < steps // 4
-    if steady and options.steady_after is None:
-        gaps = gaps.replace(observed=gaps.observed[: pilot.settles_by])
-        observed = np.asarray(gaps.observed)
-        typical = fit_typical(pilot.observations[:, : len(observed)], observed)
-        scope = scope.replace(gaps=gaps, typical=typical)
-    state_size = model_shapes(inputs.model, inputs.gaps.num_steps).state.size
+    if steady or options.c_ss is not None:
+        pilot.warn_unless_steady(max(asked, steps))
+    elif options.window is None and task.target != "function" and (settled := pilot.settles_by):
+        reach = max(task.horizon, task.lag or 0)
+        if steady := gaps.settled_from < settled // 2 and reach < settled // 4:
+            gaps = gaps.resized(settled)
+    seen = min(asked, gaps.num_steps)
+    typical = fit_typical(pilot.observations[:, :seen], np.asarray(gaps.observed[:seen]))
+    state_size = model_shapes(inputs.model, steps).state.size
     choices: dict[str, Any] = {
         "state_size": state_size,
-        "summary_size": pilot.states.shape[2] if callable(view.target) else state_size,
+        "summary_size": pilot.states.shape[2] if task.target == "function" else state_size,
         "steady": steady,
         "objective": make_objective and make_objective(pilot),
     }
@@ -117,13 +124,26 @@ def fit_rule(
     timing = rule.timing
     report = report.replace(
         window=timing.design.window + timing.design.observations_ahead,
-        saving=1 - (1 - report.saving) * gaps.num_steps / asked,
+        saving=1 - (1 - report.saving) * gaps.num_steps / max(asked, gaps.num_steps),
+        steady_step=timing.pivot if steady and report.steady_step is None else report.steady_step,
     )
-    if steady and report.steady_step is None:
-        report = report.replace(steady_step=timing.pivot)
-    if report.steady_step is not None:
-        return report, scope, rule.replace(updates=stabilised(timing.design, rule.updates)), None
-    # If nothing changes with time, the last forecaster reaches its horizon past the end.
-    alike = pilot.markov is not None and not pilot.varies_in_time
-    alike &= gaps.settled_from == 0 or timing.first_whole(gaps.settled_from) <= timing.pivot
-    return report, scope, rule, gaps.num_steps + task.horizon * alike
+    most_steps = gaps.num_steps if report.steady_step is None else None
+    if most_steps is None and rule.updates is not None:  # one more, for all the later steps
+        last = take(stabilised(timing.design, rule.updates), slice(-1, None))
+        rule = rule.replace(updates=jax.tree.map(lambda *a: np.concatenate(a), rule.updates, last))
+    scope = scope.replace(gaps=gaps, typical=typical)
+    return FittedRule(report, scope, rule, most_steps, pilot.model)
+
+
+def _steps_to_simulate(inputs: Inputs, task: Task | None) -> int:
+    """Those before a steady state that is fixed in advance; or all, and a forecast's horizon."""
+    model, options, _, gaps = inputs
+    if options.steady_after is not None:
+        steady_after(options, None, gaps)  # refuses gaps in the steady state
+        check_model(model, options.steady_after)
+        return options.steady_after
+    # The law of a whole path, or a function of one, may depend on its length.
+    if task is None or task.target == "function" or isinstance(model, PathModel):
+        return gaps.num_steps
+    longer = gaps.num_steps + task.horizon
+    return longer if task.horizon and can_simulate(model, longer) else gaps.num_steps

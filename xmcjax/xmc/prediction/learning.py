@@ -14,7 +14,7 @@ from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import ONE_DEVICE, Devices, to_host
 from xmcjax.core.model import Model
 from xmcjax.xmc import recurrence, training
-from xmcjax.xmc.covariates import context_at, summarise_and_fit
+from xmcjax.xmc.covariates import blurred, context_at, summarise_and_fit
 from xmcjax.xmc.gaps import Gaps
 from xmcjax.xmc.memory import new_memory
 from xmcjax.xmc.networks import Perceptron
@@ -142,7 +142,9 @@ def _start(
     fit = functools.partial(fit_regression, robust=design.robust, full_covariance=False)
     if blueprint.linear_start:
         steps = targets, timing.anchors(len(y))
-        starts = jax.lax.map(lambda step: fit(step[0], context_at(design, series, step[1])), steps)
+        starts = jax.lax.map(
+            lambda step: fit(step[0], blurred(design, context_at(design, series, step[1]))), steps
+        )
     else:
         pooled = jnp.moveaxis(targets, 0, 1).reshape(targets.shape[1], -1)
         starts = take(fit(pooled, pooled[:0]), None)

@@ -44,7 +44,10 @@ def make_plan(
     estimator, reason = _choose_estimator(options, pilot, plain=summary_size == state_size)
     shared, linear = isinstance(estimator, Neural | Recurrent), isinstance(estimator, Linear)
     _check_fits(options, estimator, shared)
-    linear_start = options.linear_start and not linear and pilot.mostly_linear(state_size)
+    if linear and pilot.amortised:
+        raise ValueError("Linear has the same weights for all parameters. Use a network or trees.")
+    needs_start = pilot.mostly_linear(state_size) or (steady and pilot.spreads(state_size))
+    linear_start = options.linear_start and not linear and needs_start
     wide = pilot.observations.shape[2] > _MOST_JOINT_COLUMNS
     by_channel = shared and wide and not linear_start and objective is None
     recurrent = isinstance(estimator, Recurrent)
@@ -62,6 +65,7 @@ def make_plan(
         robust=options.robust_scaling,
         gaussian=linear,
         focused=False,
+        steady=steady or options.c_ss is not None,
     )
     past, ahead = _extent(options, pilot, task, estimator, summarised, steady, gaps.num_steps)
     if shared or summarised:
@@ -98,7 +102,8 @@ def make_plan(
         fit = functools.partial(fit_regressions, estimator, task, timing, linear_start)
     # t* is the step with the most observations near it.
     middle = (gaps.num_steps - 1) // 2 if task.lag is None else timing.pivot
-    most = min(MOST_TUNED_WINDOW, max(256 // num_series, 8), gaps.num_steps // (1 + steady))
+    room = (gaps.num_steps - task.horizon - gaps.settled_from) // 2 if steady else gaps.num_steps
+    most = min(MOST_TUNED_WINDOW, max(256 // num_series, 8), room)
     windows = range((task.lag or 0) + 1, max(most, (task.lag or 0) + 1) + 1)
     return Plan(estimator, problem, reason, fit, (middle,), windows)
 

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from xmcjax.core.arrays import float_dtype, full_precision, is_concrete
 from xmcjax.core.devices import Devices, to_host
+from xmcjax.core.errors import warn
 from xmcjax.core.frames import make_frame
 from xmcjax.core.model import Model
 from xmcjax.core.series import Labels, as_series
@@ -32,6 +33,7 @@ class Online(struct.PyTreeNode):
     """A predictor's memory of the `num_seen` observations so far. Its size is constant."""
 
     num_seen: Array
+    spoilt: Array  # by a gap or a model that it was not fitted for, which `jit` could not refuse
     member: Member | None
     kept: Any
 
@@ -46,6 +48,7 @@ class Predictor(Fitted):
     rule: Any
     goal: Task = struct.field(pytree_node=False)
     most_steps: int | None = struct.field(pytree_node=False)
+    trusted_steps: int | None = struct.field(pytree_node=False)
 
     @property
     def task(self) -> str:
@@ -64,8 +67,9 @@ class Predictor(Fitted):
         """
         values, single = self._as_batch(y)
         self._check_length(values.shape[1])
+        self._warn_if_beyond(values.shape[1])
         unfitted = self.scope.gaps.check(values[:, : max(values.shape[1] - self.goal.horizon, 0)])
-        member = self.scope.member(model)
+        member, unfitted = self.scope.member(model), unfitted | self.scope.differs(model)
         self.scope.check_typical(values, member)
         arguments = self.goal, single, self.rule, values, member, unfitted, Devices.of(mesh)
         result = self._call(_predict, *arguments)
@@ -90,7 +94,8 @@ class Predictor(Fitted):
         if self.goal.lag is None:
             raise ValueError('A smoother needs the whole series. Fit task="smooth" with lag=.')
         member = self.scope.member(model)
-        return Online(jnp.zeros((), jnp.int32), member, self._call(_start, self.rule, member))
+        spoilt, kept = jnp.asarray(self.scope.differs(model)), self._call(_start, self.rule, member)
+        return Online(jnp.zeros((), jnp.int32), spoilt, member, kept)
 
     def update(self, state: Online, value: Any) -> tuple[Online, Array]:
         """Take the next observation y[t], and predict step t, t + `horizon` or t − `lag`.
@@ -102,6 +107,8 @@ class Predictor(Fitted):
         values = self.scope.flatten(as_series(batch)[0])
         seen: Any = int(state.num_seen) if is_concrete(state.num_seen) else state.num_seen
         unfitted = self.scope.gaps.check(values, seen)
+        if is_concrete(seen) and seen == self.trusted_steps:
+            self._warn_if_beyond(seen + 1)
         if self.most_steps is not None:
             unfitted |= seen + self.goal.horizon >= self.most_steps
             if is_concrete(seen):
@@ -120,7 +127,7 @@ class Predictor(Fitted):
         return self.replace(rule=rule, scope=scope, report=report)
 
     def __repr__(self) -> str:
-        length = "any number of" if self.most_steps is None else self.rule.timing.num_steps
+        length = self.most_steps or self.trusted_steps or "any number of"
         return f"Predictor({self.task}: {', '.join(self.columns)}; {length} steps)\n{self.report}"
 
     def _call(self, function: Any, *arguments: Any) -> Any:
@@ -161,6 +168,15 @@ class Predictor(Fitted):
             raise ValueError(
                 f"y has {length} steps, but the smoother was fitted for {fitted}. "
                 "Fit it for this length."
+            )
+
+    def _warn_if_beyond(self, length: int) -> None:
+        if self.trusted_steps is not None and length > self.trusted_steps:
+            warn(
+                "On simulated series this steady state was seen to hold only for "
+                f"{self.trusted_steps} steps, and {length} are asked for. Raise steady_after. If "
+                "the state drifts or has a unit root, give its initial law the whole range that it "
+                "will visit."
             )
 
     def _target_names(self, labels: Labels) -> list[str]:
@@ -218,8 +234,8 @@ def _update(
     kept, estimates = rule.update(state.kept, state.num_seen, y[:, None], constants)
     result = _finish(task, estimates[None, None, ..., 0], state.member)[0]
     result = result[:, 0] if task.quantiles else result[0]
-    undefined = unfitted | (rule.timing.emitted(state.num_seen) < 0)
-    state = state.replace(num_seen=state.num_seen + 1, kept=kept)
+    undefined = (spoilt := state.spoilt | unfitted) | (rule.timing.emitted(state.num_seen) < 0)
+    state = state.replace(num_seen=state.num_seen + 1, spoilt=spoilt, kept=kept)
     return state, jnp.where(undefined, jnp.nan, result)
 
 

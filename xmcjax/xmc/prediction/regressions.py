@@ -14,7 +14,7 @@ from xmcjax.core.arrays import float_dtype, full_precision
 from xmcjax.core.devices import Devices, to_host
 from xmcjax.xmc import training
 from xmcjax.xmc.averaging import fit_in_chunks
-from xmcjax.xmc.covariates import Design, History, Update, context_at, summarise
+from xmcjax.xmc.covariates import Design, History, Update, blurred, context_at, summarise
 from xmcjax.xmc.estimators.linear import Linear
 from xmcjax.xmc.prediction.task import Task
 from xmcjax.xmc.prediction.timing import Timing
@@ -166,7 +166,7 @@ def _rows(
     t: int,
     anchor: int,
 ) -> _Rows:
-    covariates = _covariates(design, series, constants, anchor)
+    covariates = blurred(design, _covariates(design, series, constants, anchor))
     return _Rows(jax.random.fold_in(key, t), covariates, task.select(x[t]))
 
 

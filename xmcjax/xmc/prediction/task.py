@@ -104,6 +104,7 @@ def make_task(
     target: Any,
     loss: str | None,
     quantiles: Any,
+    steady: bool = False,
 ) -> tuple[Task, View]:
     """Check the user's choices."""
     if name not in ("filter", "smooth", "forecast"):
@@ -127,6 +128,11 @@ def make_task(
     if quantiles is not None and not (levels and all(0 < level < 1 for level in levels)):
         raise ValueError(f"quantiles must lie strictly between 0 and 1; got {quantiles!r}.")
     view, rows, shape = _target(shapes, num_steps, target)
+    if steady and callable(target) and _is_of_whole_path(shapes, num_steps, target):
+        raise ValueError(
+            "The target is a function of the whole path, so it has no steady state. Leave "
+            "steady_after and c_ss unset."
+        )
     kind = "function" if callable(view.target) else view.target or "state"
     loss = loss or (None if levels else "squared")
     return Task(name, horizon, lag, rows, shape, kind, loss, levels), view
@@ -150,6 +156,11 @@ def _target(shapes: Shapes, num_steps: int, target: Any) -> tuple[View, tuple, t
     if chosen.min() < -size or chosen.max() >= size:
         raise ValueError(f"target must be positions from 0 to {size - 1}; got {target!r}.")
     return View(None), tuple((chosen.ravel() % size).tolist()), chosen.shape
+
+
+def _is_of_whole_path(shapes: Shapes, num_steps: int, target: Callable) -> bool:
+    path = jax.ShapeDtypeStruct((num_steps, *shapes.state.shape), shapes.state.dtype)
+    return jax.eval_shape(lambda x: jnp.asarray(target(x)), path).shape[:1] != (num_steps,)
 
 
 def _sorted(values: Array) -> Array:

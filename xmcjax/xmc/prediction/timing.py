@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from xmcjax.xmc.covariates import Design, History, Update, advance, newest_of
-from xmcjax.xmc.trees import take
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Timing:
         return np.where(times <= self.pivot, times, np.maximum(times - extra, self.pivot))
 
     def updates(self, updates: Update | None, length: int) -> Update | None:
-        return take(updates, np.minimum(np.arange(length), self.num_steps - 1))
+        return _update_of(updates, np.arange(length))
 
     def empty_tail(self, like: Array) -> History:
         """The latest summaries and signals, in time order, before the first observation."""
@@ -63,13 +63,18 @@ class Timing:
         shape = design.summaries, design.coding.num_features, size
         past = tail.summaries[::-1][: design.summaries].reshape(shape)
         history = History(past, tail.signals[::-1][: design.window])
-        update = take(updates, jnp.minimum(t, self.num_steps - 1))
+        update = _update_of(updates, t)
         newest = newest_of(advance(design, update, history, y, ~jnp.isnan(y)))
         return History(*(push(old, new) for old, new in zip(tail, newest, strict=True)))
 
     def emitted(self, t: Any) -> Any:
         """The step that can be predicted once y[t] has come."""
         return t + self.horizon - self.lookahead
+
+
+def _update_of(updates: Update | None, t: Any) -> Update | None:
+    """The last one serves all later steps."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[jnp.minimum(t, len(leaf) - 1)], updates)
 
 
 def push(values: Array, newest: Array) -> Array:

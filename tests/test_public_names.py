@@ -1,0 +1,105 @@
+"""The public names are a promise: `signatures.txt` pins them, and docs/api.md lists them.
+
+After a deliberate change, rewrite the file: python tests/test_public_names.py
+"""
+
+import ast
+import dataclasses
+import importlib
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import xmcjax as xj
+
+ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.txt")
+# Results that users get, but do not construct. Their methods and fields are promised too.
+RESULTS = (
+    "comparing.Comparison core.summary.Summary inference.bootstrap.Bootstrap "
+    "inference.estimate.Estimate inference.mcmc.posterior.Posterior kalman.moments.Filtered "
+    "kalman.moments.Smoothed kalman.moments.Forecast grid.method.GridMarginals "
+    "switching.results.SmoothedRegimes kalman.spdk.method.Approximation "
+    "particle.marginals.ParticleMarginals xmc.calibration.Calibration xmc.likelihood.Likelihood "
+    "xmc.report.Report"
+)
+# Their fields are what a fit is made of, and may change.
+FITS = ("Sampler", "Predictor", "Likelihood")
+LAYERS = "plot core kalman particle switching grid xmc models inference smoothing comparing io cli"
+
+
+def exports(module=xj, prefix=""):
+    for name in sorted(module.__all__):
+        value = getattr(module, name)
+        if inspect.ismodule(value):
+            yield from exports(value, f"{name}.")
+        else:
+            yield prefix + name, value
+
+
+def signature(function):
+    """Names, kinds and defaults, without the annotations, which differ between versions."""
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return re.sub(r" at 0x\w+", "", str(inspect.Signature(parameters)))
+
+
+def members(name, cls):
+    fields = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    for member in sorted(set(dir(cls)) | fields):
+        owner = next((base for base in cls.__mro__ if member in vars(base)), cls)
+        if member.startswith("_") or member == "replace" or "xmcjax" not in owner.__module__:
+            continue
+        if member in fields:
+            yield from [f"{name}.{member}"] * (cls.__name__ not in FITS or member == "report")
+        elif inspect.isroutine(value := getattr(cls, member)):
+            yield f"{name}.{member}{signature(value)}"
+        elif isinstance(value, property):
+            yield f"{name}.{member}"
+
+
+def describe():
+    for name, value in exports():
+        built = not inspect.isclass(value) or not issubclass(value, Exception)
+        yield name + (signature(value) if built and name not in FITS else "")
+        if inspect.isclass(value):
+            yield from members(name, value)
+    for place in RESULTS.split():
+        module, _, name = place.rpartition(".")
+        yield from members(name, getattr(importlib.import_module(f"xmcjax.{module}"), name))
+
+
+def test_the_signatures_are_those_that_are_pinned():
+    assert list(describe()) == PINNED.read_text("utf-8").splitlines()
+
+
+def test_the_manual_lists_every_name():
+    listed = set(re.findall(r"`(?:xj\.)?([\w.]+)", (ROOT / "docs" / "api.md").read_text("utf-8")))
+    assert [name for name, _ in exports() if name not in listed] == []
+
+
+def test_imports_point_only_up():
+    rank = {name: i for i, name in enumerate(LAYERS.split())}
+    for path in (ROOT / "xmcjax").rglob("*.py"):
+        own = rank.get(path.relative_to(ROOT / "xmcjax").parts[0].removesuffix(".py"), len(rank))
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("xmcjax."):
+                assert rank.get(node.module.split(".")[1], 0) <= own, f"{path}: {node.module}"
+
+
+def test_the_import_is_light_and_needs_no_extra():
+    script = """
+import sys, xmcjax as xj
+assert "jax" not in sys.modules
+sys.modules.update(dict.fromkeys("arviz cma lightgbm optuna sklearn skops statsmodels".split()))
+for module in (xj, xj.models, xj.estimators, xj.mcmc):
+    [getattr(module, name) for name in module.__all__]
+assert "matplotlib.pyplot" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+if __name__ == "__main__":
+    PINNED.write_text("\n".join(describe()) + "\n", "utf-8")
