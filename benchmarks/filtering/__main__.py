@@ -12,6 +12,7 @@ from benchmarks.filtering import kitagawa, series, wide
 
 PARTS = {
     "filter": kitagawa.filtering,
+    "race": kitagawa.race,
     "smoother": kitagawa.smoothing,
     "linear": wide.linear,
     "volatility": wide.volatility,

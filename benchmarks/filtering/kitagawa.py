@@ -96,14 +96,15 @@ def filtering(quick):
     checks = {
         "The Kitagawa filter's excess is above 0.7%": excess(default.loss, best) <= 0.7,
         "The default is less than 3× sooner than boosting": ratio >= 3,
-        "Filtering is less than 20× as fast as particles": race(default, states, y, best, quick)
-        >= 20,
     }
     return [miss for miss, met in checks.items() if not met]
 
 
-def race(default, states, y, best, quick):
+def race(quick):
     """Each particle filter gets the fewest particles with which it is as accurate."""
+    states, y, exact, _, _ = test_set(quick)
+    default = measure(MODEL, states, y, method=measuring.quick_method() if quick else None)
+    best = rmse(exact, states)
     keys, rows, seconds = jax.random.split(KEY, len(y)), [], []
 
     def add(name, particles, loss, elapsed):
@@ -119,23 +120,32 @@ def race(default, states, y, best, quick):
         )
 
     add("XMC", "", default.loss, default.predict_seconds)
-    for kind in ("bootstrap",) if quick else ("guided", "auxiliary", "bootstrap"):
-        for size in (8,) if quick else (64, 96, 128, 192, 256, 384, 512, 768, 1024, 2048):
 
-            def one(key, y, size=size, kind=kind):
+    def search(kind, limit):
+        """More particles, until the filter is as accurate or takes longer than `limit`."""
+        for size in (8,) if quick else (64, 128, 256, 384, 512, 768, 1024, 1536, 2048, 4096):
+
+            def one(key, y, size=size):
                 return xj.particle_filter(key, MODEL, y, num_particles=size, kind=kind).mean[:, 0]
 
-            run = functools.partial(xj.map_series, one, keys, y)
-            if (loss := rmse(run(chunk_size=20), states)) <= default.loss:
+            # One series at a time resamples only when it must, and many share their overheads.
+            runs = [functools.partial(xj.map_series, one, keys, y, chunk_size=20)]
+            loss = rmse(runs[0](), states)
+            if loss <= default.loss or (limit < np.inf and common.timed(runs[0])[1] > limit):
                 break
-        chunks = (20,) if quick else (4, 20, 200)
-        elapsed = min(common.median_seconds(lambda c=c, r=run: r(chunk_size=c), 3) for c in chunks)
-        add(f"xmcjax, {kind}", size, loss, elapsed)
+        runs.append(jax.jit(lambda: jax.lax.map(lambda pair: one(*pair), (keys, y))))
+        add(f"xmcjax, {kind}", size, loss, min(common.median_seconds(run, 1) for run in runs))
+        return size, loss <= default.loss
+
+    size, _ = search("bootstrap", np.inf)
+    for kind in () if quick else ("guided", "auxiliary"):
+        if not search(kind, seconds[1])[1]:
+            seconds.pop()  # it is slower already, and not yet as accurate
     peers = {} if quick else run_peers(MODEL, y[0], size, task="filter", repeats=9)
     for peer, (elapsed, _) in peers.items():
         add(f"{peer}, bootstrap, a series at a time", size, "", elapsed * len(y))
     common.print_table(rows, name="filter-race")
-    return min(seconds[1:]) / seconds[0]
+    return ["XMC is less than 20× as fast as particles"] * (min(seconds[1:]) < 20 * seconds[0])
 
 
 def smoothing(quick):
