@@ -12,7 +12,7 @@ from benchmarks.filtering.measuring import KEY, TEST_KEY, excess, mae, measure, 
 from benchmarks.peers import run_peers
 
 MODEL = xj.models.Kitagawa()
-TRIALS = 15
+TRIALS = 25
 
 
 @functools.cache
@@ -74,17 +74,16 @@ def filtering(quick):
         boosted = run(measuring.quick_method(xj.estimators.Boosting(num_trees=3)))
         sooner = default
     else:
-        run(measuring.papers_method(xj.estimators.Boosting(), 1000, TRIALS), "12.5%, 12 s")
-        tuned = run(
-            measuring.papers_method(xj.estimators.Boosting(), 10_000, TRIALS), "3.2%, 140 s"
-        )
-        # The paper's time leaves out the tuning, so this fit takes the last one's choices.
+        for size, published in ((1000, "12.5%, 12 s"), (10_000, "3.2%, 140 s"), (100_000, "")):
+            tuned = run(measuring.papers_method(xj.estimators.Boosting(), size, TRIALS), published)
+        # The paper's time leaves out the tuning, and so does the race: the last fit is made again.
+        rows[-1]["regressor"] += ", with tuning"
         report = tuned.predictor.report
         estimator = xj.estimators.Boosting(**report.settings)
         method = measuring.papers_method(estimator, 100_000, None, window=report.window)
         boosted = run(method, "0.9%, 1,194 s")
         default = run(None)
-        for size in (40_000, 80_000, 160_000, 320_000):
+        for size in (80_000, 160_000, 240_000, 320_000):
             if (sooner := run(xj.XMC(num_paths=size))).loss <= boosted.loss:
                 break
         else:

@@ -113,10 +113,11 @@ def ftse(quick):
     prices = pd.read_csv(path, index_col="date", parse_dates=True)
     shown = ["AZN.L", "HSBA.L"]
     returns = 100 * np.log(prices[shown].dropna() if quick else prices).diff().iloc[1:]
+    returns = returns if quick else returns.where(returns != 0)  # an unchanged price is stale
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", xj.ReliabilityWarning)
         model, estimating = common.timed(lambda: xj.models.MultivariateSV.from_moments(returns))
-        method = xj.XMC(steady_after=100, missing_rate=0.01)
+        method = xj.XMC(steady_after=100, missing_rate=0.05)
         if quick:
             method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=500, steady_after=4)
         predictor = xj.fit_predictor(KEY, model, len(returns), method=method)
