@@ -1,7 +1,7 @@
 """Tables 4 and 5: filters of up to 100 dimensions.
 
 By symmetry every state is as hard as any other, so boosting is run for the first alone, and in the
-steady state from step 16.
+steady state from step 8.
 """
 
 import jax
@@ -12,7 +12,7 @@ from benchmarks import common
 from benchmarks.filtering import measuring
 from benchmarks.filtering.measuring import KEY, TEST_KEY, excess, measure, rmse, row
 
-SIZES, STEPS, TRIALS = (25, 50, 100), 50, 10
+SIZES, STEPS = (25, 50, 100), 50
 # For each d, at N = 10³, 10⁴ and 10⁵.
 LINEAR = {25: (10.1, 2.8, 0.9), 50: (9.3, 3.6, 1.1), 100: (10.3, 3.4, 1.1)}
 VOLATILITY = {
@@ -49,7 +49,7 @@ def runs(model, states, y, task, quick):
         yield measure(model, states, y, task, method=measuring.quick_method()), slice(None)
         return
     for size in (1000, 10_000):
-        method = measuring.papers_method(xj.estimators.Boosting(), size, TRIALS, steady_after=16)
+        method = measuring.papers_method(xj.estimators.Boosting(), size, None, window=5, steady_after=8)
         yield measure(model, states[..., 0], y, task, target=0, method=method), 0
     yield measure(model, states, y, task), slice(None)
 
@@ -114,8 +114,8 @@ def volatility(quick):
 
 
 def particles_in_equal_time(model, states, y, result, quick):
-    """The bootstrap filter from the fewest particles upwards, on a tenth of the series."""
-    count = max(len(y) // 10, 2)
+    """The bootstrap filter from the fewest particles upwards, on a twentieth of the series."""
+    count = max(len(y) // 20, 2)
     states, y, keys = states[:count], y[:count], jax.random.split(KEY, count)
     predictor, rows = result.predictor, []
 
@@ -126,7 +126,7 @@ def particles_in_equal_time(model, states, y, result, quick):
         )
 
     add("XMC", lambda: predictor.predict(y))
-    for size in (4,) if quick else (4, 16, 64, 256, 4096):
+    for size in (4,) if quick else (1, 4, 16, 128):
 
         def one(key, y, size=size):
             return xj.particle_filter(key, model, y, num_particles=size).mean
