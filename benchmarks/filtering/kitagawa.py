@@ -75,7 +75,8 @@ def filtering(quick):
         sooner = default
     else:
         for size, published in ((1000, "12.5%, 12 s"), (10_000, "3.2%, 140 s"), (100_000, "")):
-            tuned = run(measuring.papers_method(xj.estimators.Boosting(), size, TRIALS), published)
+            trials = TRIALS if published else 10
+            tuned = run(measuring.papers_method(xj.estimators.Boosting(), size, trials), published)
         # The paper's time leaves out the tuning, and so does the race: the last fit is made again.
         rows[-1]["regressor"] += ", with tuning"
         report = tuned.predictor.report

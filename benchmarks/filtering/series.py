@@ -57,7 +57,7 @@ def nile(quick):
         compare("6: missing data", exact, LEVEL, gaps, "filter", 100_000)
     common.print_table(rows, name="filter-nile")
 
-    sizes, errors = (500, 1000) if quick else (1000, 10_000, 100_000, 1_000_000), []
+    sizes, errors = (500, 1000) if quick else (1000, 4000, 16_000, 64_000, 256_000), []
     for size in sizes:
         keys = jax.random.split(KEY, 1 if quick or size > 1e5 else 4)
         fits = (xj.fit_predictor(k, LEVEL, len(y), method=xj.XMC(num_paths=size)) for k in keys)
@@ -79,11 +79,12 @@ def forest(quick):
     estimators = (
         [xj.estimators.Forest(num_trees=2)]
         if quick
-        else [xj.estimators.Forest(), xj.estimators.MDN()]
+        else [xj.estimators.Forest(num_trees=32), xj.estimators.MDN()]
     )
     for name, (model, y, exact) in cases.items():
         for estimator in estimators:
-            method = xj.XMC(estimator=estimator, num_paths=500 if quick else None)
+            size = 10_000 if isinstance(estimator, xj.estimators.Forest) else None
+            method = xj.XMC(estimator=estimator, num_paths=500 if quick else size)
             sampler = xj.fit_sampler(KEY, model, y=y, method=method)
 
             def draw(sampler=sampler, y=y):

@@ -49,7 +49,9 @@ def runs(model, states, y, task, quick):
         yield measure(model, states, y, task, method=measuring.quick_method()), slice(None)
         return
     for size in (1000, 10_000):
-        method = measuring.papers_method(xj.estimators.Boosting(), size, None, window=5, steady_after=8)
+        method = measuring.papers_method(
+            xj.estimators.Boosting(), size, None, window=5, steady_after=8
+        )
         yield measure(model, states[..., 0], y, task, target=0, method=method), 0
     yield measure(model, states, y, task), slice(None)
 

@@ -33,7 +33,7 @@ def test_standard_errors_agree_with_statsmodels():
     peer = sm.tsa.UnobservedComponents(y, "local level", use_exact_diffuse=True)
     peer = peer.smooth(sd**2, cov_type="approx")
     np.testing.assert_allclose(fit.log_likelihood, peer.llf, rtol=0, atol=1e-6)
-    errors = fit.to_frame()["standard error"]
+    errors = fit.to_frame()["standard_error"]
     np.testing.assert_allclose(errors[["sigma_y", "sigma_x"]], peer.bse / (2 * sd), rtol=1e-3)
 
 
@@ -59,7 +59,7 @@ def test_arma_agrees_with_statsmodels():
     table = fit.to_frame()
     assert peer.llf - 1e-6 < fit.log_likelihood < peer.llf + 1e-3
     np.testing.assert_allclose(table["estimate"][:3], peer.params[:3], atol=2e-3)
-    np.testing.assert_allclose(table["standard error"][:3], peer.bse[:3], rtol=0.01)
+    np.testing.assert_allclose(table["standard_error"][:3], peer.bse[:3], rtol=0.01)
 
 
 class Sample(xj.StateSpaceModel):

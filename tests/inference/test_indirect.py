@@ -75,5 +75,5 @@ def test_the_five_stable_volatility_parameters_are_recovered():
     y = xj.simulate(jax.random.key(1), xj.models.StableSV(**true), 2000)[1][0]
     start = xj.models.StableSV(1.5, 0.0, 0.0, 0.8, 0.4)
     table = xj.estimate(KEY, start, y, free=list(true), method=xj.IndirectInference()).to_frame()
-    assert np.all(np.abs(table["estimate"] - list(true.values())) < 4 * table["standard error"])
-    assert np.all(table["standard error"] < [0.1, 0.3, 0.25, 0.04, 0.1])
+    assert np.all(np.abs(table["estimate"] - list(true.values())) < 4 * table["standard_error"])
+    assert np.all(table["standard_error"] < [0.1, 0.3, 0.25, 0.04, 0.1])

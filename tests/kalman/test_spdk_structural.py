@@ -70,7 +70,7 @@ def test_pound_dollar_as_published(data_dir):
     start, laplace = xj.models.StochasticVolatility(0.0, 0.9, 0.3), xj.SPDK(likelihood_draws=0)
     fit = xj.estimate(KEY, start, y - y.mean(), free=["mu", "phi", "sigma"], method=laplace)
     table = fit.to_frame()
-    gaps = (table["estimate"] - [-0.918312, 0.974324, 0.169728]) / table["standard error"]
+    gaps = (table["estimate"] - [-0.918312, 0.974324, 0.169728]) / table["standard_error"]
     assert fit.converged and gaps.abs().max() < 0.01
     assert fit.log_likelihood == pytest.approx(-918.791, abs=0.005)
 

@@ -46,3 +46,8 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
 def normal(key: Array, shape: tuple[int, ...]) -> Array:
     """Standard normal numbers."""
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniform(key, shape) - 1)
+
+
+def seed_from(key: Array) -> int:
+    """A seed for a library with its own random numbers."""
+    return int(jax.random.bits(key, dtype=jnp.uint32)) >> 1

@@ -61,7 +61,7 @@ class Estimate(struct.PyTreeNode):
         for name, mask in self.free.items():
             columns = {"estimate": get(self.model, name)}
             if self.standard_errors is not None:
-                columns["standard error"] = self.standard_errors[name]
+                columns["standard_error"] = self.standard_errors[name]
             for index in map(tuple, np.argwhere(mask).tolist()):
                 label = f"{name}{list(index)}" if index else name
                 rows[label] = {k: float(np.asarray(v)[index]) for k, v in columns.items()}

@@ -13,10 +13,10 @@ from jax import Array
 from xmcjax.core.arrays import float_dtype, full_precision
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model
+from xmcjax.core.noise import seed_from
 from xmcjax.core.priors import check_draws, check_prior, is_left_to_validate
 from xmcjax.core.simulate import check_simulated
 from xmcjax.xmc.coding import Element, infer_coding
-from xmcjax.xmc.ensemble import seed_from
 from xmcjax.xmc.region import Region, Units, basis, constrain, fit_units, unconstrain
 from xmcjax.xmc.regression import Scaler, compress
 from xmcjax.xmc.simulator import Simulator, model_name

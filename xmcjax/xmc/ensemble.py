@@ -77,8 +77,3 @@ def make_ensemble(groups: Sequence[Sequence[Tree]]) -> Ensemble:
     integers = (part.astype(np.int32) for part in (whole.features, whole.children))
     features, children = integers
     return Ensemble(roots, features, thresholds, children, whole.values.astype(float_dtype()))  # type: ignore[arg-type]
-
-
-def seed_from(key: Array) -> int:
-    """A seed for a library with its own random numbers."""
-    return int(jax.random.bits(key, dtype=jnp.uint32)) >> 1

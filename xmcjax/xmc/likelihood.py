@@ -143,25 +143,21 @@ def fit_likelihood(
         model_shapes(inputs.model, steps), max(steps, 2),
         name="forecast", horizon=1, lag=None, target="state", loss=None, quantiles=None,
     )  # fmt: skip
+    make_density = functools.partial(_density_for, estimator.num_components)
+    fit = fit_rule(key, inputs, task, view, prior, started, make_density)
+    report = fit.report.replace(reason="it is a likelihood")
+    return Likelihood(report, fit.scope, fit.rule, fit.objective, fit.most_steps)
 
-    def density_for(pilot: Pilot) -> Density:
-        y = pilot.observations
-        if not np.ptp(y, axis=0).all():
-            raise UnsupportedModelError("An element of y is known in advance, so y has no density.")
-        coding = infer_coding(y, None)
-        _check_no_atom(y, coding)
-        deviations = np.abs(y.astype(float) - np.median(y, axis=1, keepdims=True))
-        heavy = np.mean(deviations > 8 * deviations.mean(axis=1, keepdims=True)) > 2e-4
-        densities.append(Density(coding, estimator.num_components, HEAVY_TAIL * bool(heavy)))
-        return densities[0]
 
-    densities: list[Density] = []
-    report, scope, network, most_steps, _ = fit_rule(
-        key, inputs, task, view, prior, started, density_for
-    )
-    return Likelihood(
-        report.replace(reason="it is a likelihood"), scope, network, densities[0], most_steps
-    )
+def _density_for(num_components: int, pilot: Pilot) -> Density:
+    y = pilot.observations
+    if not np.ptp(y, axis=0).all():
+        raise UnsupportedModelError("An element of y is known in advance, so y has no density.")
+    coding = infer_coding(y, None)
+    _check_no_atom(y, coding)
+    deviations = np.abs(y.astype(float) - np.median(y, axis=1, keepdims=True))
+    heavy = np.mean(deviations > 8 * deviations.mean(axis=1, keepdims=True)) > 2e-4
+    return Density(coding, num_components, HEAVY_TAIL * bool(heavy))
 
 
 def _check_no_atom(y: np.ndarray, coding: Coding) -> None:

@@ -15,6 +15,7 @@ from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.xmc.coding import Bounds
 from xmcjax.xmc.estimators.mdn import MDN
+from xmcjax.xmc.estimators.neural import Neural
 from xmcjax.xmc.problem import Estimator
 from xmcjax.xmc.regressor import Regressor
 
@@ -51,7 +52,7 @@ class XMC:
         progress: show a progress bar; by default, in terminals and notebooks.
     """
 
-    estimator: Estimator | Regressor | None = None
+    estimator: Estimator | Regressor | Neural | None = None
     window: int | None = None
     num_paths: int | None = None
     linear_start: bool = True
@@ -81,8 +82,8 @@ class XMC:
         estimator = self.estimator
         if hasattr(estimator, "get_params") and not hasattr(estimator, "regress"):
             raise TypeError("Wrap a scikit-learn regressor: xj.estimators.ScikitLearn(regressor).")
-        fits = any(hasattr(estimator, name) for name in ("fit", "regress", "batch_size"))
-        fits &= not isinstance(estimator, type)
+        fits = hasattr(estimator, "fit") or hasattr(estimator, "regress")
+        fits = isinstance(estimator, Neural) or (fits and not isinstance(estimator, type))
         demands = {
             "estimator": (estimator is None or fits, "an object such as xj.estimators.MDN()"),
             "focus": (self.focus is None or 0 <= self.focus < np.inf, "True, False or positive"),

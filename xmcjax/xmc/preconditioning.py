@@ -1,4 +1,4 @@
-"""Adam in the eigenbases of each layer's gradient covariances: SOAP (Vyas et al., 2025).
+"""Adam in the eigenbases of each layer's gradient covariances: SOAP (Vyas et al., 2024).
 
 A small network on large batches spends a few percent more on each update, and needs several
 times fewer of them.

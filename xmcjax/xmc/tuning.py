@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.extras import import_extra
-from xmcjax.xmc.ensemble import seed_from
+from xmcjax.core.noise import seed_from
 
 
 class Choice(NamedTuple):

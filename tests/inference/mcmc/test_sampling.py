@@ -189,7 +189,7 @@ def test_a_narrow_ridge_far_from_the_start_is_found_in_eleven_dimensions():
     posterior = nile(model=Vectors(np.zeros(9)), y=toys.Y, prior=prior, method=Known(), num_paths=0)
     mean = np.linalg.solve(design.T @ design + np.eye(9) / 1e4, design.T @ design @ centre)
     table, exact = posterior.to_frame(), [*mean, *(counts + 1) / 17]
-    assert np.all(np.abs(table["mean"] - exact) < 4.5 * table["mean's error"])
+    assert np.all(np.abs(table["mean"] - exact) < 4.5 * table["standard_error"])
     assert table["ESS"].min() > 1000
 
 
@@ -229,3 +229,27 @@ def test_a_poor_sampler_gives_the_exact_posterior_in_one_call_and_in_hmc_gibbs()
     )
     mcmc.run(KEY)
     assert_moments(mcmc.get_samples(group_by_chain=True)["mu"], weights, points)
+
+
+@pytest.mark.slow
+def test_a_grid_serves_as_the_likelihood():
+    y, grid = np.linspace(-1, 2, STEPS), xj.Grid(bounds=(-12, 12), num_points=150)
+    weights, points = drifting_posterior(y)
+    prior = {"mu": dist.Normal(0.0, 1.0)}
+    posterior = xj.sample_posterior(KEY, Drifting(), y, prior=prior, method=grid, num_paths=32)
+    assert_moments(posterior.by_chain(posterior.params["mu"]), weights, points)
+    assert posterior.paths.states.shape == (32, STEPS)
+
+
+@pytest.mark.slow
+def test_a_switching_model_with_equal_regimes_has_the_linear_posterior():
+    y, prior = np.array([1.0, 2.0, 3.0]), {"initial_mean": dist.Normal(0.0, 1.0)}
+    ones = np.ones((2, 1, 1))
+    model = xj.SwitchingLinear([0.5, 0.5], np.full((2, 2), 0.5), [0.0], [[1.0]], *[ones] * 4)
+    method = xj.RaoBlackwell(num_particles=4)
+    posterior = xj.sample_posterior(KEY, model, y, prior=prior, method=method, num_paths=32)
+    points = np.linspace(-6, 6, 601)
+    gaps, cov = y[None] - points[:, None], 1 + np.minimum.outer(range(3), range(3)) + np.eye(3)
+    log_p = -(points**2 + np.sum(gaps @ np.linalg.inv(cov) * gaps, axis=1)) / 2
+    draws = posterior.by_chain(posterior.params["initial_mean"][:, 0])
+    assert_moments(draws, scipy.special.softmax(log_p), points)

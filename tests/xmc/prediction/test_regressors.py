@@ -14,7 +14,8 @@ from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
 
 import xmcjax as xj
-from xmcjax.xmc.ensemble import make_ensemble, seed_from
+from xmcjax.core.noise import seed_from
+from xmcjax.xmc.ensemble import make_ensemble
 from xmcjax.xmc.estimators.boosting import read_trees
 from xmcjax.xmc.prediction.task import Task
 from xmcjax.xmc.regressor import Sample

@@ -60,7 +60,7 @@ class Posterior(struct.PyTreeNode):
             "mean": self._each(np.mean),
             "sd": self._each(lambda draws: draws.std(ddof=1)),
             **{f"{100 * q:g}%": self._each(lambda a, q=q: np.quantile(a, q)) for q in quantiles},
-            "mean's error": self._each(convergence.mean_error),
+            "standard_error": self._each(convergence.mean_error),
             "ESS": self.ess,
             "tail ESS": self._each(convergence.tail_ess),
             "R-hat": self.r_hat,

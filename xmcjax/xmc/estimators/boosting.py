@@ -9,7 +9,8 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.extras import import_extra
-from xmcjax.xmc.ensemble import Ensemble, Tree, make_ensemble, seed_from
+from xmcjax.core.noise import seed_from
+from xmcjax.xmc.ensemble import Ensemble, Tree, make_ensemble
 from xmcjax.xmc.problem import check_settings
 from xmcjax.xmc.regressor import Sample
 

@@ -14,9 +14,10 @@ from jax import Array
 from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import to_host
 from xmcjax.core.extras import import_extra
+from xmcjax.core.noise import seed_from
 from xmcjax.xmc import training
 from xmcjax.xmc.conditionals import Conditionals, draw_from_leaves
-from xmcjax.xmc.ensemble import Ensemble, Tree, make_ensemble, seed_from
+from xmcjax.xmc.ensemble import Ensemble, Tree, make_ensemble
 from xmcjax.xmc.frame import Examples, Frame
 from xmcjax.xmc.problem import Fit, Problem, check_settings
 from xmcjax.xmc.regressor import Sample

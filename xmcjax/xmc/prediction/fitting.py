@@ -80,6 +80,7 @@ class FittedRule(NamedTuple):
     rule: Any
     most_steps: int | None  # of a series; a steady state has no limit
     simulator: Any
+    objective: Any
 
 
 def fit_rule(
@@ -132,7 +133,7 @@ def fit_rule(
         last = take(stabilised(timing.design, rule.updates), slice(-1, None))
         rule = rule.replace(updates=jax.tree.map(lambda *a: np.concatenate(a), rule.updates, last))
     scope = scope.replace(gaps=gaps, typical=typical)
-    return FittedRule(report, scope, rule, most_steps, pilot.model)
+    return FittedRule(report, scope, rule, most_steps, pilot.model, choices["objective"])
 
 
 def _steps_to_simulate(inputs: Inputs, task: Task | None) -> int:
