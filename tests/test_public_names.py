@@ -26,6 +26,16 @@ RESULTS = (
 )
 # Their fields are what a fit is made of, and may change.
 FITS = ("Sampler", "Predictor", "Likelihood")
+# Hooks by which the methods read a model.
+HOOKS = (
+    "has_intercepts",
+    "noiseless_form",
+    "parts",
+    "signal_at",
+    "step_shapes",
+    "system",
+    "validate_form",
+)
 LAYERS = "plot core kalman particle switching grid xmc models inference smoothing comparing io cli"
 
 
@@ -50,7 +60,11 @@ def members(name, cls):
     fields = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
     for member in sorted(set(dir(cls)) | fields):
         owner = next((base for base in cls.__mro__ if member in vars(base)), cls)
-        if member.startswith("_") or member == "replace" or "xmcjax" not in owner.__module__:
+        if (
+            member.startswith("_")
+            or member in ("replace", *HOOKS)
+            or "xmcjax" not in owner.__module__
+        ):
             continue
         if member in fields:
             yield from [f"{name}.{member}"] * (cls.__name__ not in FITS or member == "report")

@@ -180,6 +180,7 @@ def quick():
     return xj.XMC(estimator=xj.estimators.MDN(num_updates=(600,)), num_paths=20_000)
 
 
+@pytest.mark.slow
 def test_counts_as_states_in_float64(float64, quick):
     y, counts = np.array([2.0, 7.5]), np.arange(40)
     joint = stats.poisson.pmf(counts[None], 3 + 0.5 * counts[:, None])

@@ -21,5 +21,5 @@ def moments_frame(
     sd = np.sqrt(np.diagonal(result.cov, axis1=1, axis2=2).clip(0))
     frame = make_frame({"mean": result.mean, "sd": sd, **by_element}, index)
     for name, values in by_step.items():
-        frame[name] = np.asarray(values)
+        frame[name if sd.shape[1] == 1 else (name, "")] = np.asarray(values)
     return frame

@@ -45,6 +45,7 @@ def test_a_windowed_fixed_lag_smoother_of_a_model_that_changes_with_time(tmp_pat
     assert np.flatnonzero(changed.any(axis=0)).tolist() == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_one_recurrent_filter_serves_any_length_gaps_and_parameters():
     prior = {"mu": dist.Normal(0.0, 2.0), "sigma": dist.Uniform(0.2, 0.8)}
     method = xj.XMC(estimator=RECURRENT, steady_after=STEPS, missing_rate=0.1)
@@ -107,6 +108,7 @@ class Panel(xj.StateSpaceModel):
     mu, phi = np.linspace(-3, 3, 10), np.linspace(0.5, 0.95, 10)
 
 
+@pytest.mark.slow
 def test_many_unlike_targets_share_one_network(tmp_path):
     method, y = xj.XMC(estimator=RECURRENT), series(Panel(), count=20)
     xj.save(

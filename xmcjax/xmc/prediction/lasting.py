@@ -1,6 +1,7 @@
 """Whether a steady state lasts, tried on paths far longer than those of the fit."""
 
 import functools
+import inspect
 from typing import Any
 
 import jax
@@ -31,7 +32,7 @@ def trusted_steps(
     if length <= fitted:
         return fitted
     size = int(np.clip(_NUMBERS // (length * gaps.observed.shape[1]), 16, 256))
-    run = _trial if rule.traceable else _trial.__wrapped__
+    run = _trial if rule.traceable else inspect.unwrap(_trial)
     losses, states = map(np.asarray, run(task, size, key, simulator, gaps.resized(length), rule))
     # A smoother's last steps know less than the others, so they are left out.
     end = length - min(rule.timing.lookahead + (task.lag is None) * fitted // 4, fitted // 2)
