@@ -22,9 +22,9 @@ def run(command, devices, folder):
     assert done.returncode == 0, done.stderr[-4000:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "scenario",
-    ["by_paths", *(pytest.param(s, marks=pytest.mark.slow) for s in ("by_steps", "shared"))],
+    "scenario", ["by_paths", "by_steps", pytest.param("shared", marks=pytest.mark.long)]
 )
 def test_four_devices_agree_with_one(scenario, tmp_path):
     run([sys.executable, SCENARIOS, scenario], 4, tmp_path)

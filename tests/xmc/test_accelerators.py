@@ -60,6 +60,7 @@ def test_the_training_of_all_steps_at_once(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_shared_networks_train_draw_and_predict(monkeypatch):
     estimator = xj.estimators.Recurrent(memory_size=4, hidden=(4,), num_updates=20)
     options = {

@@ -92,6 +92,8 @@ class Variance(xj.StateSpaceModel):
         return distrax.Normal(0.0, jnp.sqrt(x))
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_one_recurrent_fit_serves_any_gaps_and_steps_beyond_its_own(tmp_path):
     method = xj.XMC(estimator=SMALL, missing_rate=0.2, steady_after=10)
     xj.save(tmp_path / "fit", xj.fit_sampler(KEY, Variance(), num_steps=16, method=method))
@@ -191,6 +193,8 @@ def test_counts_as_states_in_float64(float64, quick):
     assert_valid_weights(paths, Arrivals(), y, np.log(joint.sum()), 0.8)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_value_that_no_path_comes_near_is_named(quick):
     model = xj.models.Kitagawa()  # x[0] is near 0, so y[0] is too; later y reach 20
     with pytest.warns(xj.ReliabilityWarning) as caught:

@@ -33,6 +33,7 @@ def test_a_barely_trained_network_is_corrected():
     assert successive_conditional(posterior.checkpoint.fitted, block_size=2, num_tries=3)[0] < PASS
 
 
+@pytest.mark.long
 def test_a_model_with_no_density_gets_an_approximate_posterior_and_estimate():
     with pytest.raises(xj.UnsupportedModelError, match="Drop exact=True"):
         xj.sample_posterior(KEY, Simulated(), Y, prior=PRIOR, exact=True)

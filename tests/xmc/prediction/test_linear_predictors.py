@@ -129,6 +129,8 @@ def test_the_smoothing_window_is_the_nearest_observations():
         np.testing.assert_array_equal(np.flatnonzero(reads[t]), nearest)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_function_of_the_path_and_chosen_elements():
     exact = xj.kalman_smoother(MODEL, Y)
     total = fit(target=jnp.cumsum).predict(Y)[-1]
@@ -164,6 +166,8 @@ def test_a_summary_of_mere_noise_does_not_explode_in_the_steady_state(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+@pytest.mark.long
 def test_the_steady_state_of_a_model_that_is_not_markov(seed):
     model, method = (
         xj.models.ARMA(ar=[0.5, 0.3], ma=[0.4]),

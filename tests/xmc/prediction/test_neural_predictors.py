@@ -109,6 +109,7 @@ class Panel(xj.StateSpaceModel):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_many_unlike_targets_share_one_network(tmp_path):
     method, y = xj.XMC(estimator=RECURRENT), series(Panel(), count=20)
     xj.save(
@@ -124,6 +125,7 @@ def test_many_unlike_targets_share_one_network(tmp_path):
     assert predictor.to_frame(y[0]).columns[0] == ("x1", "mean")
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_are_near_the_exact_ones(tmp_path):
     prior = {"mu": dist.Normal(0.0, 2.0), "phi": dist.Uniform(0.5, 0.95)}
     y = 3 * series(VOLATILITY)[0]
