@@ -11,7 +11,6 @@ import sys
 import time
 
 from benchmarks import records
-from benchmarks.quick import compile_quickly
 
 _OUTCOMES = {0: "done", records.MISSED: "MISSED a target"}
 
@@ -60,7 +59,6 @@ def main(arguments=None):
         return run(name, options.quick, options.write)
 
     if options.quick:
-        compile_quickly()
         with concurrent.futures.ThreadPoolExecutor(2) as pool:
             outcomes = list(pool.map(one, names))
     else:  # a measurement needs the machine to itself

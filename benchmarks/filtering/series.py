@@ -35,7 +35,7 @@ def nile(quick):
             "worst step": f"{np.abs(z).max():.3f}",
         }
         steady = "" if report.steady_step is None else f", t_ss = {report.steady_step + 1}"
-        rows.append({"figure": name + steady} | cells | {"fit, s": f"{report.seconds:.0f}"})
+        rows.append({"figure": name + steady} | cells)
         return predictor
 
     mean, sd = filtered = moments(xj.kalman_filter(LEVEL, y))
@@ -86,11 +86,8 @@ def forest(quick):
             size = 10_000 if isinstance(estimator, xj.estimators.Forest) else None
             method = xj.XMC(estimator=estimator, num_paths=500 if quick else size)
             sampler = xj.fit_sampler(KEY, model, y=y, method=method)
-
-            def draw(sampler=sampler, y=y):
-                return sampler.sample(KEY, y, num_draws=10_000)
-
-            states, sd = np.asarray(draw().states), np.sqrt(exact.cov[:, 0, 0])
+            states = np.asarray(sampler.sample(KEY, y, num_draws=10_000).states)
+            sd = np.sqrt(exact.cov[:, 0, 0])
             rows.append(
                 {
                     "series": name,
@@ -98,8 +95,6 @@ def forest(quick):
                     "N": f"{sampler.report.num_paths:,}",
                     "error": f"{common.error(states.mean(axis=0), exact.mean, sd):.3f}",
                     "sd over the exact sd": f"{np.mean(states.std(axis=0) / sd):.3f}",
-                    "fit, s": f"{sampler.report.seconds:.0f}",
-                    "10⁴ draws, ms": f"{1e3 * common.median_seconds(draw, 3):,.0f}",
                 }
             )
     common.print_table(rows, name="sampler-forest", complete=len(cases) == 2)

@@ -183,6 +183,7 @@ def quick():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_counts_as_states_in_float64(float64, quick):
     y, counts = np.array([2.0, 7.5]), np.arange(40)
     joint = stats.poisson.pmf(counts[None], 3 + 0.5 * counts[:, None])

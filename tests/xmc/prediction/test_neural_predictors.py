@@ -78,6 +78,7 @@ def test_one_recurrent_filter_serves_any_length_gaps_and_parameters():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_diffuse_start_does_not_defeat_a_recurrent_smoother_or_forecaster():
     model, y = xj.models.LocalLevel(38.329, 122.877), xj.datasets.nile().to_numpy(float)[:STEPS]
     method, exact = xj.XMC(estimator=RECURRENT), xj.kalman_smoother(model, y)
@@ -148,6 +149,7 @@ def test_the_likelihood_and_its_gradient_are_near_the_exact_ones(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_likelihood_of_counts_is_a_mass():
     class Counts(xj.models.StochasticVolatility):
         def observation(self, x, t):
