@@ -227,7 +227,7 @@ def main():
         speeds += race(name, case, exact[0], fits)
         if name == "Bitcoin" or quick:
             steady = common.in_new_process(
-                measure, *first, xj.XMC.paper(c_ss=0.0, **plain_form), 0
+                measure, *first, xj.XMC.paper(steady_tolerance=0.0, **plain_form), 0
             )[0]
             fits = {f"`xj.XMC()` {form}": result for form, result in fits.items()}
             fits |= {"plain, N = 10⁵": plain[0][0], "plain, steady state with c_ss = 0": steady}

@@ -56,10 +56,10 @@ def ordered(model):
 
 def fit(paper, y, quick):
     """EM from the rough start. A quick run takes one step in one parameter."""
-    small = {"num_particles": 8, "max_iterations": 1} if quick else {}
-    method, free = xj.EM(constraint=ordered, **small), FREE[:1] if quick else FREE
+    method = xj.EM(constraint=ordered, num_particles=8 if quick else 100)
+    search = {"free": FREE[:1], "max_iterations": 1} if quick else {"free": FREE}
     found, seconds = timed(
-        lambda: xj.estimate(jax.random.key(0), rough_start(paper), y, free=free, method=method)
+        lambda: xj.estimate(jax.random.key(0), rough_start(paper), y, method=method, **search)
     )
     outcome = "converged" if found.converged else "did NOT converge"
     print(f"EM {outcome} in {found.num_iterations} iterations and {seconds:.0f} s.")

@@ -19,15 +19,24 @@ ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.t
 RESULTS = (
     "comparing.Comparison core.summary.Summary inference.bootstrap.Bootstrap "
     "inference.estimate.Estimate inference.mcmc.posterior.Posterior kalman.moments.Filtered "
-    "kalman.moments.Smoothed kalman.moments.Forecast grid.method.GridMarginals "
+    "kalman.moments.Smoothed kalman.moments.Forecast grid.marginals.GridMarginals "
     "switching.results.SmoothedRegimes kalman.spdk.method.Approximation "
     "particle.marginals.ParticleMarginals xmc.calibration.Calibration xmc.likelihood.Likelihood "
-    "xmc.report.Report"
+    "xmc.report.Report switching.results.RegimeMoments inference.mcmc.joint.JointKernel "
+    "inference.mcmc.joint.JointState inference.mcmc.joint.JointInfo "
+    "inference.mcmc.path.PathKernel inference.mcmc.path.PathInfo"
 )
-# Their fields are what a fit is made of, and may change.
-FITS = ("Sampler", "Predictor", "Likelihood")
-# Hooks by which the methods read a model.
+# Their fields are what they are made of, and may change.
+FITS = ("Sampler", "Predictor", "Likelihood", "JointKernel", "PathKernel")
+# Members by which the library's parts read each other.
 HOOKS = (
+    "estimate",
+    "evaluate",
+    "factor_form",
+    "fit",
+    "labels",
+    "refuse_start",
+    "setting_pairs",
     "has_intercepts",
     "noiseless_form",
     "parts",
@@ -57,7 +66,9 @@ def signature(function):
 
 
 def members(name, cls):
-    fields = {f.name for f in dataclasses.fields(cls)} if dataclasses.is_dataclass(cls) else set()
+    fields = set(getattr(cls, "_fields", ()))
+    if dataclasses.is_dataclass(cls):
+        fields = {field.name for field in dataclasses.fields(cls)}
     for member in sorted(set(dir(cls)) | fields):
         owner = next((base for base in cls.__mro__ if member in vars(base)), cls)
         if (

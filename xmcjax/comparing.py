@@ -12,7 +12,7 @@ import pandas as pd
 from jax import Array
 
 from xmcjax.core.arrays import is_concrete
-from xmcjax.core.checks import check_count, check_key, model_shapes
+from xmcjax.core.checks import check_count, check_element, check_key, model_shapes
 from xmcjax.core.errors import ReliabilityWarning, UnsupportedModelError
 from xmcjax.core.method import Method
 from xmcjax.core.model import Model
@@ -55,9 +55,7 @@ class Comparison:
         if not self.paths:
             raise ValueError("No method ran, so there is nothing to plot. See the table's notes.")
         means = {name: _flat(paths.mean()) for name, paths in self.paths.items()}
-        size = min(mean.shape[1] for mean in means.values())
-        if not 0 <= element < size:
-            raise ValueError(f"element must be from 0 to {size - 1}; got {element}.")
+        check_element(element, min(mean.shape[1] for mean in means.values()))
         return plot_comparison(
             {name: mean[:, element] for name, mean in means.items()},
             {name: errors[:, element] for name, errors in self._errors.items()},

@@ -25,8 +25,10 @@ def nile(quick):
     def moments(run):
         return np.asarray(run.mean[:, 0], float), np.sqrt(np.asarray(run.cov[:, 0, 0], float))
 
-    def compare(name, exact, model, y, task, size, window=None, c_ss=None, **options):
-        method = xj.XMC(num_paths=500 if quick else size, window=window, c_ss=c_ss)
+    def compare(name, exact, model, y, task, size, window=None, steady_tolerance=None, **options):
+        method = xj.XMC(
+            num_paths=500 if quick else size, window=window, steady_tolerance=steady_tolerance
+        )
         predictor = xj.fit_predictor(KEY, model, y=y, task=task, method=method, **options)
         z, report = (predictor.predict(y) - exact[0]) / exact[1], predictor.report
         cells = {

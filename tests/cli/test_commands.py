@@ -139,6 +139,24 @@ def test_an_xmc_fit_is_saved_and_reused(run, command, other):
     assert "another task" in run(f"{other} {SERIES} --load-fit fit.xmc", 1).err
 
 
+@pytest.mark.slow
+def test_a_kept_fit_that_does_not_suit_is_explained_in_flags(run):
+    run(f"smooth {LEVEL} {XMC} focus=true --save-fit fit.xmc")
+    reuse = f"smooth {SERIES} --load-fit fit.xmc"
+    assert run(f"{reuse} --end 2024-02-05", 1).err.endswith("Fit one for this length.\n")
+    lines = Path("prices.csv").read_text().splitlines()
+    date = lines[3].partition(";")[0]
+    Path("prices.csv").write_text("\n".join([*lines[:3], f"{date};54,5;0", *lines[4:]]))
+    assert "for any series with --any-series" in run(reuse).err
+    Path("prices.csv").write_text("\n".join([*lines[:3], f"{date};;", *lines[4:]]))
+    assert "without --load-fit, or for any gaps with --option missing_rate=" in run(reuse, 1).err
+
+
+def test_an_unfinished_search_names_its_flag(run):
+    command = f"estimate {LEVEL} --free sigma_x sigma_y --max-iterations 2"
+    assert "Raise --max-iterations" in run(command).err
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -154,6 +172,7 @@ def test_an_xmc_fit_is_saved_and_reused(run, command, other):
         (f"{SERIES} --model kitagawa --param sigma_x=0,5", "must be a number"),
         (f"{SERIES} --model kitagawa --param sigma_x=-1", "sigma_x must be above 0"),
         (f"{SERIES} --model kitagawa --method kalman", "--method "),
+        (KALMAN.replace("sigma_x=1", "sigma_x=1e30"), "rescale the model, or pass --float64."),
         (f"{KALMAN} --param rho=1", "no --param rho. It takes sigma_x, "),
         (f"{KALMAN} --param sigma_x=2", "sigma_x twice"),
         (f"{KALMAN} --option window=2", "no --option window"),

@@ -2,6 +2,7 @@ import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import xmcjax as xj
@@ -22,6 +23,14 @@ def test_filter():
     result = xj.Grid().filter(Walk(), Y)
     np.testing.assert_allclose(result.mean[:, 0], [1 / 2, 7 / 5, 31 / 13], atol=1e-4)
     np.testing.assert_allclose(result.cov[:, 0, 0], [1 / 2, 3 / 5, 8 / 13], atol=1e-4)
+
+
+def test_quantiles_are_those_of_the_normal_law():
+    y = pd.Series(Y, list("abc"))
+    frame = xj.Grid().smoother(Walk(), y).to_frame(quantiles=[0.025, 0.5])
+    assert list(frame.index) == list("abc")
+    np.testing.assert_allclose(frame["2.5%"], MEAN - 1.95996 * np.sqrt(VARIANCE), atol=2e-3)
+    np.testing.assert_allclose(frame["50%"], MEAN, atol=2e-3)
 
 
 @pytest.mark.parametrize("variance", [1e7, 1e12])

@@ -39,9 +39,10 @@ def y():
     return y
 
 
-def fit(y, model=START, **options):
+def fit(y, model=START, max_iterations=None, progress=None, **options):
+    method = xj.EM(num_particles=8, constraint=gap, **options)
     return xj.estimate(
-        KEY, model, y, free=FREE, method=xj.EM(num_particles=8, constraint=gap, **options)
+        KEY, model, y, free=FREE, method=method, max_iterations=max_iterations, progress=progress
     )
 
 

@@ -17,8 +17,9 @@ MODEL = xj.PathModel(independent, params=[0.0, 1.0])
 Y = np.where(np.arange(300) % 3, np.random.default_rng(0).normal(5, 2, 300), np.nan)
 
 
-def fit(y=Y, **options):
-    return xj.estimate(KEY, MODEL, y, free=["params"], method=xj.IndirectInference(**options))
+def fit(y=Y, max_iterations=None, **options):
+    method = xj.IndirectInference(**options)
+    return xj.estimate(KEY, MODEL, y, free=["params"], method=method, max_iterations=max_iterations)
 
 
 def moments(y):

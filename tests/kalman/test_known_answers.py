@@ -168,3 +168,13 @@ def test_the_likelihood_stores_no_covariances():
                 yield from sizes(inner)
 
     assert max(sizes(program)) == len(y)
+
+
+def test_frames_have_the_index_and_the_normal_quantiles():
+    y = pd.Series(Y, list("abc"))
+    frame = xj.kalman_smoother(model_b(), y).to_frame(quantiles=[0.975])
+    assert list(frame.index) == list("abc") and list(frame) == ["mean", "sd", "97.5%"]
+    np.testing.assert_allclose(frame["97.5%"], MEANS + 1.95996 * np.sqrt(VARIANCES), rtol=1e-5)
+    diffuse = xj.kalman_filter(xj.models.LocalLevel(1.0, 1.0, diffuse=True), [np.nan, 1.0])
+    assert diffuse.quantile([0.1, 0.5, 0.9])[:, 0, 0].tolist() == [-np.inf, 0, np.inf]
+    assert xj.kalman_forecast(model_b((1,) * 4), y, horizon=2).quantile(0.5).shape == (2, 1)

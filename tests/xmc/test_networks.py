@@ -145,7 +145,7 @@ def test_the_plain_form_reaches_a_steady_state(monkeypatch):
     monkeypatch.setattr(training, "CPU_BLOCK", 3)  # several steps at once, as on an accelerator
     model, y = xj.models.StochasticVolatility(0.0, 0.5, 1.0), np.linspace(-2, 2, 12)
     estimator = xj.estimators.MDN(hidden=(16,), num_updates=(800,))
-    method = xj.XMC.paper(estimator=estimator, window=3, num_paths=30_000, c_ss=0.02)
+    method = xj.XMC.paper(estimator=estimator, window=3, num_paths=30_000, steady_tolerance=0.02)
     sampler = xj.fit_sampler(KEY, model, num_steps=12, method=method)
     assert (sampler.report.steady_step, sampler.report.saving) == (10, pytest.approx(7 / 12))
     paths, grid = sampler.sample(KEY, y, num_draws=DRAWS), xj.Grid(num_points=200, bounds=(-8, 8))

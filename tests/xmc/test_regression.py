@@ -6,6 +6,7 @@ from xmcjax.xmc.regression import fit_regression, fit_scaler
 
 SIZE = 20_000
 fit = jax.jit(lambda target, covariates: fit_regression(target, covariates, robust=True))
+plain_fit = jax.jit(lambda target, covariates: fit_regression(target, covariates, robust=False))
 
 
 def single(*rows):
@@ -24,6 +25,19 @@ def test_collinear_float32_covariates_give_the_float64_fit(seed):
     z = result.whiten(target, covariates)
     np.testing.assert_allclose(np.cov(z), np.eye(2), atol=2e-3)
     assert np.abs((result.colour(z, covariates) - target) / scale).max() < 0.02
+
+
+@pytest.mark.parametrize("level", [0, 3, 20, 1e3])
+def test_many_covariates_give_the_float64_fit_whether_or_not_they_are_collinear(level):
+    rng = np.random.default_rng(0)
+    covariates = single(*(rng.normal(size=(70, 2000)) + level * rng.normal(size=(1, 2000))))
+    covariates[5] = 7
+    target = single(covariates[0] - covariates[1] + rng.normal(size=2000), 1e3 * covariates[2])
+    target[1] += rng.normal(size=2000) * max(level, 1)
+    design = np.vstack([np.ones(2000), np.delete(covariates, 5, axis=0)]).T
+    exact = (design @ np.linalg.lstsq(design, target.T.astype(float))[0]).T
+    errors = plain_fit(target, covariates).mean(covariates) - exact
+    assert np.abs(errors / (target - exact).std(axis=1, keepdims=True)).max() < 0.01
 
 
 def test_exact_dependence_is_found():

@@ -1,6 +1,5 @@
 """`xmcjax estimate`."""
 
-import dataclasses
 import json
 from argparse import Namespace
 
@@ -24,20 +23,14 @@ def run(options: Namespace) -> None:
     y = load_series(options)
     with precision(options):
         model = build_model(options)
-        if options.method is None and isinstance(model, xj.SwitchingModel):
-            options.method = "em"
-        method = options.method and build_method(options)
-        limit = {"max_iterations": options.max_iterations} if options.max_iterations else {}
-        if hasattr(method, "estimate"):  # it has a search of its own
-            method, limit = dataclasses.replace(method, **limit), {}
         result = xj.estimate(
             jax.random.key(options.seed),
             model,
             y,
             free=free,
-            method=method,
+            method=options.method and build_method(options),
+            max_iterations=options.max_iterations,
             progress=show_progress(options),
-            **limit,
         )
     files = {}
     if options.save_params:

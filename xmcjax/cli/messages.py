@@ -30,12 +30,13 @@ def in_shell_terms(text: str) -> str:
 
     text = _READING.sub(flag, text)
     text = re.sub(r"\bxj\.(\w+)(\(\))?(?![\w(])", method, text)
-    text = text.replace("Raise max_iterations, start", "Raise --max-iterations, start")
+    text = re.sub(r"Raise max_iterations(?! from)", "Raise --max-iterations", text)
+    text = re.sub(r"enable float64(: jax.config.update\(.*?\))?", "pass --float64", text)
     text = text.replace(", or use jax.vmap for a batch of series", "")
     text = text.replace("with y=y, or", "without --load-fit, or")
     text = text.replace("num_steps= in place of y=", "--any-series")
     text = text.replace("with missing_rate=", "with --option missing_rate=0.1")
-    return " ".join(text.replace("enable float64", "pass --float64").split())
+    return " ".join(text.split())
 
 
 def describe(error: Exception, model: str | None) -> str:

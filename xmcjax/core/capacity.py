@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 
 from xmcjax.core.arrays import float_dtype
-from xmcjax.core.devices import Devices
+from xmcjax.core.devices import Devices, on_cpu
 
 
 def require_memory(numbers: float, what: str, mend: str, devices: Devices | None = None) -> None:
@@ -15,10 +15,8 @@ def require_memory(numbers: float, what: str, mend: str, devices: Devices | None
     needed, limit = numbers * float_dtype().itemsize, device_memory()
     if devices is not None and devices.mesh is not None:
         # The CPU devices of one process share its memory.
-        shared = jax.default_backend() == "cpu"
-        limit *= (
-            len({d.process_index for d in devices.mesh.devices.flat}) if shared else devices.count
-        )
+        processes = {device.process_index for device in devices.mesh.devices.flat}
+        limit *= len(processes) if on_cpu() else devices.count
     if needed > limit:
         raise MemoryError(
             f"{what} need {gigabytes(needed)}, and there are {gigabytes(limit)}. {mend}"

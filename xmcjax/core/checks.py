@@ -3,17 +3,18 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from numpyro.distributions import constraints
 
-from xmcjax.core.arrays import float_dtype
+from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying
 
 M = TypeVar("M", bound=Model)
+R = TypeVar("R")
 
 
 class Shapes(NamedTuple):
@@ -54,6 +55,19 @@ def check_choice(name: str, value: Any, choices: Iterable) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
 
 
+def check_levels(q: Any) -> None:
+    """Refuse levels of quantiles outside [0, 1]."""
+    if is_concrete(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
+        raise ValueError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {q}.")
+
+
+def check_element(element: int, size: int) -> int:
+    """Refuse a position outside a flattened state of this size."""
+    if not 0 <= element < size:
+        raise ValueError(f"element must be from 0 to {size - 1}; got {element}.")
+    return element
+
+
 def check_model(model: M, num_steps: int) -> M:
     """Check a model for a series of this length, and return it with fields of uniform type.
 
@@ -79,6 +93,20 @@ def model_shapes(model: Model, num_steps: int) -> Shapes:
     """The shapes that a checked model simulates, found without running it."""
     leaves, structure = jax.tree.flatten(model)
     return _model_shapes(structure, tuple(map(_spec, leaves)), num_steps, float_dtype())
+
+
+def inspect_laws(inspect: Callable[[Any, Any], R], model: Model, num_steps: int) -> R:
+    """`inspect(model, x)` under tracing, once for all models of these shapes."""
+    leaves, structure = jax.tree.flatten(model)
+    state = model_shapes(model, num_steps).state
+    return _inspect_laws(inspect, structure, tuple(map(_spec, leaves)), state)
+
+
+@functools.lru_cache(maxsize=256)
+def _inspect_laws(inspect: Callable, structure: Any, specs: tuple, state: Any) -> Any:
+    abstract, found = structure.unflatten([jax.ShapeDtypeStruct(*spec) for spec in specs]), []
+    jax.eval_shape(lambda model, x: found.append(inspect(model, x)), abstract, state)
+    return found[0]
 
 
 def _spec(leaf: Any) -> tuple[tuple[int, ...], Any]:

@@ -1,15 +1,12 @@
 """A model's densities, for the methods that need them."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from xmcjax.core.arrays import full_precision, is_concrete
-from xmcjax.core.checks import model_shapes
+from xmcjax.core.checks import inspect_laws
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws import Implicit, has_marginals, log_density, observed_log_density
 from xmcjax.core.model import Model, StateSpaceModel
@@ -27,9 +24,7 @@ def require_densities(
             f"{method} needs a Markov state with densities, and {name} only simulates whole paths. "
             "Write it as an xj.StateSpaceModel, or use xj.XMC(), which needs no density."
         )
-    leaves, structure = jax.tree.flatten(model)
-    specs = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
-    implicit, marginals = _inspect_laws(structure, specs, model_shapes(model, len(y)).state)
+    implicit, marginals = inspect_laws(_kinds_of_law, model, len(y))
     if lacking := [law for law in laws if law in implicit]:
         raise UnsupportedModelError(
             f"{method} needs the density of {name}.{lacking[0]}, which is xj.Implicit. Return a "
@@ -65,16 +60,9 @@ def joint_log_density(model: StateSpaceModel, states: Array, y: Array) -> Array:
     return jax.lax.map(one_path, states, batch_size=max(1, 2**21 // states[0].size))
 
 
-@functools.lru_cache(maxsize=256)
-def _inspect_laws(structure: Any, specs: tuple, state: Any) -> tuple[frozenset[str], bool]:
+def _kinds_of_law(model: StateSpaceModel, x: Array) -> tuple[frozenset[str], bool]:
     """The names of the implicit laws, and whether the observation's marginals are known."""
-    found = []
-
-    def inspect(model: StateSpaceModel, x: Array) -> None:
-        t = jnp.asarray(0)
-        laws = model.initial(), model.transition(x, t), model.observation(x, t)
-        implicit = (n for n, law in zip(ALL_LAWS, laws, strict=True) if isinstance(law, Implicit))
-        found.append((frozenset(implicit), has_marginals(laws[2])))
-
-    jax.eval_shape(inspect, structure.unflatten(specs), state)
-    return found[0]
+    t = jnp.asarray(0)
+    laws = model.initial(), model.transition(x, t), model.observation(x, t)
+    implicit = (name for name, law in zip(ALL_LAWS, laws, strict=True) if isinstance(law, Implicit))
+    return frozenset(implicit), has_marginals(laws[2])

@@ -69,6 +69,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def widest_floats() -> Any:
+    """A context with float64 on every backend that has it."""
+    return jax.enable_x64(jax.default_backend() != "tpu")
+
+
 def is_main_process() -> bool:
     """Whether this is the one process that writes files and shows progress."""
     return jax.process_index() == 0

@@ -1,10 +1,11 @@
 """The error and the warning that callers may want to catch."""
 
+import os
 import warnings
 from pathlib import Path
 from sys import _getframe
 
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class UnsupportedModelError(ValueError):

@@ -25,6 +25,27 @@ def make_frame(
     return next(iter(frames.values())) if len(frames) == 1 else pd.concat(frames, axis=1)
 
 
+def moments_frame(
+    result: Any,
+    quantiles: Sequence[float] = (),
+    *,
+    by_element: Mapping[str, Any] | None = None,
+    by_step: Mapping[str, Any] | None = None,
+) -> "pd.DataFrame":
+    """A result's mean, sd and quantiles, more columns `(T, dx)`, and columns `(T,)`."""
+    sd = np.sqrt(np.diagonal(to_host(result.cov), axis1=1, axis2=2).clip(0))
+    columns = {"mean": result.mean, "sd": sd} | quantile_columns(result, quantiles)
+    frame = make_frame({**columns, **(by_element or {})}, result.labels.index)
+    for name, values in (by_step or {}).items():
+        frame[name if sd.shape[1] == 1 else (name, "")] = to_host(values)
+    return frame
+
+
+def quantile_columns(result: Any, levels: Sequence[float]) -> dict[str, Any]:
+    values = result.quantile(np.asarray(levels, float)) if len(levels) else ()
+    return dict(zip(quantile_names(levels), values, strict=True))
+
+
 def element_names(size: int) -> list[str]:
     return ["x"] if size == 1 else [f"x{i}" for i in range(size)]
 

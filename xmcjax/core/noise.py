@@ -51,3 +51,8 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
 def seed_from(key: Array) -> int:
     """A seed for a library with its own random numbers."""
     return int(jax.random.bits(key, dtype=jnp.uint32)) >> 1
+
+
+def numpy_generator(key: Array) -> np.random.Generator:
+    """For the few draws that are made on the host."""
+    return np.random.default_rng(seed_from(key))

@@ -11,10 +11,10 @@ from jax import Array
 from jaxtyping import Float, Shaped
 
 from xmcjax.core.arrays import float_dtype, is_concrete
-from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.checks import check_count, check_element, check_key, check_levels
 from xmcjax.core.devices import to_host
 from xmcjax.core.diagnostics import pareto_index, sum_standard_error
-from xmcjax.core.frames import element_names, make_frame, quantile_names
+from xmcjax.core.frames import element_names, make_frame, quantile_columns
 from xmcjax.core.series import Labels
 from xmcjax.plot import draws
 from xmcjax.plot.bands import find_step, plot_bands
@@ -100,8 +100,7 @@ class Paths(struct.PyTreeNode):
 
         They invert the weighted empirical distribution function, so each is one of the draws.
         """
-        if is_concrete(q) and not np.all((np.asarray(q) >= 0) & (np.asarray(q) <= 1)):
-            raise ValueError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {q}.")
+        check_levels(q)
         if is_concrete(self.states, self.log_weights, q):
             # On a CPU, NumPy selects and sorts many times faster than XLA.
             weights = None if self.log_weights is None else self._host_weights()
@@ -124,8 +123,7 @@ class Paths(struct.PyTreeNode):
         """
         mean = self.mean()
         columns = {"mean": mean, "sd": jnp.sqrt(self.mean(lambda x: (x - mean) ** 2))}
-        columns |= dict(zip(quantile_names(quantiles), self.quantile(quantiles), strict=True))
-        return make_frame(columns, self.labels.index)
+        return make_frame(columns | quantile_columns(self, quantiles), self.labels.index)
 
     def plot(
         self, *, element: int | None = None, level: float = 0.8, num_paths: int = 5, ax: Any = None
@@ -138,7 +136,7 @@ class Paths(struct.PyTreeNode):
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.8; got {level}.")
         first = list(range(min(states.shape[2], 6 if ax is None else 1)))
-        shown = first if element is None else [self._check_element(element)]
+        shown = first if element is None else [check_element(element, states.shape[2])]
         flat = self.replace(states=states[..., shown])
         chosen = draws.spread_over(self._host_weights(), num_paths)
         data = self.observations
@@ -207,15 +205,11 @@ class Paths(struct.PyTreeNode):
     def _host_weights(self) -> np.ndarray:
         return to_host(self.weights).astype(np.float64)
 
-    def _check_element(self, element: int) -> int:
-        if not 0 <= element < (size := len(self._state_names())):
-            raise ValueError(f"element must be from 0 to {size - 1}; got {element}.")
-        return element
-
     def _at(self, step: int | str, element: int) -> tuple[np.ndarray, str]:
         """The draws of one element at one step, and their name."""
         t, label = find_step(step, self.labels.index, self.states.shape[1])
-        name = self._state_names()[self._check_element(element)]
+        names = self._state_names()
+        name = names[check_element(element, len(names))]
         values = to_host(self.states[:, t]).reshape(len(self.states), -1)[:, element]
         return values, f"{name} at {label}"
 

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.checks import check_count, check_key, check_levels
 from xmcjax.core.devices import to_host
-from xmcjax.core.frames import make_frame, quantile_names
+from xmcjax.core.frames import make_frame, quantile_columns
 from xmcjax.core.paths import Paths
 from xmcjax.core.progress import progress_bar
 from xmcjax.core.series import Labels
@@ -37,9 +37,8 @@ class Summary:
 
     def quantile(self, q: Any) -> np.ndarray:
         """`(*q.shape, T, *state_shape)`: the mean of the bin that holds each quantile."""
+        check_levels(q)
         levels = np.asarray(q, float)
-        if not np.all((levels >= 0) & (levels <= 1)):
-            raise ValueError(f"Quantile levels must lie between 0 and 1, such as 0.9; got {q}.")
         below, rows = np.cumsum(self._masses, axis=1), np.arange(len(self._masses))
         found = [
             self._values[rows, np.argmax((below >= level * below[:, -1:]) & (below > 0), axis=1)]
@@ -49,7 +48,7 @@ class Summary:
 
     def to_frame(self, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> "pd.DataFrame":
         """As `Paths.to_frame`."""
-        columns = dict(zip(quantile_names(quantiles), self.quantile(quantiles), strict=True))
+        columns = quantile_columns(self, quantiles)
         return make_frame({"mean": self.mean, "sd": self.sd} | columns, self._labels.index)
 
 

@@ -4,35 +4,22 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-from flax import struct
 from jax import Array
-from jaxtyping import Float
 
 from xmcjax.core.checks import check_count, model_shapes
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.paths import Paths
-from xmcjax.core.series import check_inputs
+from xmcjax.core.series import Labels, check_inputs
+from xmcjax.grid.marginals import GridMarginals, marginals
 from xmcjax.grid.placement import choose_points
 from xmcjax.grid.recursions import (
     Masses,
     backward_sample,
     forward,
     forward_backward,
-    moments,
-    spacing,
 )
-
-
-class GridMarginals(struct.PyTreeNode):
-    """The law of each `x[t]`: its moments, and its density at the grid's points."""
-
-    mean: Float[Array, "steps 1"]
-    cov: Float[Array, "steps 1 1"]
-    log_likelihood: Float[Array, ""]
-    points: Float[Array, " points"]
-    density: Float[Array, "steps points"]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,48 +45,41 @@ class Grid:
 
     def filter(self, model: Model, y: Any) -> GridMarginals:
         """The laws p(x[t] | y[:t + 1]) and the log-likelihood."""
-        masses = self._masses(*self._check(model, y), cover_filter=True)
-        return _marginals(masses, masses.log_filtered)
+        markov, values, labels = self._check(model, y)
+        masses = self._masses(markov, values, cover_filter=True)
+        return marginals(masses, masses.log_filtered, labels)
 
     def smoother(self, model: Model, y: Any) -> GridMarginals:
         """The laws p(x[t] | y) and the log-likelihood."""
-        masses = self._masses(*self._check(model, y))
-        return _marginals(masses, masses.log_smoothed)
+        markov, values, labels = self._check(model, y)
+        masses = self._masses(markov, values)
+        return marginals(masses, masses.log_smoothed, labels)
 
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """log p(y), differentiable in the model. The key is not used."""
-        model, y = self._check(model, y)
+        model, y, _ = self._check(model, y)
         points, masses = choose_points(model, y, self.num_points, self.bounds, cover_filter=False)
         return (forward(model, y, points)[1] if masses is None else masses.log_increments).sum()
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Draw paths by backward sampling."""
-        model, y = self._check(model, y)
+        model, y, _ = self._check(model, y)
         masses = self._masses(model, y)
         states, log_density = backward_sample(key, model, y, masses, num_draws)
         return Paths(states, log_density, log_likelihood=masses.log_increments.sum())
 
-    def _check(self, model: Model, y: Any) -> tuple[StateSpaceModel, Array]:
-        model, y, _ = check_inputs(model, y)
+    def _check(self, model: Model, y: Any) -> tuple[StateSpaceModel, Array, Labels]:
+        model, y, labels = check_inputs(model, y)
         state = model_shapes(model, len(y)).state
         if state.size != 1 or not jnp.issubdtype(state.dtype, jnp.floating):
             raise UnsupportedModelError(
                 f"xj.Grid needs one continuous state, and {type(model).__name__} has a state of "
                 f"shape {state.shape} and type {state.dtype}. Use xj.FFBS() or xj.XMC()."
             )
-        return require_densities(model, y, "xj.Grid"), y
+        return require_densities(model, y, "xj.Grid"), y, labels
 
     def _masses(self, model: StateSpaceModel, y: Array, cover_filter: bool = False) -> Masses:
         points, masses = choose_points(
             model, y, self.num_points, self.bounds, cover_filter=cover_filter
         )
         return forward_backward(model, y, points) if masses is None else masses
-
-
-def _marginals(masses: Masses, log_probs: Array) -> GridMarginals:
-    mean, variance = moments(masses.points, log_probs)
-    density = jnp.exp(log_probs) / spacing(masses.points)
-    log_likelihood = masses.log_increments.sum()
-    return GridMarginals(
-        mean[:, None], variance[:, None, None], log_likelihood, masses.points, density
-    )

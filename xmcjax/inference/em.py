@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import check_choice, check_count
+from xmcjax.core.devices import widest_floats
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model
 from xmcjax.core.progress import progress_bar
@@ -50,7 +51,6 @@ class EM:
         accelerate: whether to carry each M-step on towards Newton's step, as far as the likelihood
             allows. Plain EM barely moves when some noise is small.
         tolerance: the search has converged when Newton's step promises less log-likelihood.
-        progress: whether to show a bar; by default in terminals and notebooks.
     """
 
     num_particles: int = 100
@@ -58,13 +58,10 @@ class EM:
     m_step: Literal["gradient", "cma"] = "gradient"
     constraint: Callable[[Any], Any] | None = None
     accelerate: bool = True
-    max_iterations: int = 200
     tolerance: float = 1e-3
-    progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("num_particles", "max_iterations"):
-            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        object.__setattr__(self, "num_particles", check_count("num_particles", self.num_particles))
         check_choice("selection", self.selection, SELECTIONS)
         check_choice("m_step", self.m_step, _M_STEPS)
         if not self.tolerance > 0:
@@ -75,21 +72,31 @@ class EM:
                 f"such as lambda model: model.alpha[0] - model.alpha[1]; got {self.constraint!r}."
             )
 
-    def estimate(self, key: Array, model: Model, y: Array, free: Free) -> Estimate:
+    def estimate(
+        self,
+        key: Array,
+        model: Model,
+        y: Array,
+        free: Free,
+        max_iterations: int | None,
+        progress: bool | None,
+    ) -> Estimate:
         require_switching(model, "xj.EM")
         # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
-        with jax.enable_x64(jax.default_backend() != "tpu"):
+        with widest_floats():
             checked, y, _ = check_inputs(model, y)
             options = self.constraint, self.num_particles, self.selection
             problem = Problem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
             problem.check_start()
-            return _report(problem, model, *self._search(problem))
+            return _report(problem, model, *self._search(problem, max_iterations or 200, progress))
 
-    def _search(self, problem: Problem) -> tuple[np.ndarray, list[float], bool]:
+    def _search(
+        self, problem: Problem, max_iterations: int, progress: bool | None
+    ) -> tuple[np.ndarray, list[float], bool]:
         point, lasting = problem.parameters.start, problem.lasting()
         newton = Newton(problem.parameters.bounded[lasting])
         trace, gains = [problem.log_likelihood(point)], []
-        with progress_bar(self.max_iterations, "EM", self.progress) as bar:
+        with progress_bar(max_iterations, "EM", progress) as bar:
             while True:
                 statistics = jax.device_put(problem.expect(point))
                 following = _M_STEPS[self.m_step](problem, point, statistics)
@@ -105,11 +112,11 @@ class EM:
                     flat = lasting & problem.parameters.bounded & (np.sum(rows**2, 0) < _FLAT)
                     if (better := escape(problem, point, flat)) is None:
                         return point, trace, True
-                if len(trace) > self.max_iterations:
+                if len(trace) > max_iterations:
                     warn(
-                        f"EM stopped after {self.max_iterations} iterations without reaching a "
-                        "maximum. Raise xj.EM's max_iterations or num_particles, or start from "
-                        "other values."
+                        f"EM stopped after {max_iterations} iterations without reaching a "
+                        "maximum. Raise max_iterations or num_particles, or start from other "
+                        "values."
                     )
                     return point, trace, False
                 if better is not None:

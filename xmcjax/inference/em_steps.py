@@ -3,6 +3,8 @@
 import jax
 import numpy as np
 
+from xmcjax.core.extras import import_extra
+from xmcjax.core.noise import numpy_generator
 from xmcjax.inference.em_problem import Problem
 from xmcjax.inference.em_statistics import Statistics
 from xmcjax.inference.optimise import maximise
@@ -28,12 +30,7 @@ def maximise_by_gradients(
 
 def maximise_by_cma(problem: Problem, point: np.ndarray, statistics: Statistics) -> np.ndarray:
     """The M-step by CMA-ES (Hansen and Ostermeier, 2001), with the population of Nguyen et al."""
-    try:
-        import cma
-    except ImportError:
-        raise ImportError('m_step="cma" needs the package cma: pip install cma') from None
-
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(problem.key)))
+    cma, rng = import_extra("cma", "cma", 'm_step="cma"'), numpy_generator(problem.key)
     scale = np.where(problem.parameters.bounded, 1.0, np.maximum(np.abs(point), 1.0))
     options = {"popsize": 100, "CMA_mu": 20, "tolfun": 1e-6, "maxiter": 10_000, "verbose": -9}
     # NaN as the seed leaves NumPy's global generator alone.

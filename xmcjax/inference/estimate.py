@@ -13,6 +13,7 @@ from jax import Array
 
 from xmcjax.core.arrays import is_concrete
 from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.devices import widest_floats
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
 from xmcjax.core.progress import progress_bar
@@ -88,7 +89,7 @@ def estimate(
     *,
     free: Free,
     method: Any = None,
-    max_iterations: int = 1000,
+    max_iterations: int | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """Estimate some of a model's fields, by maximum likelihood by default, from its own values.
@@ -100,14 +101,16 @@ def estimate(
         method: `xj.Kalman()`, `xj.EM()`, `xj.SPDK()`, or any other with a differentiable
             `log_likelihood(key, model, y)`. The default is the first of the three that suits.
             With no density: `xj.IndirectInference()`, or what `xj.fit_likelihood` returns.
-        max_iterations, progress: for the search by gradients. `xj.EM` and `xj.IndirectInference`
-            have options of their own.
+        max_iterations: of the search; by default 1,000, or 200 for EM and 100 for indirect
+            inference.
+        progress: show a progress bar; by default, in terminals and notebooks.
 
     The search runs in float64 where the device has it. Standard errors come from the observed
     information, by the delta method.
     """
     check_key(key)
-    max_iterations = check_count("max_iterations", max_iterations)
+    if max_iterations is not None:
+        max_iterations = check_count("max_iterations", max_iterations)
     if not is_concrete(key, model, y):
         raise TypeError("xj.estimate cannot run under jit, vmap or grad. Call it in a plain loop.")
     checked, series, _ = check_inputs(model, y)
@@ -118,7 +121,7 @@ def estimate(
     if isinstance(method, type):
         raise TypeError(f"Pass a method object, {method.__name__}(), not its class.")
     if hasattr(method, "estimate"):
-        return method.estimate(key, checked, series, free)
+        return method.estimate(key, checked, series, free, max_iterations, progress)
     if not hasattr(method, "log_likelihood"):
         raise UnsupportedModelError(
             f"{type(method).__name__} has no differentiable likelihood to maximise. Use "
@@ -129,8 +132,8 @@ def estimate(
         from xmcjax.inference.mcmc.likelihoods import require_amortised  # only fits need XMC
 
         require_amortised(method, checked, free_fields(checked, free))
-    with jax.enable_x64(jax.default_backend() != "tpu"):
-        return _maximum_likelihood(key, model, y, free, method, max_iterations, progress)
+    with widest_floats():
+        return _maximum_likelihood(key, model, y, free, method, max_iterations or 1000, progress)
 
 
 def _default_method(model: Model) -> Any:

@@ -40,23 +40,27 @@ class IndirectInference:
             scale, tails, and autocorrelations of levels and of sizes.
         num_paths: S, the series simulated for each parameter value, from the same random numbers.
             They add 1 / S to the variance of the estimates.
-        max_iterations, progress: of the search, and whether to show it.
     """
 
     statistics: Callable[[np.ndarray], Any] | None = None
     num_paths: int = 50
-    max_iterations: int = 100
-    progress: bool | None = None
 
     def __post_init__(self) -> None:
-        for name in ("num_paths", "max_iterations"):
-            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        object.__setattr__(self, "num_paths", check_count("num_paths", self.num_paths))
         if not (self.statistics is None or callable(self.statistics)):
             raise TypeError(
                 f"statistics must be a function of one series; got {self.statistics!r}."
             )
 
-    def estimate(self, key: Array, model: Model, y: Array, free: Free) -> Estimate:
+    def estimate(
+        self,
+        key: Array,
+        model: Model,
+        y: Array,
+        free: Free,
+        max_iterations: int | None,
+        progress: bool | None,
+    ) -> Estimate:
         """Minimise the weighted distance by Gauss–Newton steps, renewing the weights twice."""
         search_key, spread_key = jax.random.split(key)
         parameters, data = Parameters(model, free), np.asarray(y, float)
@@ -82,11 +86,11 @@ class IndirectInference:
                 "The statistics are not finite on series simulated at the model's own values. "
                 "Start from values nearer to the data, or use statistics that always exist."
             )
-        search = _Search(gap, parameters.start, parameters.bounded)
-        with progress_bar(self.max_iterations, "Estimating", self.progress) as bar:
+        search, limit = _Search(gap, parameters.start, parameters.bounded), max_iterations or 100
+        with progress_bar(limit, "Estimating", progress) as bar:
             for stage in range(_STAGES):
                 whitener = _whitener(deviations(search.point), diagonal=stage == 0)
-                left = self.max_iterations - search.iterations
+                left = limit - search.iterations
                 converged = search.descend(whitener, left // 2 if stage == 0 else left, bar.update)
         if not converged:
             warn(

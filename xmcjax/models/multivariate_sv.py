@@ -88,10 +88,10 @@ class MultivariateSV(StateSpaceModel):
         `log_likelihood` is the Gaussian quasi-likelihood of log y². `complete` promises that no
         return is zero or NaN, so that series under `vmap` share one recursion of the covariances.
         """
-        model, y, _ = check_inputs(self, y)
+        model, y, labels = check_inputs(self, y)
         if complete and is_concrete(y) and not (np.abs(y) > 0).all():
             raise ValueError("y holds a zero or a NaN, which count as missing. Drop complete=True.")
-        return _quasi_filter(model, y, complete)
+        return _quasi_filter(model, y, complete).replace(labels=labels)
 
     def validate(self) -> None:
         name, shape = type(self).__name__, np.shape(self.correlation)

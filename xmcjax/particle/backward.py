@@ -10,9 +10,10 @@ from jax import Array
 from xmcjax.core import devices
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.noise import uniform
+from xmcjax.core.pytrees import gather
 from xmcjax.particle.forward import History
 from xmcjax.particle.moves import transition_density
-from xmcjax.particle.resampling import multinomial, take
+from xmcjax.particle.resampling import multinomial
 
 # The quadratic passes hold at most this many state elements, over all pairs, at once: on a CPU what
 # fits its cache, and on an accelerator what fits its memory with ease.
@@ -37,8 +38,8 @@ def sample_mcmc(
 
     def retreat(t: Array, slot: Array, following: Array, ready: tuple) -> tuple:
         def target(slot: Array) -> Array:
-            log_weights = take(run.parent_log_weights[t], slot)
-            return log_weights + density(take(run.parents[t], slot), following, t)
+            log_weights = gather(run.parent_log_weights[t], slot)
+            return log_weights + density(gather(run.parents[t], slot), following, t)
 
         def metropolis(current: tuple, trial: tuple[Array, Array]) -> tuple[tuple, None]:
             proposed = trial[0], target(trial[0])
@@ -47,12 +48,12 @@ def sample_mcmc(
 
         (slot, _), _ = jax.lax.scan(metropolis, (slot, target(slot)), ready)
         # Random numbers are made a step ahead: XLA would make them again for each gather.
-        return take(run.ancestors[t], slot), take(run.parents[t], slot), randomness(keys[t])
+        return gather(run.ancestors[t], slot), gather(run.parents[t], slot), randomness(keys[t])
 
     keys = jax.random.split(key, len(run.particles) + 1)
     # The filter does not resample at its last step, so there the parents are the particles.
     chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
-    return _trace_back(retreat, run, chosen, take(run.parents[-1], chosen), randomness(keys[-2]))
+    return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen), randomness(keys[-2]))
 
 
 def sample_exact(
@@ -67,13 +68,13 @@ def sample_exact(
         def choose(draw: tuple[Array, Array, Array]) -> Array:
             return multinomial(draw[0], kernel(particles, log_weights, t, *draw[1:]), 1)[0]
 
-        draws = jax.random.split(keys[t], num_draws), following, take(run.ancestors[t], slot)
+        draws = jax.random.split(keys[t], num_draws), following, gather(run.ancestors[t], slot)
         chosen = jax.lax.map(choose, draws, batch_size=_block_size(run, num_draws))
-        return chosen, take(particles, chosen)
+        return chosen, gather(particles, chosen)
 
     keys = jax.random.split(key, len(run.particles))
     chosen = multinomial(keys[-1], run.log_weights[-1], num_draws)
-    return _trace_back(retreat, run, chosen, take(run.particles[-1], chosen))
+    return _trace_back(retreat, run, chosen, gather(run.particles[-1], chosen))
 
 
 def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:

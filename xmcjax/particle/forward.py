@@ -12,10 +12,11 @@ from xmcjax.core import devices
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.noise import normal
+from xmcjax.core.pytrees import gather
 from xmcjax.particle.laplace import DEFENSIVE_SHARE
 from xmcjax.particle.moves import build_moves
 from xmcjax.particle.options import Options
-from xmcjax.particle.resampling import SCHEMES, take
+from xmcjax.particle.resampling import SCHEMES
 
 
 class History(NamedTuple):
@@ -56,8 +57,8 @@ def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> H
 
         def resample() -> tuple[Array, Array, Array]:
             chosen = SCHEMES[options.resampling](keys[0], favoured, size)
-            correction = 0.0 if moves.lookahead is None else take(log_weights - favoured, chosen)
-            return chosen, take(x, chosen), equal + correction
+            correction = 0.0 if moves.lookahead is None else gather(log_weights - favoured, chosen)
+            return chosen, gather(x, chosen), equal + correction
 
         due = (favoured_ess < options.ess_threshold * size) | (options.ess_threshold == 1)
         ancestors, parents, carried = jax.lax.cond(

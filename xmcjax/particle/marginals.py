@@ -1,6 +1,7 @@
 """What a particle filter or the marginal smoother returns, and the checks of a run."""
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,9 +15,9 @@ from jaxtyping import Float, Shaped
 from xmcjax.core.arrays import is_concrete
 from xmcjax.core.diagnostics import log_mean_standard_error, pareto_index
 from xmcjax.core.errors import warn
+from xmcjax.core.frames import moments_frame
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import Labels
-from xmcjax.particle.frames import moments_frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,11 +72,11 @@ class ParticleMarginals(struct.PyTreeNode):
 
         return jax.vmap(at_step, out_axes=-2)(flat, log_weights)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self, *, quantiles: Sequence[float] = ()) -> "pd.DataFrame":
         """The moments and every diagnostic at hand, for each step, on the index of `y`."""
         errors = {"standard_error": self.standard_error()} if len(self.run_means) > 1 else {}
         tail = {} if self.log_weights is None else {"pareto_k": self.pareto_k}
-        return moments_frame(self, self.labels.index, errors, {"ess": self.ess} | tail)
+        return moments_frame(self, quantiles, by_element=errors, by_step={"ess": self.ess} | tail)
 
     def __repr__(self) -> str:
         return f"ParticleMarginals(mean of shape {getattr(self.mean, 'shape', None)})"

@@ -42,11 +42,6 @@ def multinomial(key: Array, log_weights: Array, num: int) -> Array:
 SCHEMES: dict[str, Scheme] = {f.__name__: f for f in (systematic, stratified, multinomial)}
 
 
-def take(values: Array, indices: Array) -> Array:
-    """`values[indices]` without bounds checks, for indices that a scheme returned."""
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def _invert_strata(log_weights: Array, num: int, shift: Callable[[Array], Array]) -> Array:
     """Count the points below each cumulative weight, which needs no search."""
     cumulative = _cumulative_weights(log_weights)

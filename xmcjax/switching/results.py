@@ -7,8 +7,8 @@ from flax import struct
 from jax import Array
 from jaxtyping import Float
 
+from xmcjax.core.frames import moments_frame
 from xmcjax.core.series import Labels
-from xmcjax.particle.frames import moments_frame
 from xmcjax.plot.regimes import plot_regimes
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class RegimeMoments(struct.PyTreeNode):
     def to_frame(self) -> "pd.DataFrame":
         """Each state element's mean and sd, and the regime probabilities, on the index of `y`."""
         probs = {f"regime {j}": p for j, p in enumerate(np.asarray(self.regime_probs).T)}
-        return moments_frame(self, self.labels.index, {}, probs)
+        return moments_frame(self, by_step=probs)
 
     def plot(self, *, data: Any = None, regime_names: Any = None, axes: Any = None) -> Any:
         """Plot the regime probabilities under the series, or under `data`; returns both axes."""

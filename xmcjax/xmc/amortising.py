@@ -13,7 +13,7 @@ from jax import Array
 from xmcjax.core.arrays import float_dtype, full_precision
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model
-from xmcjax.core.noise import seed_from
+from xmcjax.core.noise import numpy_generator
 from xmcjax.core.priors import check_draws, check_prior, is_left_to_validate
 from xmcjax.core.simulate import check_simulated
 from xmcjax.xmc.coding import Element, infer_coding
@@ -78,7 +78,7 @@ def widen(
     A field with a joint constraint, such as a covariance, takes the given draws as they are.
     """
     free = _unconstrain_rows(_rows(draws), bounds).astype(np.float64)
-    rng, size = np.random.default_rng(seed_from(key)), _pool_size(len(free.T))
+    rng, size = numpy_generator(key), _pool_size(len(free.T))
     chosen = rng.integers(len(free), size=size)
     # Random sums of the deviations have their covariance, whatever its rank.
     deviations = (free - free.mean(axis=0))[rng.permutation(len(free))[:256]]

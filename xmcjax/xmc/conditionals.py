@@ -10,6 +10,7 @@ from jax import Array
 
 from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import ONE_DEVICE, Devices
+from xmcjax.core.pytrees import cast_floats, take
 from xmcjax.xmc import table
 from xmcjax.xmc.coding import as_columns
 from xmcjax.xmc.covariates import Design, Update, context_at, future_at, summarise
@@ -19,7 +20,6 @@ from xmcjax.xmc.memory import Memory
 from xmcjax.xmc.mixture import Mixture
 from xmcjax.xmc.networks import Perceptron
 from xmcjax.xmc.region import Member, Unit
-from xmcjax.xmc.trees import cast_floats, take
 
 
 class Head(struct.PyTreeNode):

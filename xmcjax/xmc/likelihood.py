@@ -19,6 +19,7 @@ from xmcjax.core.arrays import full_precision, is_concrete
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
+from xmcjax.core.pytrees import cast_floats
 from xmcjax.core.series import as_series
 from xmcjax.xmc.coding import Coding, infer_coding
 from xmcjax.xmc.estimators.mdn import HEAVY_TAIL
@@ -36,7 +37,6 @@ from xmcjax.xmc.problem import with_defaults
 from xmcjax.xmc.refining import refine
 from xmcjax.xmc.region import Member
 from xmcjax.xmc.scope import Fitted
-from xmcjax.xmc.trees import cast_floats
 
 _CELL = (-0.375, -0.125, 0.125, 0.375)  # a whole number's mass is the mean density at these offsets
 
@@ -96,8 +96,8 @@ class Likelihood(Fitted):
                 f"y has {len(values)} steps, but the likelihood was fitted for "
                 f"{self.network.num_fitted}. Fit it for this y."
             )
-        unfitted, member = self.scope.gaps.check(values), self.scope.member(model)
-        unfitted |= self.scope.differs(model)
+        unfitted, fields = self.scope.gaps.check(values), self.scope.values(model)
+        member, unfitted = self.scope.member(fields), unfitted | self.scope.differs(fields)
         if member is None:  # a search may pass through parameters for which y is not typical
             self.scope.check_typical(values, None)
         if is_concrete(values):

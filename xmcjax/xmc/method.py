@@ -37,7 +37,7 @@ class XMC:
         focus: spend the simulations near the given series. A number sets the kernel's bandwidth,
             in standard deviations of the observation noise.
         validation_share: c_val, the share of rows that decide when training stops.
-        c_ss: run the steady state test, with this relative tolerance.
+        steady_tolerance: c_ss; run the steady state test with this relative tolerance.
         steady_after: fit on this many steps, and let the last serve all later ones.
         conditioning: what `x[t]` is conditioned on. "past" is `x[t + 1]` and y up to t, as in (5);
             "observations" adds later y, as in (4); "all" adds later states too, as in (3).
@@ -59,7 +59,7 @@ class XMC:
     robust_scaling: bool = True
     focus: bool | float | None = None
     validation_share: float = 0.1
-    c_ss: float | None = None
+    steady_tolerance: float | None = None
     steady_after: int | None = None
     conditioning: Literal["past", "observations", "all"] | None = None
     support: Bounds | Sequence[Bounds] | None = None
@@ -88,7 +88,10 @@ class XMC:
             "estimator": (estimator is None or fits, "an object such as xj.estimators.MDN()"),
             "focus": (self.focus is None or 0 <= self.focus < np.inf, "True, False or positive"),
             "validation_share": (0 < self.validation_share < 1, "between 0 and 1"),
-            "c_ss": (self.c_ss is None or self.c_ss >= 0, "at least 0"),
+            "steady_tolerance": (
+                self.steady_tolerance is None or self.steady_tolerance >= 0,
+                "at least 0",
+            ),
             "conditioning": (
                 self.conditioning in (None, "past", "observations", "all"),
                 '"past", "observations" or "all"',

@@ -59,7 +59,7 @@ def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> P
         gaps=gaps,
         num_paths=options.num_paths,
         validation_share=options.validation_share,
-        c_ss=options.c_ss,
+        steady_tolerance=options.steady_tolerance,
         steady_after=steps,
         memory_budget=options.memory_budget,
         heavy_tails=options.robust_scaling and pilot.heavy_tails,
@@ -81,7 +81,8 @@ def _obstacle_to_focus(
         "the fit is for any series": y is None,
         "the fit is for any gaps": options.missing_rate > 0,
         "the model is not known to be Markov": pilot.markov is None or conditioning != "past",
-        "a steady state lets steps share a fit": options.c_ss is not None or options.steady_after,
+        "a steady state lets steps share a fit": options.steady_tolerance is not None
+        or options.steady_after,
     }
     return next((text for text, holds in obstacles.items() if holds), None)
 
@@ -99,7 +100,7 @@ def _choose_estimator(options: XMC, pilot: Pilot, obstacle: str | None) -> tuple
         return Recurrent(), obstacle or ""
     if options.linear_start and pilot.gaussian:
         return Linear(), "the simulations are jointly normal"
-    if options.focus or options.c_ss is not None:
+    if options.focus or options.steady_tolerance is not None:
         return MDN(), "the options call for one fit a step"
     if num_steps > _MOST_SEPARATE_STEPS:
         return Recurrent(), "the series is long"
@@ -116,9 +117,9 @@ def _check_fits(options: XMC, estimator: Estimator, pilot: Pilot) -> None:
     recurrent = isinstance(estimator, Recurrent)
     if pilot.amortised and not recurrent:
         raise ValueError("A sampler for any parameters needs estimator=xj.estimators.Recurrent().")
-    for name in ("focus", "c_ss") if recurrent else ("missing_rate", "steady_after"):
+    for name in ("focus", "steady_tolerance") if recurrent else ("missing_rate", "steady_after"):
         value = getattr(options, name)
-        if value or (name == "c_ss" and value is not None):
+        if value or (name == "steady_tolerance" and value is not None):
             suited = "xj.estimators.MDN()" if recurrent else "xj.estimators.Recurrent()"
             raise ValueError(f"{name} does not go with this estimator. Use estimator={suited}.")
 

@@ -32,7 +32,7 @@ class Problem:
     gaps: Gaps
     num_paths: int | None
     validation_share: float
-    c_ss: float | None
+    steady_tolerance: float | None
     steady_after: int | None
     memory_budget: float
     heavy_tails: bool = False  # of the state's changes
@@ -51,7 +51,7 @@ class Problem:
     def streams(self) -> bool:
         """Whether the paths can be advanced a step at a time, instead of stored."""
         markov = isinstance(self.model, StateSpaceModel) and not self.design.observations_ahead
-        return markov and self.c_ss is None and not self.gaps.rate
+        return markov and self.steady_tolerance is None and not self.gaps.rate
 
     def shortened(self) -> "Problem":
         """The steps before a steady state that is fixed in advance."""

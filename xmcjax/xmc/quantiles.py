@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from xmcjax.xmc.regression import Regression, inverse_root, whiten_design
+from xmcjax.xmc.regression import Regression, inverse_root, scale_design
 
 _STEPS = 30
 
@@ -18,8 +18,9 @@ def fit_quantiles(
     Each step divides the gradient of the tilted loss by the residuals' density at 0. It is
     Newton's step if that density does not depend on the covariates, and it is damped otherwise.
     """
-    scaler, _, whitener, white = whiten_design(covariates)
-    size = white.shape[1]
+    (scaler, design), size = scale_design(covariates), covariates.shape[1]
+    whitener = inverse_root(design @ design.T / size)
+    white = whitener @ design
     root = inverse_root(white @ white.T / size, cut=True)
     white, whitener = root @ white, root @ whitener
     residuals = target - start.mean(covariates)

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.devices import Devices, to_host
+from xmcjax.core.pytrees import take
 from xmcjax.xmc import training
 from xmcjax.xmc.problem import Problem
-from xmcjax.xmc.trees import take
 
 _NUM_CHECKS = 20  # of the validation loss
 _CHUNK = 25  # steps that one gradient looks back over

@@ -4,6 +4,7 @@ Throughout `xmc`, samples are laid out as `(features, rows)`: with few features,
 vectorises only along the rows.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any
@@ -12,8 +13,10 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 from jax import Array
+from jax.scipy.linalg import cho_solve
 
 _QUANTILE_ROWS = 512
+_WIDE = 64  # covariates, from which a quicker solve repays its compilation
 
 
 def compress(values: Array) -> Array:
@@ -103,37 +106,65 @@ def fit_regression(
     If `robust`, rows with residuals far beyond the 1% quantiles are weighted down, which leaves
     Gaussian data alone.
     """
-    # A diffuse start makes covariates collinear beyond what float32 normal equations resolve.
-    # Whitening first, and refitting the residuals, recovers the precision of a QR solve.
-    scaler, design, whitener, white = whiten_design(covariates)
-    plain_root = None if robust else inverse_root(white @ white.T / white.shape[1], cut=True)
+    scaler, design = scale_design(covariates)
+    gram, shifted = design @ design.T / design.shape[1], target - target[:, :1]
+    solve = functools.partial(_solve_whitened, shifted, design, gram, robust)
+    if robust or len(design) < _WIDE:
+        solution, weights = solve()
+    else:
+        inverse, accurate = _invert_gram(gram)
+        directly = functools.partial(_solve_directly, shifted, design, inverse)
+        solution, weights = jax.lax.cond(accurate, directly, solve)
+    rounding = 2 * jnp.finfo(target.dtype).eps * _rms(target * jnp.sqrt(weights))
+    residuals = (shifted - solution @ design) * jnp.sqrt(weights)
+    mix, unmix = _factor(residuals, rounding, full_covariance)
+    coefficients = solution[:, 1:] * scaler.inverse_scale[None]
+    return Regression(scaler.centre, coefficients, target[:, 0] + solution[:, 0], mix, unmix)
 
-    def residuals(solution: Array) -> Array:
-        return target - target[:, :1] - solution @ design
+
+def scale_design(covariates: Array) -> tuple[Scaler, Array]:
+    """A scaler, and a constant above the scaled covariates."""
+    scaler, size = fit_scaler(covariates, robust=False), covariates.shape[1]
+    return scaler, jnp.concatenate([jnp.ones((1, size), covariates.dtype), scaler(covariates)])
+
+
+def _solve_whitened(target: Array, design: Array, gram: Array, robust: bool) -> tuple[Array, Array]:
+    """The coefficients and the rows' weights.
+
+    A diffuse start makes covariates collinear beyond what float32 normal equations resolve.
+    Whitening first, and refitting the residuals, recovers the precision of a QR solve.
+    """
+    whitener = inverse_root(gram)
+    white = whitener @ design
+    plain_root = None if robust else inverse_root(white @ white.T / white.shape[1], cut=True)
 
     def refine(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         solution, weights = carry
         root = plain_root
         if root is None:
             root = inverse_root((white * weights) @ white.T / weights.sum(), cut=True)
-        gradient = (residuals(solution) * weights) @ white.T / weights.sum()
+        gradient = ((target - solution @ design) * weights) @ white.T / weights.sum()
         solution = solution + gradient @ root.T @ root @ whitener
-        return solution, _row_weights(residuals(solution)) if robust else weights
+        return solution, _row_weights(target - solution @ design) if robust else weights
 
     start = jnp.zeros((len(target), len(design)), target.dtype), jnp.ones_like(design[:1])
-    solution, weights = jax.lax.fori_loop(0, 3 if robust else 2, refine, start)
-    rounding = 2 * jnp.finfo(target.dtype).eps * _rms(target * jnp.sqrt(weights))
-    mix, unmix = _factor(residuals(solution) * jnp.sqrt(weights), rounding, full_covariance)
-    coefficients = solution[:, 1:] * scaler.inverse_scale[None]
-    return Regression(scaler.centre, coefficients, target[:, 0] + solution[:, 0], mix, unmix)
+    return jax.lax.fori_loop(0, 3 if robust else 2, refine, start)
 
 
-def whiten_design(covariates: Array) -> tuple[Scaler, Array, Array, Array]:
-    """A scaler; a constant and the scaled covariates; the matrix that whitens them; the result."""
-    scaler, size = fit_scaler(covariates, robust=False), covariates.shape[1]
-    design = jnp.concatenate([jnp.ones((1, size), covariates.dtype), scaler(covariates)])
-    whitener = inverse_root(design @ design.T / size)
-    return scaler, design, whitener, whitener @ design
+def _solve_directly(target: Array, design: Array, inverse: Array) -> tuple[Array, Array]:
+    """The normal equations and one refit of their residuals, in about half of the products."""
+    solution = target @ design.T @ inverse / design.shape[1]
+    solution += (target - solution @ design) @ design.T @ inverse / design.shape[1]
+    return solution, jnp.ones_like(design[:1])
+
+
+def _invert_gram(gram: Array) -> tuple[Array, Array]:
+    """The inverse, and whether no covariate is nearly a combination of the others."""
+    constant = jnp.diagonal(gram) == 0
+    factor = jnp.linalg.cholesky(gram + jnp.diag(constant.astype(gram.dtype)))
+    inverse = cho_solve((factor, True), jnp.eye(len(gram), dtype=gram.dtype))
+    # The diagonal holds the variance inflation factors, and is NaN if the factorisation failed.
+    return inverse, jnp.all(jnp.diagonal(inverse) * jnp.finfo(gram.dtype).eps < 1e-4)
 
 
 def _factor(residuals: Array, rounding: Array, full: bool) -> tuple[Array, Array]:

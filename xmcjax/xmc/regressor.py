@@ -12,7 +12,7 @@ class Sample(NamedTuple):
     targets: Any
 
 
-class Fitted(Protocol):
+class FittedRegressor(Protocol):
     def predict(self, covariates: Any) -> Any:
         """`(N, len(levels), k)` for covariates `(N, p)`."""
         ...
@@ -28,4 +28,4 @@ class Regressor(Protocol):
 
     def regress(
         self, key: Array, training: Sample, validation: Sample, levels: tuple[float | None, ...]
-    ) -> Fitted: ...
+    ) -> FittedRegressor: ...

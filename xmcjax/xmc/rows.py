@@ -20,6 +20,7 @@ from xmcjax.core.model import (
     draw_observation,
     draw_transition,
 )
+from xmcjax.core.pytrees import gather, stack, take
 from xmcjax.core.simulate import check_simulated
 from xmcjax.particle.resampling import systematic
 from xmcjax.xmc.covariates import (
@@ -37,7 +38,6 @@ from xmcjax.xmc.focus import log_kernel, thin
 from xmcjax.xmc.frame import Rows
 from xmcjax.xmc.gaps import Gaps
 from xmcjax.xmc.simulator import model_name, simulate_columns
-from xmcjax.xmc.trees import stack, take, take_rows
 
 _CPU_BATCH = 4096
 
@@ -236,4 +236,4 @@ def _step(
 
 def _resample(key: Array, columns: tuple, log_weights: Array, size: int) -> tuple:
     """Systematic resampling keeps the order, so relatives stay neighbours."""
-    return take_rows(columns, systematic(key, log_weights, size))
+    return gather(columns, systematic(key, log_weights, size), axis=-1)

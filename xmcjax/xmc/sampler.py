@@ -126,7 +126,7 @@ class Sampler(Fitted):
                 f"{scope.gaps.num_steps}. Fit one for this length, or use jax.vmap for a batch of "
                 "series."
             )
-        values, member = scope.flatten(values), scope.member(model)
+        values, member = scope.flatten(values), scope.member(scope.values(model))
         unfitted = scope.gaps.check(values)
         if self.focus_on is None:
             scope.check_typical(values, member)

@@ -39,9 +39,8 @@ class Scope(struct.PyTreeNode):
             return self.identity.values
         return flat_fields(self.identity.check(model, self.region.fields if self.region else ()))
 
-    def member(self, model: Model | None) -> Member | None:
-        """How the fit sees `model`; `None` if its parameters are fixed."""
-        values = self.values(model)
+    def member(self, values: dict[str, Any]) -> Member | None:
+        """How the fit sees a model's `values`; `None` if its parameters are fixed."""
         if self.region is None:
             return None
         self.region.check(values)
@@ -57,14 +56,15 @@ class Scope(struct.PyTreeNode):
                 )
             self.typical.check(values)
 
-    def differs(self, model: Model | None) -> Any:
+    def differs(self, values: dict[str, Any]) -> Any:
         """Whether a traced field outside the region's has another value than in the fit."""
         free = self.region.fields if self.region else ()
-        fixed = {name: v for name, v in self.values(model).items() if name not in free}
         same = [
             jnp.allclose(value, self.identity.values[name], rtol=1e-5, atol=0)
-            for name, value in fixed.items()
-            if model is not None and not is_concrete(value, self.identity)
+            for name, value in values.items()
+            if name not in free
+            and values is not self.identity.values
+            and not is_concrete(value, self.identity)
         ]
         return ~jnp.asarray(same).all() if same else False
 
@@ -83,4 +83,4 @@ class Fitted(struct.PyTreeNode):
         """Whether the parameters of `model` lie where this was trained. It runs under `jit`."""
         values, region = self.scope.values(model), self.scope.region
         inside = region.inside(region.row(values)).all() if region else True
-        return jnp.logical_and(inside, jnp.logical_not(self.scope.differs(model)))
+        return jnp.logical_and(inside, jnp.logical_not(self.scope.differs(values)))

@@ -14,13 +14,13 @@ def fit_until_steady(
     candidates: range,
     far_step: int,
     num_steps: int,
-    c_ss: float,
+    steady_tolerance: float,
 ) -> tuple[list[F], np.ndarray, int | None]:
     """Fit the `candidates` in order until one serves `far_step` as well as that step's own fit.
 
     This is the test of section 2.2 in Moussa (2024) and (7) in Moussa, Blasques and Koopman
     (2025). The fit that passes takes the place of the remaining candidates and of `far_step`.
-    The tolerance is `c_ss` times the size of the loss, which may be negative.
+    The tolerance is `steady_tolerance` times the size of the loss, which may be negative.
 
     Returns the fits, each step's position among them, and the steady step if there is one.
     """
@@ -31,7 +31,7 @@ def fit_until_steady(
         own = loss(fits[far_step], far_step)
         for t, fit in zip(candidates, fit_steps(candidates), strict=True):
             fits[t] = fit
-            if loss(fit, far_step) <= own + c_ss * abs(own):
+            if loss(fit, far_step) <= own + steady_tolerance * abs(own):
                 steady = t
                 break
     serving = [t if t in fits else steady for t in range(num_steps)]

@@ -77,10 +77,10 @@ def fit_steps(
 
     if problem.only_steps is not None:
         return list(work(problem.only_steps)), np.arange(len(problem.only_steps)), None
-    if problem.c_ss is None:
+    if problem.steady_tolerance is None:
         candidates = range(0)
     return fit_until_steady(
-        reported, loss_at, candidates, far_step, problem.num_steps, problem.c_ss or 0.0
+        reported, loss_at, candidates, far_step, problem.num_steps, problem.steady_tolerance or 0.0
     )
 
 

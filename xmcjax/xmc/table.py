@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.noise import normal, uniform
+from xmcjax.core.pytrees import gather
 from xmcjax.xmc.mixture import LOG_ROOT_2PI, choose, unwarp, warp
-from xmcjax.xmc.trees import take_rows
 
 _KNOTS = 512
 _SPREAD = 4.0  # half of the knots lie within this many standard deviations
@@ -47,7 +47,7 @@ def interpolate(outputs_at: Callable[[Array], list[Array]], surprise: Array) -> 
     if few:
         low, high = jnp.split(values, 2, axis=1)
     else:
-        low, high = (take_rows(values, left + i) for i in (0, 1))
+        low, high = (gather(values, left + i, axis=-1) for i in (0, 1))
     return Components(*map(list, jnp.split(low + share[None] * (high - low), 3)))
 
 

@@ -15,8 +15,8 @@ from jax import Array
 from xmcjax.core import devices as backend
 from xmcjax.core.arrays import float_dtype
 from xmcjax.core.devices import ONE_DEVICE, Devices, to_host
+from xmcjax.core.pytrees import take
 from xmcjax.xmc.preconditioning import scale_by_soap
-from xmcjax.xmc.trees import take
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -80,9 +80,12 @@ def map_in_blocks(
         yield from results
 
 
-def stack_block(block: tuple[A, ...], devices: Devices) -> A:
-    """Under `jit`, a block as one tree, with its items divided among the devices."""
-    return devices.split(jax.tree.map(lambda *leaves: jnp.stack(leaves), *block))
+def over_block(function: Callable[[A], B], block: tuple[A, ...], devices: Devices) -> B:
+    """Under `jit`, the stacked results for a block, with its items divided among the devices."""
+    if len(block) == 1:  # under vmap, both branches of every condition would run
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], function(block[0]))
+    stacked = devices.split(jax.tree.map(lambda *leaves: jnp.stack(leaves), *block))
+    return devices.replicate(jax.vmap(function)(stacked))
 
 
 def map_on_cores(

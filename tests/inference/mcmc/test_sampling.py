@@ -190,7 +190,7 @@ def test_a_narrow_ridge_far_from_the_start_is_found_in_eleven_dimensions():
     mean = np.linalg.solve(design.T @ design + np.eye(9) / 1e4, design.T @ design @ centre)
     table, exact = posterior.to_frame(), [*mean, *(counts + 1) / 17]
     assert np.all(np.abs(table["mean"] - exact) < 4.5 * table["standard_error"])
-    assert table["ESS"].min() > 1000
+    assert table["ess"].min() > 1000
 
 
 def test_a_saved_checkpoint_resumes_alike(posterior, tmp_path):

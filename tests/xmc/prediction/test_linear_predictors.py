@@ -115,7 +115,7 @@ def test_a_fixed_lag_smoother_in_batch_and_in_real_time(method):
 
 
 def test_a_corrupted_value_has_no_effect_once_it_leaves_the_window():
-    predictor = fit(method={"window": 6, "c_ss": 0.01})
+    predictor = fit(method={"window": 6, "steady_tolerance": 0.01})
     assert predictor.report.steady_step == 5 and predictor.report.saving > 0.7
     clean, corrupted = predictor.predict(NILE), predictor.predict(NILE + 900 * (NILE.index == 1920))
     assert np.flatnonzero(clean != corrupted).tolist() == list(range(49, 55))

@@ -15,7 +15,7 @@ from xmcjax.core.checks import check_key
 from xmcjax.core.model import Model
 from xmcjax.core.priors import check_draws, check_prior
 from xmcjax.core.series import check_inputs
-from xmcjax.inference.mcmc.likelihoods import Likelihood, as_likelihood, require_amortised
+from xmcjax.inference.mcmc.likelihoods import ChainLikelihood, as_likelihood, require_amortised
 from xmcjax.inference.mcmc.proposal import Proposal, fit_proposal
 from xmcjax.inference.mcmc.space import Space, positions_of
 
@@ -47,7 +47,7 @@ class JointKernel(struct.PyTreeNode):
     model: Any
     y: Array
     space: Space
-    likelihood: Likelihood
+    likelihood: ChainLikelihood
     proposal: Proposal
 
     def init(self, key: Array, params: Mapping[str, Any] | None = None) -> JointState:

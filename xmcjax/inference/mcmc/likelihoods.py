@@ -39,7 +39,7 @@ _EFFORTS = {
 }
 
 
-class Likelihood(struct.PyTreeNode):
+class ChainLikelihood(struct.PyTreeNode):
     """A method, with the effort of one estimate.
 
     Attributes:
@@ -84,7 +84,7 @@ class Likelihood(struct.PyTreeNode):
         """Whether these parameters are among those that the method was fitted on, if any."""
         return covers(self.method, model)
 
-    def tuned(self, variance: float) -> "Likelihood":
+    def tuned(self, variance: float) -> "ChainLikelihood":
         """The size that suits a log estimate of this variance at the present one.
 
         A variance near 1 is best where the cost is proportional to the size (Pitt, Silva, Giordani
@@ -98,7 +98,7 @@ class Likelihood(struct.PyTreeNode):
         return self.replace(size=size)
 
 
-def as_likelihood(method: Any, model: Model, y: Array, num_draws: int | None) -> Likelihood:
+def as_likelihood(method: Any, model: Model, y: Array, num_draws: int | None) -> ChainLikelihood:
     """Check that `method` can serve a chain on this model."""
     if isinstance(method, type):
         raise TypeError(f"Pass a method object, {method.__name__}(), not its class.")
@@ -129,10 +129,10 @@ def as_likelihood(method: Any, model: Model, y: Array, num_draws: int | None) ->
     elif size is not None:
         raise ValueError(f"{type(method).__name__} draws nothing for num_draws to count. Drop it.")
     if not jax.tree_util.all_leaves([method]):
-        return Likelihood(method, None, size or first, size is None)
+        return ChainLikelihood(method, None, size or first, size is None)
     if not isinstance(method, Hashable):
         raise TypeError(f"{type(method).__name__} must be hashable. Make it a frozen dataclass.")
-    return Likelihood(None, method, size or first, size is None)
+    return ChainLikelihood(None, method, size or first, size is None)
 
 
 def _effort(method: Any) -> _Effort:

@@ -1,5 +1,6 @@
 """Draws from a posterior, with their diagnostics."""
 
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,7 @@ from flax import struct
 
 from xmcjax.core.errors import warn
 from xmcjax.core.extras import import_extra
+from xmcjax.core.frames import quantile_names
 from xmcjax.core.paths import Paths
 from xmcjax.inference.mcmc import convergence
 from xmcjax.inference.mcmc.checkpoint import ChainCheckpoint
@@ -59,11 +61,14 @@ class Posterior(struct.PyTreeNode):
         columns = {
             "mean": self._each(np.mean),
             "sd": self._each(lambda draws: draws.std(ddof=1)),
-            **{f"{100 * q:g}%": self._each(lambda a, q=q: np.quantile(a, q)) for q in quantiles},
+            **{
+                name: self._each(functools.partial(np.quantile, q=q))
+                for name, q in zip(quantile_names(quantiles), quantiles, strict=True)
+            },
             "standard_error": self._each(convergence.mean_error),
-            "ESS": self.ess,
-            "tail ESS": self._each(convergence.tail_ess),
-            "R-hat": self.r_hat,
+            "ess": self.ess,
+            "tail_ess": self._each(convergence.tail_ess),
+            "r_hat": self.r_hat,
         }
         rows = {
             f"{name}{list(index)}" if index else name: [c[name][index] for c in columns.values()]
@@ -107,9 +112,9 @@ class Posterior(struct.PyTreeNode):
         table = self.to_frame().to_string(
             float_format="{:.4g}".format,
             formatters={
-                "ESS": "{:.0f}".format,
-                "tail ESS": "{:.0f}".format,
-                "R-hat": "{:.3f}".format,
+                "ess": "{:.0f}".format,
+                "tail_ess": "{:.0f}".format,
+                "r_hat": "{:.3f}".format,
             },
         )
         return (

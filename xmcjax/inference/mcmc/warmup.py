@@ -14,6 +14,7 @@ import numpy as np
 import scipy.optimize
 from jax import Array
 
+from xmcjax.core.noise import numpy_generator
 from xmcjax.inference.mcmc.chains import STRIDE, Chains
 from xmcjax.inference.mcmc.joint import JointInfo, JointKernel
 from xmcjax.inference.mcmc.proposal import Proposal, fit_proposal
@@ -48,7 +49,7 @@ def start_chains(key: Array, kernel: JointKernel, num_chains: int) -> Chains:
     near = np.minimum(wide, np.maximum(1.0, np.abs(start) / 3))
     covs = [np.diag(near**2), np.diag(wide**2)]
     proposal = Proposal.of([0.5, 0.5], [start, middle], covs, covs[0] / 10)
-    offsets = _generator(scatter_key).uniform(-1, 1, (num_chains, len(start))) * near[None]
+    offsets = numpy_generator(scatter_key).uniform(-1, 1, (num_chains, len(start))) * near[None]
     offsets[0] = 0
     positions = (start[None] + offsets).astype(start.dtype)
     chains = Chains.at(key, kernel.replace(proposal=proposal), positions)
@@ -77,7 +78,7 @@ def warm_up(
         points, weights = _gather(chains, _GATHER, strides, tick)
         cloud_key, fit_key, key = jax.random.split(key, 3)
         kernel = chains.kernel
-        cloud = points[_generator(cloud_key).choice(len(points), _CLOUD, p=weights)]
+        cloud = points[numpy_generator(cloud_key).choice(len(points), _CLOUD, p=weights)]
         draws = jax.device_get(values_at(kernel.space, cloud))
         refined = refine(fit_key, kernel.likelihood.fitted, draws)
         chains.kernel = kernel.replace(likelihood=kernel.likelihood.replace(fitted=refined))
@@ -180,10 +181,6 @@ def _share_steps(chains: Chains, strides: int, tick: Callable[[int], Any]) -> No
 
 def _joined(history: list[JointInfo]) -> Any:
     return jax.tree.map(lambda *a: np.concatenate(a).reshape(-1, *a[0].shape[2:]), *history)
-
-
-def _generator(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 @jax.jit

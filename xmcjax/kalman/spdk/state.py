@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.arrays import float_dtype
-from xmcjax.core.checks import model_shapes
+from xmcjax.core.checks import inspect_laws, model_shapes
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws import Implicit, normal_parts
@@ -75,9 +75,7 @@ def require_linear_state(model: Model, y: Array) -> Any:
     """Return the model if SPDK can serve it; else say what it lacks."""
     if not isinstance(model, StateSpaceModel):
         return require_densities(model, y, "xj.SPDK")
-    leaves, structure = jax.tree.flatten(model)
-    specs = tuple(jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a)) for a in leaves)
-    obstacle, diffuse = _inspect(structure, specs, model_shapes(model, len(y)).state)
+    obstacle, diffuse = inspect_laws(_obstacle, model, len(y))
     if obstacle is not None:
         raise refusal(model, obstacle)
     return model if diffuse else require_densities(model, y, "xj.SPDK", ("observation",))
@@ -90,20 +88,13 @@ def refusal(model: Model, obstacle: str) -> UnsupportedModelError:
     )
 
 
-@functools.lru_cache(maxsize=256)
-def _inspect(structure: Any, specs: tuple, state: Any) -> tuple[str | None, bool]:
+def _obstacle(model: StateSpaceModel, x: Array) -> tuple[str | None, bool]:
     """What stands in SPDK's way, and whether the start is diffuse, from the shapes alone."""
-    found = []
-
-    def inspect(model: StateSpaceModel, x: Array) -> None:
-        form = _declared_form(model)
-        obstacle = _nonlinearity(model, x) if form is None else None
-        if isinstance(model.observation(x, jnp.int32(0)), Implicit):
-            obstacle = obstacle or "observation is xj.Implicit"
-        found.append((obstacle, form is not None and bool(form.diffuse)))
-
-    jax.eval_shape(inspect, structure.unflatten(specs), state)
-    return found[0]
+    form = _declared_form(model)
+    obstacle = _nonlinearity(model, x) if form is None else None
+    if isinstance(model.observation(x, jnp.int32(0)), Implicit):
+        obstacle = obstacle or "observation is xj.Implicit"
+    return obstacle, form is not None and bool(form.diffuse)
 
 
 def _nonlinearity(model: StateSpaceModel, x: Array) -> str | None:

@@ -8,6 +8,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from xmcjax.core.checks import check_count
 from xmcjax.core.extras import import_extra
 from xmcjax.core.noise import seed_from
 from xmcjax.xmc.ensemble import Ensemble, Tree, make_ensemble
@@ -24,21 +25,23 @@ class Boosting:
     Attributes:
         num_trees: the most; boosting stops once the validation loss no longer falls.
         leaf_size: the fewest rows in a leaf.
+        num_bins: of a covariate, between which a split can fall. Too few blur a sharp change.
         feature_share: of the covariates, drawn for each split.
         sample_share: of the rows, drawn for each tree.
     """
 
     num_trees: int = 1000
     num_leaves: int = 16
-    leaf_size: int = 20
+    leaf_size: int = 5
+    num_bins: int = 1023
     learning_rate: float = 0.05
     feature_share: float = 0.8
     sample_share: float = 0.8
 
     def __post_init__(self) -> None:
         check_settings(self)
-        if self.num_leaves < 2:
-            raise ValueError(f"num_leaves must be at least 2; got {self.num_leaves}.")
+        for name in ("num_leaves", "num_bins"):
+            check_count(name, getattr(self, name), 2)
         _lightgbm()
 
     def regress(
@@ -48,6 +51,7 @@ class Boosting:
         settings = {
             "num_leaves": self.num_leaves,
             "min_data_in_leaf": self.leaf_size,
+            "max_bin": self.num_bins,
             "learning_rate": self.learning_rate,
             "feature_fraction_bynode": self.feature_share,
             "bagging_fraction": self.sample_share,
@@ -78,8 +82,8 @@ class Boosting:
     def suggest(self, trial: Any) -> "Boosting":
         return dataclasses.replace(
             self,
-            num_leaves=trial.suggest_int("num_leaves", 3, 64, log=True),
-            leaf_size=trial.suggest_int("leaf_size", 5, 200, log=True),
+            num_leaves=trial.suggest_int("num_leaves", 4, 48, log=True),
+            leaf_size=trial.suggest_int("leaf_size", 1, 100, log=True),
             learning_rate=trial.suggest_float("learning_rate", 0.03, 0.3, log=True),
             feature_share=trial.suggest_float("feature_share", 0.3, 1.0),
             sample_share=trial.suggest_float("sample_share", 0.4, 1.0),

@@ -15,6 +15,7 @@ from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import to_host
 from xmcjax.core.extras import import_extra
 from xmcjax.core.noise import seed_from
+from xmcjax.core.pytrees import stack
 from xmcjax.xmc import training
 from xmcjax.xmc.conditionals import Conditionals, draw_from_leaves
 from xmcjax.xmc.ensemble import Ensemble, Tree, make_ensemble
@@ -22,7 +23,6 @@ from xmcjax.xmc.frame import Examples, Frame
 from xmcjax.xmc.problem import Fit, Problem, check_settings
 from xmcjax.xmc.regressor import Sample
 from xmcjax.xmc.stepwise import Framed, StepFit, fit_stepwise, split
-from xmcjax.xmc.trees import stack
 
 _KEPT = 8  # rows of each leaf, as a systematic sample, so that a forest has a fixed shape
 _DRAWS = 16  # for each validation row

@@ -11,6 +11,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from xmcjax.core.pytrees import stack
 from xmcjax.xmc.averaging import fit_in_chunks
 from xmcjax.xmc.conditionals import Conditionals, make_mixture
 from xmcjax.xmc.covariates import Design
@@ -20,7 +21,6 @@ from xmcjax.xmc.quantiles import fit_quantiles
 from xmcjax.xmc.regression import fit_regression
 from xmcjax.xmc.regressor import Sample
 from xmcjax.xmc.stepwise import Framed, StepFit, fit_stepwise, split
-from xmcjax.xmc.trees import stack
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,6 +14,7 @@ from jax import Array
 
 from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import Devices
+from xmcjax.core.pytrees import stack, take
 from xmcjax.xmc import training
 from xmcjax.xmc.conditionals import Conditionals, Head, make_mixture, make_network
 from xmcjax.xmc.covariates import Design, Update
@@ -21,7 +22,6 @@ from xmcjax.xmc.estimators.linear import linear_losses
 from xmcjax.xmc.frame import Examples, Frame
 from xmcjax.xmc.problem import Fit, Problem, check_settings
 from xmcjax.xmc.stepwise import Framed, StepFit, fit_stepwise, reframe, split
-from xmcjax.xmc.trees import stack, take
 
 HEAVY_TAIL = 3.0  # the warp for heavy tails leaves about this many standard deviations alone
 
@@ -128,7 +128,7 @@ def _train_block(
     settings: MDN, design: Design, share: float, heavy_tails: bool, devices: Devices, block: tuple
 ) -> StepFit:
     train = functools.partial(_train_step, settings, design, share, heavy_tails)
-    return devices.replicate(jax.vmap(train)(*training.stack_block(block, devices)))
+    return training.over_block(lambda item: train(*item), block, devices)
 
 
 def _train_step(

@@ -11,6 +11,7 @@ from jax import Array
 
 from xmcjax.core.devices import ONE_DEVICE, Devices
 from xmcjax.core.model import Model
+from xmcjax.core.pytrees import stack, take
 from xmcjax.xmc import recurrence, training
 from xmcjax.xmc.conditionals import Conditionals, Head, make_mixture, make_network
 from xmcjax.xmc.covariates import Design, History, Update, summarise
@@ -22,7 +23,6 @@ from xmcjax.xmc.problem import Fit, Problem, check_settings, with_defaults
 from xmcjax.xmc.rows import stored_rows
 from xmcjax.xmc.simulator import simulate_columns
 from xmcjax.xmc.stability import stabilised
-from xmcjax.xmc.trees import stack, take
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,6 +10,7 @@ from jax import Array
 
 from xmcjax.core.checks import check_model, model_shapes
 from xmcjax.core.model import Model, PathModel
+from xmcjax.core.pytrees import take
 from xmcjax.xmc.groundwork import Inputs, check_fit_inputs, lay_groundwork
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.pilot import Pilot
@@ -23,7 +24,6 @@ from xmcjax.xmc.report import Report
 from xmcjax.xmc.running import run_fit
 from xmcjax.xmc.scope import Scope
 from xmcjax.xmc.stability import stabilised
-from xmcjax.xmc.trees import take
 from xmcjax.xmc.typical import fit_typical
 
 
@@ -58,11 +58,11 @@ def fit_predictor(
     """
     started = time.perf_counter()
     inputs = check_fit_inputs(key, model, y, num_steps, method)
-    steps = inputs.gaps.num_steps
+    steps, options = inputs.gaps.num_steps, inputs.options
     checked, view = make_task(
         model_shapes(inputs.model, steps), steps,
         name=task, horizon=horizon, lag=lag, target=target, loss=loss, quantiles=quantiles,
-        steady=inputs.options.steady_after is not None or inputs.options.c_ss is not None,
+        steady=options.steady_after is not None or options.steady_tolerance is not None,
     )  # fmt: skip
     fit = fit_rule(key, inputs, checked, view, prior, started)
     trusted = None
@@ -100,14 +100,15 @@ def fit_rule(
     pilot_key, fit_key = jax.random.split(key)
     pilot, scope = lay_groundwork(pilot_key, inputs, prior, view)
     steady = options.steady_after is not None
-    if steady or options.c_ss is not None:
+    if steady or options.steady_tolerance is not None:
         pilot.warn_unless_steady(max(asked, steps))
     elif options.window is None and task.target != "function" and (settled := pilot.settles_by):
         reach = max(task.horizon, task.lag or 0)
         if steady := gaps.settled_from < settled // 2 and reach < settled // 4:
             gaps = gaps.resized(settled)
-    seen = min(asked, gaps.num_steps)
-    typical = fit_typical(pilot.observations[:, :seen], np.asarray(gaps.observed[:seen]))
+    if (seen := min(asked, gaps.num_steps)) < steps:  # a series to check may be no longer
+        typical = fit_typical(pilot.observations[:, :seen], np.asarray(gaps.observed[:seen]))
+        scope = scope.replace(typical=typical)
     state_size = model_shapes(inputs.model, steps).state.size
     choices: dict[str, Any] = {
         "state_size": state_size,
@@ -132,7 +133,7 @@ def fit_rule(
     if most_steps is None and rule.updates is not None:  # one more, for all the later steps
         last = take(stabilised(timing.design, rule.updates), slice(-1, None))
         rule = rule.replace(updates=jax.tree.map(lambda *a: np.concatenate(a), rule.updates, last))
-    scope = scope.replace(gaps=gaps, typical=typical)
+    scope = scope.replace(gaps=gaps)
     return FittedRule(report, scope, rule, most_steps, pilot.model, choices["objective"])
 
 

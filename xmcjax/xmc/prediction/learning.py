@@ -13,6 +13,7 @@ from jax.scipy.special import ndtri
 from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import ONE_DEVICE, Devices, to_host
 from xmcjax.core.model import Model
+from xmcjax.core.pytrees import take
 from xmcjax.xmc import recurrence, training
 from xmcjax.xmc.covariates import blurred, context_at, summarise_and_fit
 from xmcjax.xmc.gaps import Gaps
@@ -25,7 +26,6 @@ from xmcjax.xmc.prediction.timing import Timing
 from xmcjax.xmc.problem import Fit, Problem
 from xmcjax.xmc.regression import fit_regression
 from xmcjax.xmc.simulator import simulate_columns
-from xmcjax.xmc.trees import take
 
 
 class Objective(Protocol):

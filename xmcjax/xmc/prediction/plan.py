@@ -66,7 +66,7 @@ def make_plan(
         robust=options.robust_scaling,
         gaussian=linear,
         focused=False,
-        steady=steady or options.c_ss is not None,
+        steady=steady or options.steady_tolerance is not None,
     )
     past, ahead = _extent(options, pilot, task, estimator, summarised, steady, gaps.num_steps)
     if shared or summarised:
@@ -82,8 +82,8 @@ def make_plan(
             "gaps with missing_rate=."
         )
     problem = Problem(
-        pilot.model, design, gaps, options.num_paths, options.validation_share, options.c_ss, None,
-        options.memory_budget,
+        pilot.model, design, gaps, options.num_paths, options.validation_share,
+        options.steady_tolerance, None, options.memory_budget,
     )  # fmt: skip
     if shared:
         settings = with_defaults(estimator, **_network_defaults(recurrent, task.lag != 0))
@@ -121,7 +121,7 @@ def _choose_estimator(options: XMC, pilot: Pilot, plain: bool) -> tuple[Any, str
         return Recurrent(), "the fit is for any gaps"
     if options.linear_start and not pilot.amortised and pilot.gaussian:
         return Linear(), "the simulations are jointly normal"
-    if options.c_ss is not None:
+    if options.steady_tolerance is not None:
         return Boosting(), "the steady state test calls for one fit a step"
     if options.window is not None:
         return Neural(), "the window is set"
@@ -140,9 +140,9 @@ def _check_fits(options: XMC, estimator: Any, shared: bool) -> None:
     for option in ("focus", "conditioning", "support"):
         if getattr(options, option):
             raise ValueError(f"{option} is an option of samplers. Leave it unset for a predictor.")
-    if shared and options.c_ss is not None:
+    if shared and options.steady_tolerance is not None:
         raise ValueError(
-            f"c_ss tests one fit a step, and the steps share {name}. Use steady_after=."
+            f"steady_tolerance tests one fit a step, and the steps share {name}. Use steady_after=."
         )
     if options.missing_rate and not shared:
         raise ValueError(f"{name} is fitted for fixed gaps. Pass y=, or use Recurrent or Neural.")

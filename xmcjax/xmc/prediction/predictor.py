@@ -16,6 +16,7 @@ from xmcjax.core.devices import Devices, to_host
 from xmcjax.core.errors import warn
 from xmcjax.core.frames import make_frame
 from xmcjax.core.model import Model
+from xmcjax.core.pytrees import cast_floats
 from xmcjax.core.series import Labels, as_series
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.prediction.learning import Points, train_network
@@ -23,7 +24,6 @@ from xmcjax.xmc.prediction.task import Task, View
 from xmcjax.xmc.refining import refine
 from xmcjax.xmc.region import Member
 from xmcjax.xmc.scope import Fitted
-from xmcjax.xmc.trees import cast_floats
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,7 +69,8 @@ class Predictor(Fitted):
         self._check_length(values.shape[1])
         self._warn_if_beyond(values.shape[1])
         unfitted = self.scope.gaps.check(values[:, : max(values.shape[1] - self.goal.horizon, 0)])
-        member, unfitted = self.scope.member(model), unfitted | self.scope.differs(model)
+        fields = self.scope.values(model)
+        member, unfitted = self.scope.member(fields), unfitted | self.scope.differs(fields)
         self.scope.check_typical(values, member)
         arguments = self.goal, single, self.rule, values, member, unfitted, Devices.of(mesh)
         result = self._call(_predict, *arguments)
@@ -93,8 +94,9 @@ class Predictor(Fitted):
         """The state before the first observation, for `update`."""
         if self.goal.lag is None:
             raise ValueError('A smoother needs the whole series. Fit task="smooth" with lag=.')
-        member = self.scope.member(model)
-        spoilt, kept = jnp.asarray(self.scope.differs(model)), self._call(_start, self.rule, member)
+        fields = self.scope.values(model)
+        member, spoilt = self.scope.member(fields), jnp.asarray(self.scope.differs(fields))
+        kept = self._call(_start, self.rule, member)
         return Online(jnp.zeros((), jnp.int32), spoilt, member, kept)
 
     def update(self, state: Online, value: Any) -> tuple[Online, Array]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from xmcjax.core.arrays import float_dtype, full_precision
 from xmcjax.core.devices import Devices, to_host
+from xmcjax.core.pytrees import stack, take
 from xmcjax.xmc import training
 from xmcjax.xmc.averaging import fit_in_chunks
 from xmcjax.xmc.covariates import Design, History, Update, blurred, context_at, summarise
@@ -23,7 +24,6 @@ from xmcjax.xmc.regression import Regression, Scaler, fit_regression, fit_scaler
 from xmcjax.xmc.regressor import Regressor, Sample
 from xmcjax.xmc.rows import StoredPaths
 from xmcjax.xmc.stepwise import StepFit, fit_steps, split
-from xmcjax.xmc.trees import stack, take
 
 _ROWS_PER_COVARIATE = 400  # leave least squares an excess RMSE of about a tenth of a percent
 
@@ -185,7 +185,7 @@ def _fit_block(
     block: tuple,
 ) -> StepFit:
     fit_step = functools.partial(_fit_step, regressor, task, linear_start, share)
-    return devices.replicate(jax.vmap(fit_step)(training.stack_block(block, devices)))
+    return training.over_block(fit_step, block, devices)
 
 
 def _fit_step(

@@ -131,7 +131,7 @@ def make_task(
     if steady and callable(target) and _is_of_whole_path(shapes, num_steps, target):
         raise ValueError(
             "The target is a function of the whole path, so it has no steady state. Leave "
-            "steady_after and c_ss unset."
+            "steady_after and steady_tolerance unset."
         )
     kind = "function" if callable(view.target) else view.target or "state"
     loss = loss or (None if levels else "squared")

@@ -1,7 +1,7 @@
-"""Stacking and indexing pytrees, whose first axis is steps and whose last is rows."""
+"""Stacking and indexing the leaves of pytrees."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +34,11 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def take_rows(tree: T, indices: jax.Array) -> T:
-    """Index every leaf along its last axis, without the cost of checking the indices."""
+def gather(tree: T, indices: jax.Array, axis: Literal[0, -1] = 0) -> T:
+    """Index every leaf along its first or last axis, without the cost of checking the indices."""
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    return jax.tree.map(lambda leaf: leaf.at[..., indices].get(**options), tree)
+    place = indices if axis == 0 else (..., indices)
+    return jax.tree.map(lambda leaf: leaf.at[place].get(**options), tree)
 
 
 def cast_floats(tree: T, dtype: Any) -> T:
