@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import xmcjax as xj
 
@@ -58,6 +59,10 @@ def by_paths():
 
     means = xj.map_series(smoothed, batch, mesh=mesh(), chunk_size=3)
     np.testing.assert_allclose(means, np.outer(np.linspace(-1, 1, 7), MEAN), atol=1e-5)
+    placed = jax.device_put(batch[:4], jax.NamedSharding(mesh(), jax.P(("a", "b"))))
+    np.testing.assert_allclose(xj.map_series(smoothed, placed, mesh=mesh()), means[:4], atol=1e-5)
+    with jax.set_mesh(mesh()), pytest.raises(ValueError, match="Call this outside"):
+        xj.simulate(key(), Walk(), 3, mesh=mesh())
 
 
 def assert_same_law(estimator, steps):
@@ -113,6 +118,9 @@ def worker(number):
     predictor = xj.fit_predictor(key(), Walk(), 3, "smooth", method=method)
     predictions = to_host(predictor.predict(np.stack([Y / 2] * 5), mesh=mesh()))
     np.testing.assert_allclose(predictions, np.stack([MEAN / 2] * 5), atol=0.1)
+    states, series = xj.simulate(key(), Walk(), 3, 400, mesh=mesh())  # no process holds them all
+    errors = to_host(predictor.predict(series, mesh=mesh())) - to_host(states)
+    assert errors.var() < 0.7  # the exact smoother has 0.49, with a standard error of 0.025
     xj.save("fit", predictor)
     result = {"frame": paths.to_frame().to_dict(), "predictions": predictions.tolist()}
     Path("result.json").write_text(json.dumps(result))

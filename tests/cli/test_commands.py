@@ -152,6 +152,7 @@ def test_a_kept_fit_that_does_not_suit_is_explained_in_flags(run):
     assert "without --load-fit, or for any gaps with --option missing_rate=" in run(reuse, 1).err
 
 
+@pytest.mark.filterwarnings("default::xmcjax.ReliabilityWarning")
 def test_an_unfinished_search_names_its_flag(run):
     command = f"estimate {LEVEL} --free sigma_x sigma_y --max-iterations 2"
     assert "Raise --max-iterations" in run(command).err

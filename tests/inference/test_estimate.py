@@ -147,3 +147,17 @@ def test_transforms_return_to_the_start_and_stay_in_range(float64, constraint, v
 def test_errors(model, free, message):
     with pytest.raises(ValueError, match=message):
         xj.estimate(KEY, model, PAIRS, free=free, method=Direct())
+
+
+def test_bounds_may_differ_between_elements():
+    class Pair(xj.LinearModel):
+        mean: np.ndarray
+
+        constraints = {"mean": constraints.interval(np.array([0.0, 10.0]), np.array([1.0, 20.0]))}
+
+    model = Pair([0.5, 12.0])
+    parameters = Parameters(model, {"mean": [False, True]})
+    np.testing.assert_allclose(parameters.start, [np.log(2 / 8)], rtol=1e-5)
+    np.testing.assert_allclose(parameters.values(model, np.zeros(1))["mean"], [0.5, 15])
+    with pytest.raises(ValueError, match=r"at least \[ 0\. 10\.\] and at most \[ 1\. 20\.\]"):
+        xj.simulate(KEY, Pair([0.5, 5.0]), 1)

@@ -68,3 +68,10 @@ def test_mistakes_are_named():
         WEIGHTED.plot_joint(0, 1, element=(0, 1))
     with pytest.raises(ValueError, match=r"xj\.reweight"):
         xj.Paths(NORMAL).plot_weights()
+
+
+def test_times_are_shown_in_their_own_zone():
+    hours = pd.date_range("2020-01-01 09:00", periods=2, freq="h", tz="Asia/Tokyo")
+    ax = WEIGHTED.replace(labels=Labels(hours)).plot()
+    ax.figure.canvas.draw()
+    assert "09:30" in [label.get_text() for label in ax.get_xticklabels()]

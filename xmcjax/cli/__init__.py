@@ -22,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
+            # An overflow in the package's own NumPy code ends in an error that explains it.
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module=r"xmcjax\.")
             warnings.showwarning = lambda text, *_: say(f"warning: {in_shell_terms(str(text))}")  # type: ignore[assignment]
             importlib.import_module(f"xmcjax.cli.{options.command}").run(options)
             sys.stdout.flush()

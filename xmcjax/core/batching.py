@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
-from xmcjax.core.devices import Devices
+from xmcjax.core.devices import Devices, with_auto_axes
 
 
 def map_series(
@@ -31,7 +31,9 @@ def map_series(
         )
     (count,), devices = sizes.pop(), Devices.of(mesh)
     size = count if chunk_size is None else min(check_count("chunk_size", chunk_size), count)
-    return _map(function, count, devices.round_up(size), batches, devices)
+    return _map(
+        function, count, devices.round_up(size), jax.tree.map(with_auto_axes, batches), devices
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

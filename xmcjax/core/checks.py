@@ -211,7 +211,8 @@ def describe(constraint: constraints.Constraint) -> str:
     """What a constraint asks, in words that follow "must be"."""
     low, high = (getattr(constraint, name, None) for name in ("lower_bound", "upper_bound"))
     bounds = [
-        f"{closed if constraint(np.asarray(bound)) else strict} {bound:g}"
+        f"{closed if np.all(constraint(np.asarray(bound))) else strict} "
+        + (str(np.asarray(bound)) if np.ndim(bound) else f"{bound:g}")
         for bound, closed, strict in ((low, "at least", "above"), (high, "at most", "below"))
         if bound is not None
     ]

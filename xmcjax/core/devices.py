@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from flax import struct
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 T = TypeVar("T")
 _AXIS = "work"
@@ -26,8 +26,12 @@ class Devices(struct.PyTreeNode):
                 "mesh must be a jax.sharding.Mesh, such as jax.make_mesh((jax.device_count(),), "
                 f'("devices",)); got {type(mesh).__name__}.'
             )
-        row = mesh.devices.ravel()
-        return cls(Mesh(row, (_AXIS,), axis_types=(jax.sharding.AxisType.Auto,)))
+        if jax.sharding.get_abstract_mesh().explicit_axes:
+            raise ValueError(
+                "mesh= cannot be used inside jax.set_mesh with explicit axes. Call this outside "
+                "it, or give that mesh axis_types of jax.sharding.AxisType.Auto."
+            )
+        return cls(Mesh(mesh.devices.ravel(), (_AXIS,), axis_types=(AxisType.Auto,)))
 
     @property
     def count(self) -> int:
@@ -62,6 +66,15 @@ class Devices(struct.PyTreeNode):
 
 
 ONE_DEVICE = Devices()
+
+
+def with_auto_axes(array: T) -> T:
+    """An array on a mesh with explicit axes, as `jax.make_mesh` gives, left to the compiler."""
+    sharding = getattr(array, "sharding", None)
+    if not (isinstance(sharding, NamedSharding) and sharding.mesh.explicit_axes):
+        return array
+    mesh = sharding.mesh.update(axis_types=(AxisType.Auto,) * len(sharding.mesh.axis_names))
+    return jax.device_put(array, NamedSharding(mesh, sharding.spec))
 
 
 def on_cpu() -> bool:

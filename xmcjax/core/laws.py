@@ -16,6 +16,12 @@ from xmcjax.core.arrays import float_dtype
 from xmcjax.core.errors import UnsupportedModelError
 
 Law = Any  # a distrax or NumPyro distribution, or Implicit
+_SUPPORTS = {
+    distrax.Bernoulli: dist.constraints.boolean,
+    distrax.Beta: dist.constraints.unit_interval,
+    distrax.Dirichlet: dist.constraints.independent(dist.constraints.unit_interval, 1),
+    distrax.Gamma: dist.constraints.nonnegative,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,10 +95,14 @@ def _log_prob(law: Law, value: Array) -> Array:
     if isinstance(law, Implicit):
         raise UnsupportedModelError("xj.Implicit has no density. Use xj.XMC(), which needs none.")
     value = jnp.asarray(value).astype(jnp.int32 if _is_discrete(law) else float_dtype())
+    law = _unwrap(law)
     log_prob = law.log_prob(value)
-    if isinstance(law, dist.Distribution):
-        # NumPyro's formulas run on outside the support unless validation is switched on.
-        log_prob = jnp.where(law.support(value), log_prob, -jnp.inf)
+    # Outside the support, both libraries' formulas run on, to a wrong number or to NaN.
+    support = law.support if isinstance(law, dist.Distribution) else _SUPPORTS.get(type(law))
+    if support is not None:
+        return jnp.where(support(value), log_prob, -jnp.inf)
+    if type(law) is distrax.Transformed:
+        return jnp.where(jnp.isnan(log_prob), -jnp.inf, log_prob)
     return log_prob
 
 
@@ -113,6 +123,8 @@ def _is_elementwise(law: Law) -> bool:
 
 
 def _normal_moments(law: Law) -> tuple[Array, Array] | None:
+    if law.batch_shape:
+        return None
     if isinstance(law, distrax.MultivariateNormalFromBijector):
         return jnp.asarray(law.mean()), jnp.asarray(law.covariance())
     if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):

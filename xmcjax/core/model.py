@@ -21,7 +21,7 @@ class Node(struct.PyTreeNode):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, list | tuple) or hasattr(value, "to_numpy"):
+            if type(value) in (list, tuple) or hasattr(value, "to_numpy"):
                 self._store_as_array(name, value)
 
     def _store_as_array(self, name: str, value: Any) -> None:

@@ -23,7 +23,8 @@ def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    first, second = jax.random.key_data(key)[-2:]
+    data = jax.random.key_data(key)  # of one, two or four words
+    first, second = data[-2 % len(data)], data[-1]
     words = first, second, first ^ second ^ np.uint32(0x1BD11BDA)
     b = jnp.arange(math.prod(shape), dtype=jnp.uint32) + second
     a = jnp.full_like(b, first)

@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import Distribution
 
 from xmcjax.core.devices import to_host
 
@@ -39,6 +40,18 @@ def gather(tree: T, indices: jax.Array, axis: Literal[0, -1] = 0) -> T:
     options: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
     place = indices if axis == 0 else (..., indices)
     return jax.tree.map(lambda leaf: leaf.at[place].get(**options), tree)
+
+
+def ordered_leaves(tree: Any) -> list[Any]:
+    """The leaves, in an order that every process shares. NumPyro's depends on the hash seed."""
+    leaves = []
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution)):
+        if isinstance(node, Distribution):
+            names = sorted(node.gather_pytree_data_fields())
+            leaves += ordered_leaves([vars(node).get(name) for name in names])
+        else:
+            leaves.append(node)
+    return leaves
 
 
 def cast_floats(tree: T, dtype: Any) -> T:

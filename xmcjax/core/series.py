@@ -10,6 +10,7 @@ from jax import Array
 
 from xmcjax.core.arrays import float_dtype, is_concrete
 from xmcjax.core.checks import M, check_model, model_shapes
+from xmcjax.core.devices import to_host
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -91,6 +92,8 @@ def _as_floats(y: Any) -> Any:
             if kinds & set("mMc"):
                 raise TypeError("it holds dates or complex numbers")
             y = y.to_numpy(dtype=np.float64, na_value=np.nan)
+        elif isinstance(y, jax.Array) and not y.is_fully_addressable:
+            y = to_host(y)
         elif np.ma.isMaskedArray(y):
             y = np.ma.filled(y.astype(np.float64), np.nan)
         elif np.asarray(y).dtype.kind in "mMc":

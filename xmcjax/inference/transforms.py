@@ -1,5 +1,6 @@
 """Maps from unconstrained coordinates onto the ranges that a field may take."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -52,20 +53,30 @@ def transforms_for(
         raise ValueError(f"{place} takes whole numbers, so it cannot be estimated by gradients.")
     if constraint.event_dim and not free.all():
         raise ValueError(f"{place} is in the set {constraint!r}: free all of it, or none.")
-    bijection = biject_to(constraint)
-    shape = bijection.inverse_shape(value.shape) if constraint.event_dim else (-1,)
-    return [
-        Transform(
-            positions[free].ravel(),
-            lambda u: jnp.ravel(bijection(u.reshape(shape))),
-            lambda v: np.ravel(bijection.inv(v.reshape(value.shape if free.all() else -1))),
-            bounded=constraint not in (constraints.real, constraints.real_vector),
-        )
-    ]
+    return [_bijection(constraint, value, positions[free].ravel())]
 
 
 def is_simplex(constraint: Any) -> bool:
     return constraint is constraints.simplex or constraint is ranges.probabilities
+
+
+def _bijection(constraint: Any, value: np.ndarray, positions: np.ndarray) -> Transform:
+    """NumPyro's map. Its bounds may differ between elements, so it always gets the whole field."""
+    bijection = biject_to(constraint)
+    shape = bijection.inverse_shape(value.shape)
+    coordinates = np.arange(math.prod(shape)) if constraint.event_dim else positions
+
+    def forward(u: Array) -> Array:
+        whole = jnp.zeros(math.prod(shape), u.dtype).at[coordinates].set(u)
+        return jnp.ravel(bijection(whole.reshape(shape)))[positions]
+
+    def inverse(v: np.ndarray) -> np.ndarray:
+        whole = value.copy()
+        whole.flat[positions] = v
+        return np.ravel(bijection.inv(whole))[coordinates]
+
+    bounded = constraint not in (constraints.real, constraints.real_vector)
+    return Transform(positions, forward, inverse, bounded)
 
 
 def _covariances(

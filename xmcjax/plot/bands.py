@@ -98,4 +98,5 @@ def shorten_dates(ax: Any) -> None:
     """Label a date axis without overlaps."""
     from matplotlib.dates import ConciseDateFormatter
 
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    axis = ax.xaxis  # its units are the dates' time zone
+    axis.set_major_formatter(ConciseDateFormatter(axis.get_major_locator(), axis.get_units()))

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Collection
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
@@ -13,6 +12,7 @@ from jax import Array
 from xmcjax.core.arrays import is_concrete
 from xmcjax.core.checks import check_model
 from xmcjax.core.model import Model
+from xmcjax.core.pytrees import ordered_leaves
 
 
 class Identity(struct.PyTreeNode):
@@ -70,7 +70,7 @@ def flat_fields(model: Model) -> dict[str, Array]:
     """Each field's numbers in one row; traced where the field is."""
     flat = {}
     for field in dataclasses.fields(model):
-        leaves = jax.tree.leaves(getattr(model, field.name))
+        leaves = ordered_leaves(getattr(model, field.name))
         if field.metadata.get("pytree_node", True) and leaves:
             xp = np if is_concrete(leaves) else jnp
             flat[field.name] = xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in leaves])

@@ -33,6 +33,7 @@ class Plan(NamedTuple):
     fit: Callable[[Array, Problem], Fit]
     tuning_steps: tuple[int, ...] = ()
     windows: range | None = None  # that tuning may try
+    confirming_steps: tuple[int, ...] = ()  # on which the tuned choice must beat the untuned one
 
 
 def run_fit(
@@ -110,14 +111,15 @@ def _tuned(
     def plan_for(choice: Choice) -> Plan:
         return make_plan(dataclasses.replace(options, **choice._asdict()))
 
-    def loss(choice: Choice) -> float:
-        trial = plan_for(choice)
-        problem = dataclasses.replace(
-            trial.problem, only_steps=plan.tuning_steps, devices=Devices.of(options.mesh)
-        )
+    def loss(choice: Choice, steps: tuple[int, ...] = plan.tuning_steps) -> float:
+        trial, devices = plan_for(choice), Devices.of(options.mesh)
+        problem = dataclasses.replace(trial.problem, only_steps=steps, devices=devices)
         return float(np.sum(trial.fit(key, problem).validation_losses))
 
     windows = plan.windows if options.window is None else None
     budget = Budget(options.tuning_trials, options.tuning_seconds)
-    best, trials = tune(key, Choice(plan.estimator, options.window), windows, loss, budget, advance)
+    start, steps = Choice(plan.estimator, options.window), plan.confirming_steps
+    best, trials = tune(key, start, windows, loss, budget, advance)
+    if steps and best != start and not loss(best, steps) < loss(start, steps):
+        best = start
     return plan_for(best)._replace(reason=f"{plan.reason}; {trials} trials chose {best.estimator}")

@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 
+import distrax
 import jax
 import jax.numpy as jnp
 import lightgbm
@@ -141,6 +142,39 @@ def test_tuning_finds_the_window_and_a_users_own_setting():
     assert tuned.report.validation_losses[-1] < 0.8 * plain.report.validation_losses[-1]
     hurried = fit(Magnitudes(), method={"tuning_trials": 1000, "tuning_seconds": 1e-9})
     assert "; 1 trials" in hurried.report.reason
+
+
+@pytest.mark.parametrize(("steps", "weight"), [(7, 1.0), (12, 0.5)])
+def test_what_suits_only_the_last_steps_is_not_kept(steps, weight):
+    class Late(xj.StateSpaceModel):
+        """y is the state at the last six steps, and noise before them."""
+
+        def initial(self):
+            return distrax.Normal(0.0, 1.0)
+
+        def transition(self, x, t):
+            return self.initial()
+
+        def observation(self, x, t):
+            return distrax.Normal(x * (t >= steps - 6), 1.0 * (t < steps - 6))
+
+    @dataclasses.dataclass(frozen=True)
+    class Weighted:
+        """Its loss is (1 − weight)² at a late step, and 1 + weight² at an early one."""
+
+        weight: float = 0.5
+
+        def regress(self, key, training, validation, levels):
+            return self
+
+        def predict(self, covariates):
+            return self.weight * covariates[:, None]
+
+        def suggest(self, trial):
+            return Weighted(1.0)
+
+    method = xj.XMC.paper(estimator=Weighted(), window=1, num_paths=10_000, tuning_trials=2)
+    assert xj.fit_predictor(KEY, Late(), steps, method=method).report.settings["weight"] == weight
 
 
 def test_a_forest_sampler_smooths_but_has_no_density(tmp_path):

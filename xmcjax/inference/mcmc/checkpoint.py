@@ -9,6 +9,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from xmcjax.core.pytrees import ordered_leaves
 from xmcjax.inference.mcmc.chains import Chains
 from xmcjax.inference.mcmc.joint import JointKernel, JointState
 from xmcjax.inference.mcmc.proposal import Proposal
@@ -68,7 +69,7 @@ def _digest(kernel: JointKernel) -> str:
     parts = [kernel.model, method, *space.bases, *(t for chain in space.transforms for t in chain)]
     names = [type(part).__name__ for part in parts], space.names, kernel.likelihood.approximate
     digest = hashlib.sha256(repr(names).encode())
-    for leaf in jax.tree.leaves((kernel.y, fixed, space)):
+    for leaf in ordered_leaves((kernel.y, fixed, space)):
         digest.update(np.nan_to_num(np.asarray(leaf, float), nan=np.inf).tobytes())
     digest.update(str(kernel.y.dtype).encode())
     return digest.hexdigest()

@@ -24,7 +24,7 @@ from xmcjax.xmc.problem import Problem, with_defaults
 from xmcjax.xmc.running import Plan
 
 _WINDOW = 8
-_TUNING_STEPS = 6
+_TUNING_STEPS, _CONFIRMING_STEPS = 6, 32
 _MOST_JOINT_COLUMNS = 8  # of y, beyond which a network takes the targets one at a time
 _MOST_AHEAD = 64  # forecast errors after t, in a linear smoother
 
@@ -106,11 +106,14 @@ def make_plan(
     room = (gaps.num_steps - task.horizon - gaps.settled_from) // 2 if steady else gaps.num_steps
     most = min(MOST_TUNED_WINDOW, max(256 // num_series, 8), room)
     windows = range((task.lag or 0) + 1, max(most, (task.lag or 0) + 1) + 1)
-    # Where the laws change with time, one step may need a shorter window than the others do.
-    steps = range(
-        max(middle - _TUNING_STEPS + 1, 0) if pilot.varies_in_time else middle, middle + 1
-    )
-    return Plan(estimator, problem, reason, fit, tuple(steps), windows)
+    plan = Plan(estimator, problem, reason, fit, (middle,), windows)
+    if not (options.tuning_trials or options.tuning_seconds) or not pilot.varies_in_time:
+        return plan
+    # Where the laws change with time, a few steps may need a longer window than all the others.
+    many = tuple(range(middle + 1))[-_CONFIRMING_STEPS:]
+    if shared or len(many) <= _TUNING_STEPS:
+        return plan._replace(tuning_steps=many)
+    return plan._replace(tuning_steps=many[-_TUNING_STEPS:], confirming_steps=many)
 
 
 def _choose_estimator(options: XMC, pilot: Pilot, plain: bool) -> tuple[Any, str]:
