@@ -84,7 +84,7 @@ def filtering(quick):
         method = measuring.papers_method(estimator, 100_000, None, window=report.window)
         boosted = run(method, "0.9%, 1,194 s")
         default = run(None)
-        for size in (80_000, 160_000, 240_000, 320_000):
+        for size in (160_000, 200_000, 240_000, 320_000):
             if (sooner := run(xj.XMC(num_paths=size))).loss <= boosted.loss:
                 break
         else:

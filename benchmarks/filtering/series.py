@@ -11,6 +11,7 @@ from scipy import stats
 import xmcjax as xj
 from benchmarks import common
 from benchmarks.filtering.measuring import KEY
+from xmcjax.plot.bands import shorten_dates
 
 LEVEL = xj.models.LocalLevel(38.329, 122.877)
 
@@ -146,6 +147,7 @@ def ftse(quick):
         ax.plot(days, proxies[name][-600:], ".", color="0.7", markersize=3, label="proxy")
         ax.plot(days, filtered[-600:, column], label="XMC filter")
         ax.set(ylabel=f"{name}: log variance", ylim=(-5, 6))
-    axes[0].legend(ncols=2, frameon=False, loc="upper right")
+    figure.legend(handles=ax.lines, ncols=2, frameon=False, loc="outside upper right")
+    shorten_dates(ax)
     figure.savefig(common.figure_path("ftse.png"), dpi=90)
     return []

@@ -89,11 +89,11 @@ def _train(key: Array, settings: Recurrent, problem: Problem, setup: "_Setup", p
     validation_key, training_key = jax.random.split(key)
     design, schedule = problem.design, _schedule(settings, problem.shortened())
     setup = jax.tree.map(np.asarray, setup)._replace(devices=problem.devices)
-    validation = _examples(design, setup, validation_key, schedule.validation_size)
     params, losses, curve = recurrence.train_shared(
         params,
         lambda state, check: _update(schedule, design, training_key, setup, state, check),
-        lambda params: _validate(design, setup, params, validation),
+        lambda: _examples(design, setup, validation_key, schedule.validation_size),
+        lambda params, rows: _validate(design, setup, params, rows),
         problem,
     )
     # Beyond the fitted steps, the last one that has a next state serves again.
@@ -164,7 +164,7 @@ def _fit_frames(key: Array, problem: Problem) -> tuple[Update | None, tuple[Fram
 def _without_future(rows: Rows, design: Design) -> Rows:
     ahead = design.observations_ahead * design.num_series
     context = rows.context.at[len(rows.context) - ahead :].set(0.0)
-    return Rows(context, jnp.zeros_like(rows.future), rows.state, rows.has_next & False)
+    return Rows(context, jnp.zeros_like(rows.future), rows.state, jnp.zeros_like(rows.has_next))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
+from scipy.special import ndtri
 
 from xmcjax.core.arrays import full_precision
 from xmcjax.core.devices import ONE_DEVICE, Devices, to_host
@@ -49,8 +49,7 @@ class Points:
     task: Task
 
     def initial_outputs(self, num_targets: int) -> tuple[float, ...]:
-        with jax.ensure_compile_time_eval():
-            starts = [float(ndtri(level or 0.5)) / 2 for level in self.task.levels]
+        starts = [ndtri(level or 0.5) / 2 for level in self.task.levels]
         return tuple(np.repeat(starts, num_targets).tolist())
 
     def targets(self, key: Array, x: Array, y: Array) -> tuple[Array, None]:
@@ -108,11 +107,11 @@ def train_network(
     problem, network = problem.shortened(), jax.tree.map(to_host, network)
     schedule = _schedule(settings, problem, network.memory.backward is not None)
     setup = _Setup(problem.model, problem.gaps, network, problem.devices)
-    validation = _examples(objective, setup, validation_key, schedule.validation_size)
     weights, losses, curve = recurrence.train_shared(
         network.weights,
         lambda state, check: _update(objective, schedule, training_key, setup, state, check),
-        lambda weights: _validate(objective, network.with_weights(weights), validation),
+        lambda: _examples(objective, setup, validation_key, schedule.validation_size),
+        lambda weights, rows: _validate(objective, network.with_weights(weights), rows),
         problem,
     )
     losses = losses if problem.only_steps is None else losses[list(problem.only_steps)]
