@@ -54,9 +54,9 @@ def assert_lowers(function, *args, full_precision=True):
     return programs
 
 
-def assert_stays_on_device(function, *args):
+def assert_stays_on_device(function, *args, jit=True):
     """A warm jitted call on device inputs makes no implicit transfer. This one compiles."""
-    compiled, args = jax.jit(function), jax.device_put(args)
+    compiled, args = jax.jit(function) if jit else function, jax.device_put(args)
     jax.block_until_ready(compiled(*args))
     with jax.transfer_guard("disallow"):
         return jax.block_until_ready(compiled(*args))

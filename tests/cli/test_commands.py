@@ -1,6 +1,8 @@
 import io
 import json
+import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -74,6 +76,28 @@ def test_a_file_goes_to_bands_and_a_plot(run):
     assert xj.read_series("bands.csv", "90%").index.equals(DATES[1:])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["spdk", "ffbs", "grid --reweight --draws 5000 --float64"])
+def test_the_other_smoothers_agree_with_the_exact_one(run, method):
+    frame = table(run(f"smooth {LEVEL} --drop-missing --method {method}").out)
+    assert_normal(frame, xj.kalman_smoother(MODEL, RETURNS), 0.15)
+
+
+@pytest.mark.slow
+def test_the_manuals_commands_run_on_two_sites_files(run, data_dir):
+    """With a particle smoother in place of a fit of half a minute."""
+    for page in ("README.md", "docs/command-line.md"):
+        text = (Path(__file__).parents[2] / page).read_text("utf-8").replace("\\\n", "")
+        command = re.search(r"^xmcjax (smooth BTC-USD.csv .*)", text, re.M)[1] + " --method ffbs"
+        means = []
+        for file, column in (("yahoo_BTC-USD", "Close"), ("investing_bitcoin", "Price")):
+            shutil.copy(data_dir / "messy" / f"{file}.csv", "BTC-USD.csv")
+            run(command.replace("Close", column))
+            means.append(xj.read_series("bands.csv", "mean"))
+        assert len(means[0]) == 202 and (means[0] - means[1]).abs().max() < 0.2
+        assert matplotlib.image.imread("bands.png").std() > 0
+
+
 def test_the_seed_fixes_the_draws(run):
     first, again, other = (run(f"smooth {KALMAN} --quiet --seed {seed}") for seed in (1, 1, 2))
     assert first.out == again.out != other.out and first.err == ""
@@ -140,6 +164,7 @@ def test_an_xmc_fit_is_saved_and_reused(run, command, other):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("default::xmcjax.ReliabilityWarning")
 def test_a_kept_fit_that_does_not_suit_is_explained_in_flags(run):
     run(f"smooth {LEVEL} {XMC} focus=true --save-fit fit.xmc")
     reuse = f"smooth {SERIES} --load-fit fit.xmc"

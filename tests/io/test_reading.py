@@ -254,3 +254,14 @@ def test_a_number_that_spills_into_a_spare_column_is_refused(tmp_path):
     )
     with pytest.raises(ValueError, match=r"line 3 .* '1,234\.5' may be one number"):
         xj.read_series(path, "close")
+
+
+def test_dotted_dates_have_the_day_first_unless_told_otherwise(read):
+    content = dated("01.01.2024", "02.01.2024", "03.01.2024")
+    assert read(content).index.day.tolist() == [1, 2, 3]
+    assert read(content, date_order="mdy").index.month.tolist() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(("cell", "mark"), [("-999,00", "-999"), ("-99,99", "-99.99")])
+def test_a_numeric_mark_of_a_gap_matches_in_any_spelling(read, cell, mark):
+    assert read(GERMAN.replace("987", cell), missing=mark).isna().tolist() == [0, 1, 0, 1]

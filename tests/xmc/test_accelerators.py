@@ -60,7 +60,6 @@ def test_the_training_of_all_steps_at_once(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_shared_networks_train_draw_and_predict(monkeypatch):
     estimator = xj.estimators.Recurrent(memory_size=4, hidden=(4,), num_updates=20)
     options = {
@@ -80,6 +79,7 @@ def test_the_shared_networks_train_draw_and_predict(monkeypatch):
         first, second, *arrays = first_call(monkeypatch, module, "_update", fit)
         update = functools.partial(module._update, first, second)
         assert_lowers(update, *arrays, full_precision=False)
+        assert_stays_on_device(update, *arrays, jit=False)
         arguments = fit(), KEY, Y, MODEL
         assert_lowers(use, *arguments)
         assert_stays_on_device(use, *arguments)

@@ -33,6 +33,16 @@ def test_known_answers(name):
     assert weighted.log_likelihood == pytest.approx(log_likelihood, abs=5 * 0.1 / DRAWS**0.5)
 
 
+@pytest.mark.slow
+def test_later_observations_as_covariates_and_a_given_support():
+    method = xj.XMC(num_paths=PATHS, conditioning="observations", window=2, support=(-500, 500))
+    sampler = xj.fit_sampler(KEY, Walk(), num_steps=3, method=method)
+    design = sampler.conditionals.design
+    assert (design.observations_ahead, design.states_ahead) == (2, 1)
+    assert (design.coding.elements[0].low, design.coding.elements[0].high) == (-500, 500)
+    assert_mean(sampler.sample(KEY, Y, num_draws=DRAWS).states, MEAN, PATHS, terms=20)
+
+
 def test_the_joint_law_from_simulators_alone():
     assert_law(
         smooth(without_densities(Walk()), Y), MEAN, np.array([[5, 2, 1], [2, 6, 3], [1, 3, 8]]) / 13

@@ -34,6 +34,17 @@ def test_slight_departures_from_normality_are_found(changes):
     assert not walk(0, **changes).gaussian
 
 
+def test_a_wide_model_is_judged_rightly_on_few_paths():
+    x, noise = np.random.default_rng(0).normal(size=(2, 64, 300, 64))
+    assert Pilot(None, x, x + noise).gaussian
+    assert not Pilot(None, x, np.exp(x) * noise).gaussian
+
+
+def test_a_pilot_that_cannot_fit_is_refused():
+    with pytest.raises(MemoryError, match="steady_after"):
+        run_pilot(KEY, xj.models.LocalLevel(1.0, 1.0), 2 * 10**9)
+
+
 def test_heavy_tailed_moves_are_found():
     assert walk(0, steps=np.tan).heavy_tails
 

@@ -25,3 +25,4 @@ def test_the_default_suits_the_model(model, given, estimator, focused):
     y = pilot.observations[0] if given else None
     plan = make_plan(xj.XMC(), pilot, y, Gaps(np.ones((8, 1), bool)))
     assert (type(plan.estimator).__name__, plan.problem.design.focused) == (estimator, focused)
+    assert plan.tuning_steps == (6, 7)

@@ -72,8 +72,6 @@ def _parse(text: str, order: str) -> dt.datetime | None:
     if shape in ("Ywn", "wnY") and (unit := parts[shape.index("w")]) in ("q", "m"):
         year, count = int(parts[shape.index("Y")]), int(parts[shape.index("n")])
         return dt.datetime(year, 3 * count - 2 if unit == "q" else count, 1)
-    if shape == "nnY" and text.count(".") == 2:
-        order = "dmy"  # no country writes the month first with points
     roles = {"Ynn": "ymd", "Ywn": "ymd", "nwY": "dmy", "wnY": "mdy", "wnn": "mdy"}
     roles |= {"wY": "my", "Yw": "ym", "nnn": order, "nwn": "ymd" if order == "ymd" else "dmy"}
     if order != "ymd":
@@ -124,6 +122,8 @@ def read_dates(
         raise not_a_date(cells[i], lines[i])
     if "ymd" in valid and not is_sorted(valid["ymd"]) and any(map(is_sorted, valid.values())):
         del valid["ymd"]  # 31/01/24 is rarely in 2031, and never before 01/02/24
+    if "dmy" in valid and all(re.match(r"\d\d?\. ?\d\d?\. ?\d{4}", cell) for cell in cells):
+        valid.pop("mdy", None)  # no country writes the month first with points
     (first, index), *others = valid.items()
     for other, rival in others:
         if not index.equals(rival):

@@ -97,7 +97,8 @@ def read_numbers(
             f"column {name!r} is in percent on line {percent[True]}, but not on line "
             f"{percent[False]}. Give the whole column one unit."
         )
-    return [math.nan if (value := readings[mark].get(n)) is None else value for n in lines]
+    gaps = {None, *(parse_number(text, ".") for text in missing)}  # -999 also covers -999.0
+    return [math.nan if (value := readings[mark].get(n)) in gaps else value for n in lines]  # type: ignore[misc]
 
 
 def _plain_decimals(cells: Sequence[str], separator: str) -> bool:

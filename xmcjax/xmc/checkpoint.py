@@ -18,6 +18,8 @@ from xmcjax.core.devices import is_main_process, to_host
 
 A = TypeVar("A")
 T = TypeVar("T")
+_FORMAT = "xmcjax checkpoint"
+_MEND = "Delete it to start afresh, or give checkpoint= another path."
 _RESTING = 20  # times as long as the last write took, so writing costs at most 5%
 
 
@@ -34,8 +36,7 @@ class Checkpoint:
         self._due = 0.0
         if self.path is not None:
             self._fingerprint = _fingerprint(describing)
-            if is_main_process():
-                check_writable(self.path)
+            check_place(self.path)
             if self.path.exists():
                 self._read(self.path)
 
@@ -80,28 +81,35 @@ class Checkpoint:
             for name, leaves in self.parts.items()
             for i, leaf in enumerate(leaves)
         }
-        metadata = {"format": "xmcjax checkpoint", "fit": self._fingerprint}
+        metadata = {"format": _FORMAT, "fit": self._fingerprint}
         with replacing(self.path) as file:
             file.write(safetensors.numpy.save(arrays, metadata))
         self._due = time.monotonic() + _RESTING * (time.monotonic() - started)
 
     def _read(self, path: Path) -> None:
-        mend = "Delete it to start afresh, or give checkpoint= another path."
-        try:
-            with safetensors.safe_open(path, framework="numpy") as file:
-                metadata = file.metadata() or {}
-                arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-        except safetensors.SafetensorError:
-            metadata = {}
-        if metadata.get("format") != "xmcjax checkpoint":
-            raise ValueError(f"{path} exists, and is not a whole checkpoint. {mend}")
-        if metadata.get("fit") != self._fingerprint:
-            raise ValueError(
-                f"{path} is the checkpoint of a fit with another key, model, series, options or "
-                f"version of xmcjax. {mend}"
-            )
-        for key in sorted(arrays, key=lambda key: int(key.rpartition("/")[2])):
-            self.parts.setdefault(key.rpartition("/")[0], []).append(arrays[key])
+        with safetensors.safe_open(path, framework="numpy") as file:
+            if file.metadata().get("fit") != self._fingerprint:
+                raise ValueError(
+                    f"{path} is the checkpoint of a fit with another key, model, series, options "
+                    f"or version of xmcjax. {_MEND}"
+                )
+            for key in sorted(file.keys(), key=lambda key: int(key.rpartition("/")[2])):
+                self.parts.setdefault(key.rpartition("/")[0], []).append(file.get_tensor(key))
+
+
+def check_place(path: str | os.PathLike) -> None:
+    """Refuse a path that cannot be written, or that holds something other than a checkpoint."""
+    if is_main_process():
+        check_writable(path)
+    if not Path(path).exists():
+        return
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            metadata = file.metadata() or {}
+    except safetensors.SafetensorError:
+        metadata = {}
+    if metadata.get("format") != _FORMAT:
+        raise ValueError(f"{path} exists, and is not a whole checkpoint. {_MEND}")
 
 
 def _fingerprint(describing: Any) -> str:

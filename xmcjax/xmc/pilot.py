@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 from scipy import stats
 
+from xmcjax.core.capacity import require_memory
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_observation, draw_transition
 from xmcjax.core.simulate import check_simulated, simulate_paths
+from xmcjax.xmc.normality import Whitened, whiten_paths
 from xmcjax.xmc.simulator import Simulator, model_name
 
 _NUMBERS = 3_000_000  # simulated in the pilot
-_MOST_STEPS = 500  # that the tests look at
-_MOST_PAIRS = 100_000  # of elements, over those steps
-_THRESHOLD = 7.0  # in standard errors; thousands of moments are tested at once
+_MOST_NUMBERS = 2**23  # beyond which it makes do with fewer than 512 paths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,34 +41,13 @@ class Pilot:
 
     @functools.cached_property
     def gaussian(self) -> bool:
-        """Whether neighbouring states and observations pass as jointly normal.
-
-        Third and fourth Hermite moments of the whitened values are tested at each step, and
-        pooled over the steps.
-        """
-        z = self._whitened
-        size, square = z.shape[2], z**2 - 1
-        if not np.isfinite(z).all():
-            return False
-        free = np.abs(z).max(axis=2, keepdims=True) > 0
-        square = square * free
-        cube = z**3 - 3 * z
-        own = [(cube, 6.0), ((z**4 - 6 * z**2 + 3) * free, 24.0)]
-        moments = [part.mean(axis=2) / np.sqrt(variance / size) for part, variance in own]
-        apart = ~np.eye(z.shape[1], dtype=bool)
-        for left, right, variance in ((square, z, 2.0), (square, square, 4.0), (cube, z, 6.0)):
-            moments.append((left @ right.transpose(0, 2, 1))[:, apart] / np.sqrt(variance * size))
-        scores = np.concatenate(moments, axis=1)
-        # Fourth moments of a few hundred paths are skewed, hence the allowance.
-        single = _THRESHOLD * (1 + 20 / np.sqrt(size))
-        pooled = np.abs(scores.mean(axis=0)) * np.sqrt(len(scores))
-        return bool(np.abs(scores).max() < single and pooled[self._new_scores].max() < single)
+        """Whether neighbouring states and observations pass as jointly normal."""
+        return all(group.gaussian for group in self._whitened)
 
     @functools.cached_property
     def heavy_tails(self) -> bool:
         """Whether the state's changes have tails that a few normal components cannot cover."""
-        size = self.states[0, 0].size
-        changes = self._whitened[:, -size - self.observations.shape[2] :][:, :size]
+        changes = np.concatenate([group.state_changes for group in self._whitened], axis=1)
         return bool(np.mean(np.abs(changes) > 8) > 2e-4)
 
     @functools.cached_property
@@ -146,36 +125,18 @@ class Pilot:
         squares = np.mean((np.einsum("nti,ntj->tij", first, second) / len(x)) ** 2, axis=0)
         return self.markov is not None and bool(squares.max() - 1 / len(x) < 0.2**2)
 
-    @property
-    def _new_scores(self) -> np.ndarray:
-        """The scores that involve a step's own innovations, which are independent over steps."""
-        new = np.arange(self._whitened.shape[1]) >= self._whitened.shape[1] // 2
-        pairs = (new[:, None] | new[None])[~np.eye(len(new), dtype=bool)]
-        return np.concatenate([new, new, pairs, pairs, pairs])
-
     @functools.cached_property
-    def _whitened(self) -> np.ndarray:
-        """(x[t - 1], y[t - 1], x[t], y[t]) made orthonormal in that order, `(steps, ·, N)`."""
-        parts = self.states.reshape(*self.states.shape[:2], -1), self.observations
-        values = np.concatenate(parts, axis=2).astype(np.float64).transpose(1, 2, 0)
-        most = np.clip(_MOST_PAIRS // values.shape[1] ** 2, 4, _MOST_STEPS)
-        steps = np.unique(np.linspace(0, len(values) - 1, most).astype(int))
-        earlier = values[steps - 1] * (steps > 0)[:, None, None]
-        with np.errstate(all="ignore"):
-            z = np.concatenate([np.nan_to_num(earlier), values[steps]], axis=1)
-            rounding = 4 * np.finfo(jnp.result_type(float)).eps * np.sqrt(np.mean(z**2, axis=2))
-            z -= z.mean(axis=2, keepdims=True)
-            for i in range(z.shape[1]):
-                scale = z[:, i].std(axis=1)
-                z[:, i] *= np.where(scale > rounding[:, : i + 1].max(axis=1), 1 / scale, 0)[:, None]
-                z[:, i + 1 :] -= (z[:, i + 1 :] @ z[:, i, :, None] / z.shape[2]) * z[:, i, None]
-        return z
+    def _whitened(self) -> list[Whitened]:
+        return whiten_paths(self.states.reshape(*self.states.shape[:2], -1), self.observations)
 
 
 def run_pilot(key: Array, model: Model, num_steps: int) -> Pilot:
     """Simulate a few thousand paths, and refuse a model that gives NaN."""
     width = sum(spec.size for spec in model_shapes(model, num_steps))
-    size = int(np.clip(_NUMBERS // (num_steps * width), 64 if num_steps > 5000 else 512, 4096))
+    least = np.clip(_MOST_NUMBERS // (num_steps * width), 64, 512)
+    size = int(np.clip(_NUMBERS // (num_steps * width), least, 4096))
+    what = f"The pilot's {size} paths of {num_steps:,} steps, with their copies,"
+    require_memory(6 * size * num_steps * width, what, "Fit fewer steps, or set steady_after.")
     states, observations = map(np.asarray, simulate_paths(key, model, num_steps, size))
     check_simulated(model_name(model), states, observations)
     return Pilot(model, states, observations.reshape(size, num_steps, -1))

@@ -14,7 +14,7 @@ from jax import Array
 
 from xmcjax.core.devices import Devices
 from xmcjax.core.progress import progress_bar
-from xmcjax.xmc.checkpoint import Checkpoint
+from xmcjax.xmc.checkpoint import Checkpoint, check_place
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.problem import Fit, Problem
 from xmcjax.xmc.report import Report
@@ -54,6 +54,8 @@ def run_fit(
 
         share = 1.0
         if options.tuning_trials or options.tuning_seconds:
+            if options.checkpoint is not None:  # before the tuning's time is spent
+                check_place(options.checkpoint)
             bar.set_postfix_str("tuning")
             share -= _TUNING_SHARE
             plan = _tuned(key, options, plan, make_plan, lambda part: advance(part * _TUNING_SHARE))

@@ -59,7 +59,10 @@ def tune(
                 estimator = estimator.suggest(trial)
             choice = Choice(estimator, window)
             known = [value for value, tried in losses if tried == choice]
-            value = known[0] if known else loss(choice)
+            try:
+                value = known[0] if known else loss(choice)
+            except MemoryError:  # a longer window may not fit, where the first trial did
+                value = np.inf
             study.tell(trial, value if np.isfinite(value) else np.inf)
             losses.append((value, choice))
     finally:

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import xmcjax as xj
-from tests.toys import CASES, Walk
+from tests.toys import CASES, VARIANCE, Walk
 
 KEY, PATHS, STEPS = jax.random.key(0), 20_000, 24
 MODEL = xj.models.LocalLevel(sigma_x=38.329, sigma_y=122.877)
@@ -130,7 +130,6 @@ def test_the_smoothing_window_is_the_nearest_observations():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_function_of_the_path_and_chosen_elements():
     exact = xj.kalman_smoother(MODEL, Y)
     total = fit(target=jnp.cumsum).predict(Y)[-1]
@@ -138,6 +137,21 @@ def test_a_function_of_the_path_and_chosen_elements():
     model = xj.models.IntegratedRandomWalk(1.276, 137.741, initial_var=1e4)
     slope, exact = fit(model=model, target=1), xj.kalman_filter(model, Y - 1000)
     assert_near(slope.predict(Y - 1000), exact.mean[:, 1], exact.cov[:, 1, 1], terms=3 * STEPS)
+
+
+def test_uneven_spacing_as_a_variance_that_varies():
+    waits = xj.TimeVarying(np.resize([0.1, 3.0, 1.0, 0.01], (STEPS, 1, 1)))
+    model = xj.LinearGaussian(0.0, 1.0, 1.0, waits, 1.0, 1.0)
+    y = xj.simulate(KEY, model, STEPS)[1][0]
+    exact = xj.kalman_filter(model, y)
+    assert_near(fit(model=model).predict(y), exact.mean, exact.cov)
+
+
+@pytest.mark.slow
+def test_the_mode_of_a_normal_law_is_its_mean():
+    model, y, mean, _ = CASES["plain"]
+    # The kernel's mode has about fifteen times the variance of a mean.
+    assert_near(fit("smooth", y, model, loss="mode").predict(y), mean, VARIANCE, terms=150)
 
 
 def test_mixed_frequencies():

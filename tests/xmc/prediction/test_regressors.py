@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import lightgbm
 import numpy as np
+import optuna
 import pytest
 from scipy import stats
+from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 from sklearn.neighbors import KNeighborsRegressor
@@ -20,6 +22,7 @@ from xmcjax.xmc.ensemble import make_ensemble
 from xmcjax.xmc.estimators.boosting import read_trees
 from xmcjax.xmc.prediction.task import Task
 from xmcjax.xmc.regressor import Sample
+from xmcjax.xmc.tuning import Budget, Choice, tune
 
 KEY, STEPS = jax.random.key(0), 4
 MODEL = xj.models.StochasticVolatility(0.0, 0.7, 1.0)
@@ -142,6 +145,36 @@ def test_tuning_finds_the_window_and_a_users_own_setting():
     assert tuned.report.validation_losses[-1] < 0.8 * plain.report.validation_losses[-1]
     hurried = fit(Magnitudes(), method={"tuning_trials": 1000, "tuning_seconds": 1e-9})
     assert "; 1 trials" in hurried.report.reason
+
+
+@pytest.mark.parametrize("name", ["MDN", "Neural", "Recurrent", "Forest", "Boosting"])
+def test_each_estimator_suggests_valid_and_varied_settings(name):
+    start, study = getattr(xj.estimators, name)(), optuna.create_study()
+    suggestions = {start.suggest(study.ask()) for _ in range(20)}  # each checks itself
+    assert len(suggestions) == 20 and {type(s) for s in suggestions} == {type(start)}
+
+
+def test_a_scikit_learn_regressor_is_tuned_and_gives_quantiles():
+    estimator = xj.estimators.ScikitLearn(
+        Ridge(),
+        for_quantile=lambda level: DummyRegressor(strategy="quantile", quantile=level),
+        search=lambda trial: {"alpha": trial.suggest_float("alpha", 5, 6)},
+    )
+    assert 5 <= estimator.suggest(optuna.create_study().ask()).regressor.alpha <= 6
+    sd = (1 / (1 - 0.7**2)) ** 0.5
+    # The standard error of a decile of 3,600 rows is 0.029 sd.
+    upper = fit(estimator, quantiles=[0.9]).predict(SERIES[0])
+    np.testing.assert_allclose(upper, 1.2816 * sd, atol=4 * 0.029 * sd)
+
+
+def test_tuning_passes_over_a_trial_that_does_not_fit_in_memory():
+    def loss(choice):
+        if choice.window > 4:
+            raise MemoryError
+        return -choice.window
+
+    best, trials = tune(KEY, Choice(None, 1), range(1, 30), loss, Budget(25, None), lambda _: None)
+    assert (best.window, trials) == (4, 25)
 
 
 @pytest.mark.parametrize(("steps", "weight"), [(7, 1.0), (12, 0.5)])
