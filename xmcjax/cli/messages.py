@@ -49,6 +49,7 @@ def describe(error: Exception, model: str | None) -> str:
     frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename) == own]
     if own and frames:
         return f"{own.name}, line {frames[-1].lineno}: {type(error).__name__}: {text}"
-    if isinstance(error, OSError | ValueError | TypeError | SyntaxError) and not rest:
+    explained = OSError | ValueError | TypeError | SyntaxError | ImportError | MemoryError
+    if isinstance(error, explained) and text and not rest:
         return text
     return f"{type(error).__name__}: {text} (--traceback shows where)"
