@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 import xmcjax as xj
+from xmcjax.xmc.conditionals import Steps
 
 ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.txt")
 # Results that users get, but do not construct. Their methods and fields are promised too.
@@ -94,6 +95,8 @@ def describe():
     for place in RESULTS.split():
         module, _, name = place.rpartition(".")
         yield from members(name, getattr(importlib.import_module(f"xmcjax.{module}"), name))
+    # What `Sampler.conditionals_at` gives.
+    yield from (f"Steps.{f.__name__}{signature(f)}" for f in (Steps.draw, Steps.log_prob))
 
 
 def test_the_signatures_are_those_that_are_pinned():
