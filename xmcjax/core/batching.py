@@ -31,9 +31,8 @@ def map_series(
         )
     (count,), devices = sizes.pop(), Devices.of(mesh)
     size = count if chunk_size is None else min(check_count("chunk_size", chunk_size), count)
-    return _map(
-        function, count, devices.round_up(size), jax.tree.map(with_auto_axes, batches), devices
-    )
+    batches = jax.tree.map(with_auto_axes, batches)
+    return _map(function, count, devices.round_up(size), batches, devices)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

@@ -103,10 +103,8 @@ def calibrate(
     )
     ties = np.asarray(jax.random.uniform(tie_key, (num_series, 2, *x.shape[:2])))
     # A sampler with fixed parameters is checked against any model that it is given.
-    ranks, member = (
-        [],
-        sampler.scope.member(sampler.scope.values(model)) if sampler.scope.region else None,
-    )
+    member = sampler.scope.member(sampler.scope.values(model)) if sampler.scope.region else None
+    ranks = []
     for i, series_key in enumerate(jax.random.split(draw_key, num_series)):
         drawn = sampler.conditionals.draw(series_key, series[..., i], num_draws, member)[0]
         draws = np.asarray(drawn, x.dtype).reshape(num_draws, num_steps, -1)

@@ -106,7 +106,8 @@ def fit_rule(
         reach = max(task.horizon, task.lag or 0)
         if steady := gaps.settled_from < settled // 2 and reach < settled // 4:
             gaps = gaps.resized(settled)
-    if (seen := min(asked, gaps.num_steps)) < steps:  # a series to check may be no longer
+    # Judge a user's series by simulations of its own length, not of the longer training paths.
+    if (seen := min(asked, gaps.num_steps)) < steps:
         typical = fit_typical(pilot.observations[:, :seen], np.asarray(gaps.observed[:seen]))
         scope = scope.replace(typical=typical)
     state_size = model_shapes(inputs.model, steps).state.size
