@@ -134,26 +134,17 @@ class _Progress(NamedTuple):
 def train_shared(
     params: Any,
     update: Callable[[training.Training, int], training.Training],
-    held_out: Callable[[], Any],
-    validate: Callable[[Any, Any], Array],
+    validate: Callable[[Any], Array],
     problem: Problem,
 ) -> tuple[Any, np.ndarray, np.ndarray]:
     """The best parameters, their validation loss at each step, and its mean at each check."""
-    params = jax.tree.map(to_host, params)
     progress = _Progress(_start(params), params, np.array([np.inf]), np.empty(0))
     progress = problem.checkpoint.restore("training", progress) or progress
     problem.advance(len(progress.curve) / _NUM_CHECKS)
-
-    def prepare() -> Any:
-        validate(params, rows := held_out())
-        return rows
-
-    # The validation compiles on another core while the first update does.
-    validation = training.in_background(prepare, problem.devices)
     for check in range(len(progress.curve), _NUM_CHECKS):
         # On the host the state has one layout, fresh or resumed, so one program serves.
         state = jax.tree.map(to_host, update(jax.tree.map(to_host, progress.state), check))
-        losses = to_host(validate(state.params, validation()))
+        losses = to_host(validate(state.params))
         progress = progress._replace(state=state, curve=np.append(progress.curve, losses.mean()))
         if losses.mean() < progress.losses.mean():
             progress = progress._replace(best=state.params, losses=losses)

@@ -2,7 +2,6 @@
 
 import collections
 import concurrent.futures
-import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -100,7 +99,12 @@ def map_on_cores(
         yield from map(function, items)
         return
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    workers, run = min(cores or 1, most), _for_threads(function)
+    workers, x64 = min(cores or 1, most), float_dtype() == jnp.float64
+
+    def run(item: A) -> B:
+        with jax.enable_x64(x64):  # set by a context manager, it holds for one thread only
+            return jax.block_until_ready(function(item))
+
     with concurrent.futures.ThreadPoolExecutor(workers) as pool:
         pending: collections.deque = collections.deque()
         for item in items:
@@ -109,23 +113,3 @@ def map_on_cores(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
-
-
-def in_background(function: Callable[[], B], devices: Devices) -> Callable[[], B]:
-    """Start `function` on another thread, and return what waits for its result."""
-    if devices.mesh is not None:  # a mesh needs its programs in one order
-        return functools.cache(function)
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    future = pool.submit(_for_threads(function))
-    pool.shutdown(wait=False)
-    return future.result
-
-
-def _for_threads(function: Callable[..., B]) -> Callable[..., B]:
-    x64 = float_dtype() == jnp.float64
-
-    def run(*arguments: Any) -> B:
-        with jax.enable_x64(x64):  # set by a context manager, it holds for one thread only
-            return jax.block_until_ready(function(*arguments))
-
-    return run

@@ -89,11 +89,11 @@ def _train(key: Array, settings: Recurrent, problem: Problem, setup: "_Setup", p
     validation_key, training_key = jax.random.split(key)
     design, schedule = problem.design, _schedule(settings, problem.shortened())
     setup = jax.tree.map(np.asarray, setup)._replace(devices=problem.devices)
+    validation = _examples(design, setup, validation_key, schedule.validation_size)
     params, losses, curve = recurrence.train_shared(
         params,
         lambda state, check: _update(schedule, design, training_key, setup, state, check),
-        lambda: _examples(design, setup, validation_key, schedule.validation_size),
-        lambda params, rows: _validate(design, setup, params, rows),
+        lambda params: _validate(design, setup, params, validation),
         problem,
     )
     # Beyond the fitted steps, the last one that has a next state serves again.

@@ -107,11 +107,11 @@ def train_network(
     problem, network = problem.shortened(), jax.tree.map(to_host, network)
     schedule = _schedule(settings, problem, network.memory.backward is not None)
     setup = _Setup(problem.model, problem.gaps, network, problem.devices)
+    validation = _examples(objective, setup, validation_key, schedule.validation_size)
     weights, losses, curve = recurrence.train_shared(
         network.weights,
         lambda state, check: _update(objective, schedule, training_key, setup, state, check),
-        lambda: _examples(objective, setup, validation_key, schedule.validation_size),
-        lambda weights, rows: _validate(objective, network.with_weights(weights), rows),
+        lambda weights: _validate(objective, network.with_weights(weights), validation),
         problem,
     )
     losses = losses if problem.only_steps is None else losses[list(problem.only_steps)]
