@@ -27,10 +27,15 @@ def mae(predictions, states):
     return float(np.mean(np.abs(np.asarray(predictions, float) - states)))
 
 
-def measure(model, states, y, task="filter", *, method=None, **options):
-    """Fit from a cold start, and predict the test series."""
+def cold_start():
+    """Forget what has been compiled, so that the next fit's time includes its compilation."""
     if not records.is_quick():
         jax.clear_caches()
+
+
+def measure(model, states, y, task="filter", *, method=None, **options):
+    """Fit from a cold start, and predict the test series."""
+    cold_start()
     predictor, seconds = common.timed(
         lambda: xj.fit_predictor(KEY, model, y.shape[1], task, method=method, **options)
     )

@@ -1,5 +1,6 @@
 """Real series: linear XMC on the Nile, the forest sampler, and the FTSE panel."""
 
+import functools
 import warnings
 
 import jax
@@ -10,7 +11,7 @@ from scipy import stats
 
 import xmcjax as xj
 from benchmarks import common
-from benchmarks.filtering.measuring import KEY
+from benchmarks.filtering.measuring import KEY, cold_start
 from xmcjax.plot.bands import shorten_dates
 
 LEVEL = xj.models.LocalLevel(38.329, 122.877)
@@ -30,12 +31,15 @@ def nile(quick):
         method = xj.XMC(
             num_paths=500 if quick else size, window=window, steady_tolerance=steady_tolerance
         )
+        cold_start()
         predictor = xj.fit_predictor(KEY, model, y=y, task=task, method=method, **options)
         z, report = (predictor.predict(y) - exact[0]) / exact[1], predictor.report
         cells = {
             "N": f"{size:,}",
             "error": f"{np.sqrt(np.mean(z**2)):.3f}",
             "worst step": f"{np.abs(z).max():.3f}",
+            "fit, s": f"{report.seconds:.0f}",
+            "predict, ms": f"{1e3 * common.median_seconds(lambda: predictor.predict(y)):.1f}",
         }
         steady = "" if report.steady_step is None else f", t_ss = {report.steady_step + 1}"
         rows.append({"figure": name + steady} | cells)
@@ -88,9 +92,10 @@ def forest(quick):
         for estimator in estimators:
             size = 10_000 if isinstance(estimator, xj.estimators.Forest) else None
             method = xj.XMC(estimator=estimator, num_paths=500 if quick else size)
+            cold_start()
             sampler = xj.fit_sampler(KEY, model, y=y, method=method)
-            states = np.asarray(sampler.sample(KEY, y, num_draws=10_000).states)
-            sd = np.sqrt(exact.cov[:, 0, 0])
+            draw = functools.partial(sampler.sample, KEY, y, num_draws=10_000)
+            states, sd = np.asarray(draw().states), np.sqrt(exact.cov[:, 0, 0])
             rows.append(
                 {
                     "series": name,
@@ -98,6 +103,8 @@ def forest(quick):
                     "N": f"{sampler.report.num_paths:,}",
                     "error": f"{common.error(states.mean(axis=0), exact.mean, sd):.3f}",
                     "sd over the exact sd": f"{np.mean(states.std(axis=0) / sd):.3f}",
+                    "fit, s": f"{sampler.report.seconds:.0f}",
+                    "10,000 draws, ms": f"{1e3 * common.median_seconds(draw, 3):,.0f}",
                 }
             )
     common.print_table(rows, name="sampler-forest", complete=len(cases) == 2)

@@ -22,6 +22,7 @@ SERIES = "prices.csv --column close --log-returns"
 LEVEL = f"{SERIES} --model local-level --param sigma_x=1 sigma_y=1 --param initial_var=1"
 KALMAN = f"{LEVEL} --method kalman"
 XMC = "--option estimator=linear num_paths=20000"
+PAGES = "README.md", "docs/command-line.md"
 OWN = """import xmcjax as xj
 
 def level(noise=1.0):
@@ -83,13 +84,31 @@ def test_the_other_smoothers_agree_with_the_exact_one(run, method):
     assert_normal(frame, xj.kalman_smoother(MODEL, RETURNS), 0.15)
 
 
+def commands_of(page):
+    text = (Path(__file__).parents[2] / page).read_text("utf-8").replace("\\\n", "")
+    return re.findall(r"^xmcjax (.*)", "".join(re.findall(r"```sh(.*?)```", text, re.S)), re.M)
+
+
 @pytest.mark.slow
-def test_the_manuals_commands_run_on_two_sites_files(run, data_dir):
+def test_the_manuals_commands_run_as_written(run):
+    shutil.copy("prices.csv", "BTC-USD.csv")
+    pd.Series(RETURNS, DATES[1:], name="return").to_csv("returns.csv")
+    xj.datasets.nile().to_csv("nile.csv")
+    commands = [command for page in PAGES for command in commands_of(page)]
+    assert len(commands) >= 6
+    for command in commands:
+        outputs = [Path(name) for name in re.findall(r"--(?:out|plot|save-\w+) (\S+)", command)]
+        for path in outputs:
+            path.unlink(missing_ok=True)
+        assert "warning" not in run(command).err.lower()
+        assert outputs and all(path.stat().st_size for path in outputs)
+
+
+@pytest.mark.slow
+def test_the_manuals_first_command_runs_on_two_sites_files(run, data_dir):
     """With a particle smoother in place of a fit of half a minute."""
-    for page in ("README.md", "docs/command-line.md"):
-        text = (Path(__file__).parents[2] / page).read_text("utf-8").replace("\\\n", "")
-        command = re.search(r"^xmcjax (smooth BTC-USD.csv .*)", text, re.M)[1] + " --method ffbs"
-        means = []
+    for page in PAGES:
+        command, means = commands_of(page)[0] + " --method ffbs", []
         for file, column in (("yahoo_BTC-USD", "Close"), ("investing_bitcoin", "Price")):
             shutil.copy(data_dir / "messy" / f"{file}.csv", "BTC-USD.csv")
             run(command.replace("Close", column))
