@@ -183,7 +183,8 @@ def main():
             if sweep("linear sampler", "N", sizes, linear_fit)[-1]["memory"] > 4:
                 misses.append("N = 10⁷ takes more than 4 GB")
         if "N" in parts or "D" in parts:
-            fit = sweep("recurrent sampler", "N", [10**4, 10**5], network_fit, path)[-1]
+            sizes = [10**4, 10**5] + [10**6] * ("N" in parts)
+            fit = sweep("recurrent sampler", "N", sizes, network_fit, path)[-1]
             limits(path, fit, quick)
         if "D" in parts:
             sizes = [100] if quick else [10**3, 10**4, 10**5, 10**6]
