@@ -265,3 +265,72 @@ def test_dotted_dates_have_the_day_first_unless_told_otherwise(read):
 @pytest.mark.parametrize(("cell", "mark"), [("-999,00", "-999"), ("-99,99", "-99.99")])
 def test_a_numeric_mark_of_a_gap_matches_in_any_spelling(read, cell, mark):
     assert read(GERMAN.replace("987", cell), missing=mark).isna().tolist() == [0, 1, 0, 1]
+
+
+def timed(name, *times):
+    return f"{name},Close\n" + "".join(f"{time},{i}.5\n" for i, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# year Close unc\n2019 1.5 7\n2020 2.5 8\n",
+        "# The mean Close of each year\n#\n# year Close unc\n 2019  1.5 7 \n 2020  2.5 8 \n",
+        "#year,Close\n2019,1.5\n2020,2.5\n",
+        "LAST UPDATE,TIME_PERIOD,Close\n21/03/24 23:00,2019,1.5\n21/03/24 23:00,2020,2.5\n",
+        "Year,Close,CPI,U\n2019,1.5,1,2\n2020,2.5,1,2\n2020 provisional\n1 Revised,,,\n",
+    ],
+)
+def test_names_and_times_fall_on_their_columns(read, content):
+    assert read(content).to_dict() == {2019: 1.5, 2020: 2.5}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("Date Adj Open Close Volume\n2020-01-01 1.5 7.5 100\n", "5 names .* 4 cells"),
+        ("Year,Close,A,B\n2021,1,1,2\n2022,1,1,2\n2023,4.5p,1p,2p\n", "line 4 has '4.5p'"),
+        ("Year,Close,A,B\n2023,4.5p,1p,2p\n2022,1,1,2\n2021,1,1,2\n", "line 2 has '4.5p'"),
+        (timed("Year", 2021, 2022) + "2023 (p),4.5 (p)\n", "line 4 .* in place of a date"),
+        ("Date,Close,A,B\n2022Q3,1,2,3\n2022Q4,1,2,3\n2023Q1 (p),4,,\n", "line 4 .* of a date"),
+        ("Date,Close,A,B\n2020-01-03*,4,,\n2020-01-02,1,1,2\n2020-01-01,1,1,2\n", "line 2 has"),
+        (
+            "Date,A,Date.1,Close\n2020-01-01,1,2020-01-01,5\n2020-01-02,2,2020-01-03,6\n",
+            r"date_column= to one of 'Date', 'Date\.1'",
+        ),
+        (timed("Year,Out", "2019,2020-03-15", "2020,2021-03-15"), "one of 'Year', 'Out'"),
+        (timed("Quarter", "1990-1", "1990-2"), "a quarter, not a month"),
+        (timed("Date", 199001, 199002, 199003, 199004, 199101), 'quarter.*date_format="%Y%m"'),
+        (timed("year_week", "2020-01", "2020-02"), "a week, not a month"),
+        (timed("Year", "2005-06", "2006-07"), "a fiscal year"),
+        ("t\tClose\tNote\n1\t1.234\t1,2\n2\t1.456\t\n3\t1.457\t\n", "decimal="),
+        (timed("time", 3600, 7200), "seconds, pass date_column=False"),
+        (timed("year,month", "2020,11", "2020,12"), "Join it with 'month'"),
+    ],
+)
+def test_a_likely_misreading_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        timed("DATE,TIME PERIOD", "1990-01-01,01 Jan 1990", "1990-04-01,01 Apr 1990"),
+        timed("Year,Date", "1990,1990-01-01", "1991,1991-01-01"),
+        timed("Release date,Period", "2024-03-01,1990Q1", "2024-03-01,1990Q2"),
+        timed("Quarter", "1990-01", "1990-04", "1990-07"),
+    ],
+)
+def test_dates_that_leave_no_doubt_need_no_option(read, content):
+    assert read(content).index[0] == pd.Timestamp("1990-01-01")
+
+
+@pytest.mark.parametrize(
+    "times", [(20240104, 20240103), (2020, 2018), (1700086400, 1700000000), (17e11 + 1e3, 17e11)]
+)
+def test_unrecognised_times_that_run_backwards_get_a_warning(read, times):
+    content = timed("id,when", *(f"7,{time:.0f}" for time in times))
+    with pytest.warns(xj.ReliabilityWarning, match='date_column="when"'):
+        read(content)
+    assert list(read(content, date_column="when")) == [1.5, 0.5]

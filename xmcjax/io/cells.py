@@ -32,6 +32,7 @@ _NOT_TEXT = {
 }
 _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)]
 _SEPARATORS = ("\t", ";", "|", ",", " ")
+_FLAG = re.compile(r"(?<=\d) ?([*†‡]+|[(\[][^()\[\]]*[)\]]|[^\W\d]+\.?)$")
 _ONE_COLUMN = "\x1f"  # a separator that no file holds
 
 
@@ -48,6 +49,16 @@ class Row(NamedTuple):
 def fold(name: str) -> str:
     """A name without its case, its spacing and the way that its accents are stored."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+
+
+def unflagged(cell: str) -> str:
+    """A number or a date without the flag that follows it, as in 4.5p, 2023 (p) or 2023*."""
+    return _FLAG.sub("", cell)
+
+
+def listing(names: Sequence[str]) -> str:
+    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
+    return ", ".join(map(repr, names[:20])) + more
 
 
 def sample(items: Sequence[T], size: int = 200) -> Sequence[T]:

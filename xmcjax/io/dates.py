@@ -160,7 +160,8 @@ def read_numeric_times(cells: Sequence[str], lines: Sequence[int], name: str) ->
     if name.lower() not in ("t", "step", "obs") and 3000 < index.min() <= index.max() < 80_000:
         raise ValueError(
             f"{cells[0]!r} on line {lines[0]} looks like a spreadsheet's count of days. Pass "
-            'date_format="excel" if they count from 1900, as is usual, or date_format="excel1904".'
+            'date_format="excel" if they count from 1900, as is usual, or date_format="excel1904". '
+            "If they count something else, such as seconds, pass date_column=False."
         )
     if "dat" in name.lower() and index.max() > 3000:
         raise not_a_date(cells[0], lines[0])
@@ -170,6 +171,32 @@ def read_numeric_times(cells: Sequence[str], lines: Sequence[int], name: str) ->
             "dates with date_column=, or pass date_column=False to keep the rows as they come."
         )
     return index
+
+
+def check_months(cells: Sequence[str], lines: Sequence[int], name: str) -> None:
+    """Refuse a year and a number, such as 1990-2, where the number is seen not to be a month."""
+    spelling = re.compile(r"(\d{4})(?:[-/ ]|(?=\d\d))(\d\d?)|(\d\d?)[-/ ](\d{4})")
+    if not all(map(spelling.fullmatch, cells)):
+        return
+    found = [match for cell in cells if (match := spelling.fullmatch(cell))]
+    pairs = {(int(m[1] or m[4]), int(m[2] or m[3])) for m in found}
+    years, counts = map(set, zip(*pairs, strict=True))
+    if not all(1600 <= year < 2100 for year in years):
+        return
+    named = re.search("quart|qtr|trimest", name.lower()) and len({n % 3 for n in counts}) > 1
+    if max(counts) <= 4 and (named or (len(years) > 1 and counts == {1, 2, 3, 4})):
+        kind, mend = "a quarter", "quarters as 1990Q2"
+    elif re.search("week|wk|woche|semaine|semana", name.lower()):
+        kind, mend = "a week", "each week as its first day"
+    elif len(years) > 1 and all(n == (year + 1) % 100 for year, n in pairs):
+        kind, mend = "a fiscal year", "each as one year"
+    else:
+        return
+    months = re.sub(r"\d\d?", "%m", re.sub(r"\d{4}", "%Y", cells[0]))
+    raise ValueError(
+        f"{cells[0]!r} on line {lines[0]} looks like {kind}, not a month. Write {mend}, or pass "
+        f'date_column=False to keep the rows as they come, or date_format="{months}" for months.'
+    )
 
 
 def _index(dates: list) -> pd.DatetimeIndex:

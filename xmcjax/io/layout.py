@@ -1,4 +1,4 @@
-"""Where a file's table is: its column names, its rows of data and its column of times."""
+"""Where a file's table is: its column names and its rows of data."""
 
 import collections
 import dataclasses
@@ -6,14 +6,11 @@ import re
 from collections.abc import Sequence
 
 from xmcjax.core.errors import warn
-from xmcjax.io.cells import Row, fold, is_count, sample
+from xmcjax.io.cells import Row, fold, listing, sample, unflagged
 from xmcjax.io.dates import is_date, not_a_date
 from xmcjax.io.numbers import is_number
+from xmcjax.io.times import TIME_NAME, find_time, warn_of_unread_times
 
-_TIME_NAME = re.compile(
-    r"(.* )?(date|datum|fecha|datetime|timestamp)( .*)?|dates|time( period)?|period|day|week|month"
-    r"|quarter|year|jahr|année|año|zeit|t|step|obs|дата|日期|日付|날짜"
-)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|min|max|count)\b.*")
 
 
@@ -40,11 +37,6 @@ def find_column(names: Sequence[str], name: str, option: str) -> int:
     return found[0]
 
 
-def listing(names: Sequence[str]) -> str:
-    more = f" and {len(names) - 20} more" if len(names) > 20 else ""
-    return ", ".join(map(repr, names[:20])) + more
-
-
 def find_table(
     rows: list[Row],
     wanted: Sequence[str],
@@ -52,6 +44,7 @@ def find_table(
     date_column: str | bool | None,
     date_format: str | None,
     missing: frozenset[str],
+    separator: str,
 ) -> Table:
     """Tell the data from the titles above and the notes below. No row of data is passed over."""
     numeric, dates = _kinds(rows, date_format, missing)
@@ -81,19 +74,28 @@ def find_table(
     for i in range(stop, len(rows)):
         if _is_spoilt(rows[i], numeric, dates, date_format, []):
             stop = i + 1
-    header = _find_header(rows[:start], numeric, dates, wanted)
-    data = [row for row in rows[start:stop] if header is None or row.cells != header.cells]
+    # Spaces also part the words of a name, so only their count shows a name for each column.
+    words = _usual([_filled(row) for row in rows[start:stop]]) if separator == " " else None
+    above = [_uncommented(row, words, wanted) for row in rows[:start]]
+    header = _find_header(above, numeric, dates, wanted, words)
+    repeats = [row.cells for row in rows[:start] if header and row.line == header.line]
+    data = [row for row in rows[start:stop] if row.cells not in repeats]
+    if header and words and _filled(header) != words:
+        raise ValueError(
+            f"line {header.line} has {_filled(header)} names between its spaces, but the rows have "
+            f"{words} cells. Give each column one name, with quotes around any that holds a space, "
+            "or delete the line if it is a title."
+        )
     names = _names(header, _check_widths(header, data, numeric))
     if date_column is False:
         return Table(names, data, None, False, numeric)
     if isinstance(date_column, str):
         time: int | None = find_column(names, date_column, "date_column")
-    elif dates:
-        time = _choose_dates(names, data, dates)
     else:
-        time = _find_numeric_time(names, data, numeric, wanted)
+        time = find_time(names, data, numeric, dates, wanted, date_format)
     if time is None:
-        _warn_undated(header, rows, start, stop, numeric)
+        warn_of_unread_times(names, data, numeric, wanted)
+        _warn_of_left_out(header, rows, start, stop, numeric)
     elif time not in numeric and time not in dates and date_format is None:
         raise not_a_date(data[0].at(time), data[0].line)
     dated = time in dates or date_format is not None
@@ -135,15 +137,38 @@ def _is_spoilt(
     if dates and not names and re.fullmatch(r"\d[\d./-]*", row.at(dates[0])):
         return True  # a last row that was cut off
     folded = [fold(cell) for cell in row.cells]
-    if _is_unnamed(row) or any(_TIME_NAME.fullmatch(c) or _SUMMARY.fullmatch(c) for c in folded):
+    if _is_unnamed(row) or any(TIME_NAME.fullmatch(c) or _SUMMARY.fullmatch(c) for c in folded):
         return False
     if any(isinstance(name, str) and fold(name) in folded for name in names):
         return False
+    # A row with flags, such as "2023 (p),4.5p", has a time and a value. A note has at most one.
+    time, *values = (unflagged(row.at(j)) for j in dates[:1] + numeric)
+    if (is_date(time, date_format) if dates else is_number(time)) and any(map(is_number, values)):
+        return True
     return 2 * sum(is_number(row.at(j)) for j in numeric) >= len(numeric)
 
 
+def _filled(row: Row) -> int:
+    """The number of cells, without the empty ones at the end."""
+    return max((j + 1 for j, cell in enumerate(row.cells) if cell), default=0)
+
+
+def _usual(widths: list[int]) -> int:
+    return collections.Counter(widths).most_common(1)[0][0]
+
+
+def _uncommented(row: Row, words: int | None, wanted: Sequence[str]) -> Row:
+    """A row without the # that NumPy and others put before the names, unless it is part of one."""
+    first, *rest = row.cells
+    if not first.startswith("#") or fold(first) in map(fold, wanted):
+        return row
+    if name := first.lstrip("# "):
+        return Row(row.line, [name, *rest])
+    return row if words is None else Row(row.line, rest)
+
+
 def _find_header(
-    above: list[Row], numeric: list[int], dates: list[int], wanted: Sequence[str]
+    above: list[Row], numeric: list[int], dates: list[int], wanted: Sequence[str], words: int | None
 ) -> Row | None:
     """The row that is most like column names, among titles, units and other details."""
 
@@ -153,8 +178,9 @@ def _find_header(
         return (
             len(row.cells) > max(numeric + dates),
             sum(fold(name) in folded for name in wanted),
+            _filled(row) == words,
             len({fold(row.at(j)) for j in numeric} - {""}),
-            any(_TIME_NAME.fullmatch(cell) for cell in folded),
+            any(TIME_NAME.fullmatch(cell) for cell in folded),
             i > 0 and row is above[-1] and row.line > above[i - 1].line + 1,  # after a blank line
         )
 
@@ -167,7 +193,7 @@ def _find_header(
 
 def _check_widths(header: Row | None, data: list[Row], numeric: list[int]) -> int:
     """The number of columns. A row with more or fewer cells may have its values out of place."""
-    usual = collections.Counter(len(row.cells) for row in data).most_common(1)[0][0]
+    usual = _usual([len(row.cells) for row in data])
     width = usual if header is None else len(header.cells)
     for row in data:
         long = len(row.cells) > max(usual, width) or any(row.cells[width:])
@@ -191,41 +217,11 @@ def _names(header: Row | None, width: int) -> list[str]:
     ]
 
 
-def _choose_dates(names: list[str], data: list[Row], dates: list[int]) -> int:
-    named = [j for j in dates if _TIME_NAME.fullmatch(fold(names[j]))] or dates
-    if any(row.at(j) != row.at(named[0]) for j in named[1:] for row in data):
-        choices = listing([names[j] for j in named])
-        raise ValueError(f"several columns hold dates. Set date_column= to one of {choices}.")
-    return named[0]
-
-
-def _find_numeric_time(
-    names: list[str], data: list[Row], numeric: list[int], wanted: Sequence[str]
-) -> int | None:
-    """A column with the name of a time, or else a first column that looks like one."""
-    asked = set(map(fold, wanted))
-    free = [j for j, name in enumerate(names) if fold(name) not in asked and numeric != [j]]
-    if named := [j for j in free if _TIME_NAME.fullmatch(fold(names[j]))]:
-        return named[0]
-    first = [row.at(0) for row in data]
-    compact = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", cell) for cell in first)
-    # Only years and days are trusted to count down, since that reverses the series.
-    counts = len(first) > 2 and is_count(first) and (len(first[-1]) >= 4 or first[0] in ("0", "1"))
-    return 0 if 0 in free and (compact or counts) else None
-
-
-def _warn_undated(
+def _warn_of_left_out(
     header: Row | None, rows: list[Row], start: int, stop: int, numeric: list[int]
 ) -> None:
-    """Without dates, a row that is left out or out of order shifts the series unseen."""
+    """Without dates, a row that is left out shifts the series unseen."""
     data = rows[start:stop]
-    for j, cell in enumerate(data[0].cells):
-        if j not in numeric and all(re.search(r"\d", row.at(j)) for row in data):
-            warn(
-                f"No dates were found, so the rows keep the file's order. If {cell!r} is a date, "
-                "give its column and spelling with date_column= and date_format=."
-            )
-            break
     lines = {row.line for row in data}
     first = data[0].line if header is None else header.line + 1
     left_out = [n for n in range(first, data[-1].line) if n not in lines]

@@ -3,19 +3,21 @@
 import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import pandas as pd
 
 from xmcjax.core.errors import warn
-from xmcjax.io.cells import read_text, sample, split_rows
-from xmcjax.io.dates import ORDERS, is_sorted, read_dates, read_numeric_times
-from xmcjax.io.layout import Table, find_column, find_table, listing
+from xmcjax.io.cells import fold, listing, read_text, sample, split_rows
+from xmcjax.io.dates import ORDERS, check_months, is_sorted, read_dates, read_numeric_times
+from xmcjax.io.layout import Table, find_column, find_table
 from xmcjax.io.numbers import MARKS, MISSING, read_numbers
+from xmcjax.io.times import CLOCK
 
 _CODES = (-99.99, -999, -999.99, -9999, -99999)  # that publishers write for a missing value
+_DATE_PART = re.compile("year|yr|quarter|qtr|month|mon?|week|day|hour|period|jahr|monat|tag")
 _GUESSED = 'The file is not in UTF-8: give its code page, such as encoding="cp1252" or "cp1251".'
 
 
@@ -68,7 +70,12 @@ def read_series(
             raise ValueError("it is empty. Download or export it again.")
         rows, separator = split_rows(text, separator)
         table = find_table(
-            rows, wanted, date_column=date_column, date_format=date_format, missing=marks
+            rows,
+            wanted,
+            date_column=date_column,
+            date_format=date_format,
+            missing=marks,
+            separator=separator,
         )
         index = _read_index(table, date_order, date_format)
         if separator == ",":
@@ -81,7 +88,7 @@ def read_series(
                 table.names[j],
                 decimal=decimal,
                 missing=marks,
-                neighbours=(row.at(k) for row in sample(table.rows) for k in table.numeric),
+                neighbours=_neighbours(table, marks),
                 separator=separator,
             )
         frame = _in_order(pd.DataFrame(columns, index), table, duplicates)
@@ -112,6 +119,15 @@ def _check_unsplit(table: Table) -> None:
                 )
 
 
+def _neighbours(table: Table, missing: frozenset[str]) -> Iterator[str]:
+    """Cells that may show the decimal mark. A mostly empty column may hold notes, such as 1,2."""
+    some = sample(table.rows)
+    for j in table.numeric:
+        cells = [row.at(j) for row in some if row.at(j).lower() not in missing]
+        if 2 * len(cells) > len(some):
+            yield from cells
+
+
 def _as_list(names: Any) -> list[str]:
     return [str(name) for name in (names if pd.api.types.is_list_like(names) else [names])]
 
@@ -138,6 +154,8 @@ def _read_index(table: Table, order: str | None, date_format: str | None) -> pd.
         return pd.RangeIndex(len(table.rows), name="step")
     cells, lines = table.cells(table.time), [row.line for row in table.rows]
     name = table.names[table.time]
+    if date_format is None:
+        check_months(cells, lines, name)
     if table.dated:
         if date_format is None and len(set(cells)) < len(cells):
             cells = _with_clock(cells, table)
@@ -152,7 +170,7 @@ def _read_index(table: Table, order: str | None, date_format: str | None) -> pd.
 def _with_clock(days: list[str], table: Table) -> list[str]:
     """Join the time of day to the dates, where it has a column of its own."""
     for j in range(len(table.names)):
-        if ":" not in days[0] and all(re.match(r"\d\d?:\d\d", row.at(j)) for row in table.rows):
+        if ":" not in days[0] and all(CLOCK.match(row.at(j)) for row in table.rows):
             return [f"{day} {clock}" for day, clock in zip(days, table.cells(j), strict=True)]
     return days
 
@@ -164,10 +182,17 @@ def _in_order(frame: pd.DataFrame, table: Table, duplicates: Any) -> pd.DataFram
         if duplicates is None:
             second = int(index.duplicated().argmax())
             rows = table.rows[int((index == index[second]).argmax())], table.rows[second]
+            parts = [
+                name
+                for j, name in enumerate(table.names)
+                if _DATE_PART.fullmatch(fold(name)) and rows[0].at(j) != rows[1].at(j)
+            ]
+            mend = 'Pass duplicates="first", "last" or "mean" to keep one value, or'
+            if parts:
+                mend = f"Join it with {listing(parts)} in one column of dates, or pass"
             raise ValueError(
                 f"lines {rows[0].line} and {rows[1].line} have the same date, "
-                f'{rows[1].at(table.time)!r}. Pass duplicates="first", "last" or "mean" to keep '
-                "one value, or date_column=False if every row is a step."
+                f"{rows[1].at(table.time)!r}. {mend} date_column=False if every row is a step."
             )
         if duplicates == "mean":
             frame = frame.groupby(level=0, sort=False).mean()
