@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import xmcjax as xj
@@ -42,3 +43,17 @@ def test_batches_of_unequal_length_are_refused():
     )
     with pytest.raises(ValueError, match="one length"):
         xj.map_series(jnp.add, np.ones(3), np.ones(4))
+
+
+def test_a_list_is_a_batch_of_its_items():
+    rows = np.arange(9.0).reshape(3, 3)
+    for batch in (list(rows), rows.tolist(), list(map(pd.Series, rows))):
+        np.testing.assert_array_equal(xj.map_series(jnp.sum, batch), rows.sum(1))
+    models = [xj.models.LocalLevel(sd, 1.0) for sd in (1.0, 2.0)]
+    found = xj.map_series(lambda m, _, d: m.sigma_x + d["a"], models, [KEY, KEY], {"a": np.ones(2)})
+    np.testing.assert_array_equal(found, [2, 3])
+    for batch, mend in ((pd.DataFrame(rows), "each column"), (tuple(rows), "a list")):
+        with pytest.raises(TypeError, match=mend):
+            xj.map_series(jnp.sum, batch)
+    with pytest.raises(ValueError, match="Pad shorter series"):
+        xj.map_series(jnp.sum, [np.ones(2), np.ones(3)])

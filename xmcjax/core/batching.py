@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
 from xmcjax.core.devices import Devices, with_auto_axes
+from xmcjax.core.series import as_series
 
 
 def map_series(
@@ -20,9 +22,11 @@ def map_series(
 ) -> Any:
     """`jax.vmap(function)(*batches)`, compiled, with the batch divided among a mesh's devices.
 
-    The batches may be series, keys or models, in any number. `chunk_size` bounds how many are in
-    work at once. Pass the same function object again, to reuse its compilation.
+    The batches may be series, keys or models, in any number. A batch is a list of them, or a pytree
+    with the batch on the first axis of each array. `chunk_size` bounds how many are in work at
+    once. Pass the same function object again, to reuse its compilation.
     """
+    batches = tuple(map(_as_batch, batches))
     sizes = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(batches)}
     if len(sizes) != 1 or sizes <= {(), (0,)}:
         raise ValueError(
@@ -33,6 +37,40 @@ def map_series(
     size = count if chunk_size is None else min(check_count("chunk_size", chunk_size), count)
     batches = jax.tree.map(with_auto_axes, batches)
     return _map(function, count, devices.round_up(size), batches, devices)
+
+
+def _as_batch(batch: Any) -> Any:
+    """To JAX a list of series is a pytree, whose first axes would be time."""
+    if hasattr(batch, "columns") and hasattr(batch, "to_numpy"):
+        raise TypeError(
+            "A DataFrame has time on its first axis, where a batch has its series. Pass "
+            "frame.to_numpy().T to make each column a series."
+        )
+    if type(batch) is tuple:
+        raise TypeError(
+            "A tuple may be one batch or several. Pass a list for one batch, and separate "
+            "arguments or a dict for several."
+        )
+    if not isinstance(batch, list) or not batch:
+        return _as_array(batch)
+    try:
+        return jax.tree.map(_stack, *map(_as_array, batch))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The items of a list must be of one kind and shape ({error}). Pad shorter series "
+            "with NaN."
+        ) from None
+
+
+def _as_array(item: Any) -> Any:
+    if hasattr(item, "to_numpy"):
+        return as_series(item)[0]
+    return np.asarray(item) if type(item) in (list, tuple) else item
+
+
+def _stack(*leaves: Any) -> Any:
+    xp = jnp if any(isinstance(leaf, jax.Array) for leaf in leaves) else np
+    return xp.stack(leaves)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
