@@ -16,9 +16,18 @@ class ReliabilityWarning(UserWarning):
     """A result was computed, but there is a sign that it cannot be trusted."""
 
 
-def warn(message: str) -> None:
-    """Issue a `ReliabilityWarning` that points at the caller's line outside this package."""
-    frame, level = _getframe(), 1
+def warn(message: str, *, once: bool = False) -> None:
+    """Issue a `ReliabilityWarning` that points at the caller's line outside this package.
+
+    `once` suits a check that one call of the user's reaches several times.
+    """
+    frame = entry = _getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        entry, frame, level = frame, frame.f_back, level + 1
+    if once:
+        # Python's own record is lost at each change of filters. This one lasts as long as the call.
+        if message in (given := entry.f_locals.setdefault("_warnings_given", set())):
+            return
+        given.add(message)
     warnings.warn(message, ReliabilityWarning, stacklevel=level)

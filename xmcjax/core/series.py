@@ -35,7 +35,10 @@ def check_inputs(model: M, y: Any) -> tuple[M, Array, Labels]:
     """The checked model, `y` as floats `(T, *observation_shape)`, and the labels of `y`."""
     values, labels = as_series(y)
     model = check_model(model, len(values))
-    return model, conform(values, model_shapes(model, len(values)).observation), labels
+    values = conform(values, model_shapes(model, len(values)).observation)
+    if hasattr(model, "_check_start") and isinstance(values, np.ndarray):
+        model._check_start(values)
+    return model, values, labels
 
 
 def as_series(y: Any) -> tuple[Array, Labels]:

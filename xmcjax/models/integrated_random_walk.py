@@ -37,3 +37,8 @@ class IntegratedRandomWalk(NoisyTrend):
             raise ValueError(
                 "IntegratedRandomWalk.initial_mean must be one number, or a pair: (level, slope)."
             )
+
+    def _level_at(self, t: int) -> tuple[float, float]:
+        level, slope = np.broadcast_to(self.initial_mean, 2).tolist()
+        shocks = float(self.sigma_x) ** 2 * (t - 1) * t * (2 * t - 1) / 6
+        return level + t * slope, float(self.initial_var) * (1 + t**2) + shocks

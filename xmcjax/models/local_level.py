@@ -43,3 +43,6 @@ class LocalLevel(NoisyTrend):
 
     def validate(self) -> None:
         check_numbers(self, "sigma_x", "sigma_y", "initial_mean", "initial_var")
+
+    def _level_at(self, t: int) -> tuple[float, float]:
+        return float(self.initial_mean), float(self.initial_var) + t * float(self.sigma_x) ** 2
