@@ -71,6 +71,13 @@ def test_a_file_that_is_no_checkpoint_is_left_alone(tmp_path):
     assert path.read_text() == "mine"
 
 
+def test_a_damaged_checkpoint_is_refused(tmp_path):
+    Checkpoint(path := tmp_path / "checkpoint", "fit").keep("part", np.arange(3))
+    path.write_bytes(path.read_bytes()[:-1] + b"\x01")
+    with pytest.raises(ValueError, match="checksum differs"):
+        Checkpoint(path, "fit")
+
+
 def test_a_kill_during_a_write_leaves_the_previous_file(tmp_path):
     Checkpoint(path := tmp_path / "checkpoint", "fit").keep("part", np.arange(3))
     script = (

@@ -1,7 +1,6 @@
 """Fits in one safetensors file: arrays as tensors, and the structure as JSON. No code is stored."""
 
 import dataclasses
-import hashlib
 import importlib
 import json
 import os
@@ -15,6 +14,7 @@ import safetensors.numpy
 
 from xmcjax.core.atomic import replacing
 from xmcjax.core.devices import is_main_process
+from xmcjax.core.digest import digest
 
 FORMAT_VERSION = 1
 # The names in a file, and where each class lives today. Nothing else is ever constructed.
@@ -76,7 +76,7 @@ def save(path: str | os.PathLike, fitted: Any) -> None:
         "format": "xmcjax",
         "version": str(FORMAT_VERSION),
         "structure": structure,
-        "sha256": _digest(structure, arrays),
+        "sha256": digest(structure, arrays),
     }
     with replacing(path) as file:
         file.write(safetensors.numpy.save(arrays, metadata))
@@ -101,7 +101,7 @@ def load(path: str | os.PathLike) -> Any:
             f"{FORMAT_VERSION}. Upgrade xmcjax."
         )
     structure = metadata.get("structure", "")
-    if metadata.get("sha256") != _digest(structure, arrays):
+    if metadata.get("sha256") != digest(structure, arrays):
         raise ValueError(f"{damaged}: its checksum differs. Restore it from a copy, or fit again.")
     try:
         return _decode(json.loads(structure), arrays)
@@ -143,10 +143,3 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {key: _decode(item, arrays) for key, item in node["dict"].items()}
     cls = getattr(importlib.import_module(_MODULES[node["class"]]), node["class"])
     return cls(**_decode({"dict": node["fields"]}, arrays))
-
-
-def _digest(structure: str, arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256(structure.encode())
-    for name, array in sorted(arrays.items()):
-        digest.update(f"{name}{array.dtype}{array.shape}".encode() + array.tobytes())
-    return digest.hexdigest()

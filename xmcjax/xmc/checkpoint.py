@@ -15,6 +15,7 @@ import safetensors.numpy
 
 from xmcjax.core.atomic import check_writable, replacing
 from xmcjax.core.devices import is_main_process, to_host
+from xmcjax.core.digest import digest
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -81,20 +82,24 @@ class Checkpoint:
             for name, leaves in self.parts.items()
             for i, leaf in enumerate(leaves)
         }
-        metadata = {"format": _FORMAT, "fit": self._fingerprint}
+        metadata = {"format": _FORMAT, "fit": self._fingerprint, "sha256": digest("", arrays)}
         with replacing(self.path) as file:
             file.write(safetensors.numpy.save(arrays, metadata))
         self._due = time.monotonic() + _RESTING * (time.monotonic() - started)
 
     def _read(self, path: Path) -> None:
         with safetensors.safe_open(path, framework="numpy") as file:
-            if file.metadata().get("fit") != self._fingerprint:
+            metadata = file.metadata()
+            if metadata.get("fit") != self._fingerprint:
                 raise ValueError(
                     f"{path} is the checkpoint of a fit with another key, model, series, options "
                     f"or version of xmcjax. {_MEND}"
                 )
-            for key in sorted(file.keys(), key=lambda key: int(key.rpartition("/")[2])):
-                self.parts.setdefault(key.rpartition("/")[0], []).append(file.get_tensor(key))
+            arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+        if metadata.get("sha256") != digest("", arrays):
+            raise ValueError(f"{path} is damaged: its checksum differs. {_MEND}")
+        for key in sorted(arrays, key=lambda key: int(key.rpartition("/")[2])):
+            self.parts.setdefault(key.rpartition("/")[0], []).append(arrays[key])
 
 
 def check_place(path: str | os.PathLike) -> None:
@@ -117,9 +122,9 @@ def _fingerprint(describing: Any) -> str:
         version = importlib.metadata.version("xmcjax")
     except importlib.metadata.PackageNotFoundError:
         version = ""
-    digest = hashlib.sha256(version.encode())
+    state = hashlib.sha256(version.encode())
     for leaf in jax.tree.leaves(describing):
         is_array = isinstance(leaf, np.ndarray | jax.Array)
-        digest.update(f"{leaf.dtype}{leaf.shape}".encode() if is_array else repr(leaf).encode())
-        digest.update(np.asarray(leaf).tobytes() if is_array else b"")
-    return digest.hexdigest()
+        state.update(f"{leaf.dtype}{leaf.shape}".encode() if is_array else repr(leaf).encode())
+        state.update(np.asarray(leaf).tobytes() if is_array else b"")
+    return state.hexdigest()
