@@ -58,3 +58,12 @@ def test_every_mark_of_a_gap_is_missing(y):
 def test_bad_input_is_refused_before_any_fit(changes, message):
     with pytest.raises((TypeError, ValueError), match=message):
         xj.smooth(**{"key": KEY, "model": Walk(), "y": Y} | changes)
+
+
+def test_more_draws_than_memory_holds_never_reach_the_method():
+    class Unreached:
+        def draw(self, *arguments):
+            raise AssertionError
+
+    with pytest.raises(MemoryError, match="Lower num_draws"):
+        xj.smooth(KEY, Walk(), Y, num_draws=10**14, method=Unreached())

@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import jax
+from jax.sharding import Mesh
 
 from xmcjax.core.arrays import float_dtype
 from xmcjax.core.devices import Devices, on_cpu
@@ -21,6 +22,16 @@ def require_memory(numbers: float, what: str, mend: str, devices: Devices | None
         raise MemoryError(
             f"{what} need {gigabytes(needed)}, and there are {gigabytes(limit)}. {mend}"
         )
+
+
+def require_room(num_draws: int, path_size: int, mesh: Mesh | None) -> None:
+    """Refuse more draws than memory holds, twice over since they are put in order at the end."""
+    require_memory(
+        2 * num_draws * path_size,
+        f"{num_draws:,} draws of {path_size:,} numbers",
+        "Lower num_draws, or use xj.summarise, which does not hold the draws.",
+        Devices.of(mesh),
+    )
 
 
 def gigabytes(size: float) -> str:

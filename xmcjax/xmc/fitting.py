@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from xmcjax.core.capacity import require_room
 from xmcjax.core.checks import model_shapes
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
@@ -14,7 +15,7 @@ from xmcjax.xmc.groundwork import check_fit_inputs, lay_groundwork
 from xmcjax.xmc.method import XMC
 from xmcjax.xmc.plan import make_plan
 from xmcjax.xmc.running import run_fit
-from xmcjax.xmc.sampler import Sampler, require_room
+from xmcjax.xmc.sampler import Sampler
 
 
 def fit_sampler(

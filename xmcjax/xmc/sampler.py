@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from xmcjax.core.arrays import is_concrete
-from xmcjax.core.capacity import require_memory
+from xmcjax.core.capacity import require_room
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.devices import Devices, to_host
 from xmcjax.core.errors import UnsupportedModelError, warn
@@ -138,13 +138,3 @@ class Sampler(Fitted):
                 "Fit it with this y, or for any series with num_steps= in place of y=."
             )
         return values, labels, unfitted, member
-
-
-def require_room(num_draws: int, path_size: int, mesh: Mesh | None) -> None:
-    """Refuse more draws than memory holds, twice over since they are put in order at the end."""
-    require_memory(
-        2 * num_draws * path_size,
-        f"{num_draws:,} draws of {path_size:,} numbers",
-        "Lower num_draws, or use xj.summarise, which does not hold the draws.",
-        Devices.of(mesh),
-    )
