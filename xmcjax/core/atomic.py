@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,8 @@ def check_writable(path: str | os.PathLike) -> Path:
     path = Path(path)
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder. Give the name of a file.")
+    if path.exists() and not path.is_file():
+        raise OSError(f"{path} is a pipe or a device, which would be replaced. Name a plain file.")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
     if not os.access(path.parent, os.W_OK):
@@ -27,6 +30,8 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
     temporary = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with temporary.open("xb") as file:
+            with contextlib.suppress(OSError):  # a new file, or a file system without modes
+                shutil.copymode(path, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
