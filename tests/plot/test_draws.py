@@ -1,3 +1,5 @@
+import dataclasses
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ from scipy import stats
 
 import xmcjax as xj
 from xmcjax.core.series import Labels
+from xmcjax.switching.results import RegimeMoments
 
 SIZE = 20_000
 NORMAL = np.random.default_rng(0).normal(size=(SIZE, 2)).astype(np.float32)
@@ -46,8 +49,9 @@ def test_contours_hold_their_share_of_the_weight():
         assert np.median(radii) == pytest.approx(stats.rayleigh.ppf(level), rel=0.05)
 
 
-def test_whole_numbers_get_their_mass():
-    paths = xj.Paths(np.array([[0, 1], [0, 1], [0, 2], [3, 2]]))
+@pytest.mark.parametrize("dtype", [int, float])
+def test_whole_numbers_get_their_mass(dtype):
+    paths = xj.Paths(np.array([[0, 1], [0, 1], [0, 2], [3, 2]], dtype))
     assert [bar.get_height() for bar in paths.plot_density(0).patches] == [0.75, 0.25]
     sizes = paths.plot_joint(0, 1).collections[0].get_sizes()
     np.testing.assert_allclose(sizes / sizes.sum(), [0.5, 0.25, 0.25])
@@ -75,3 +79,33 @@ def test_times_are_shown_in_their_own_zone():
     ax = WEIGHTED.replace(labels=Labels(hours)).plot()
     ax.figure.canvas.draw()
     assert "09:30" in [label.get_text() for label in ax.get_xticklabels()]
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_levels_keep_their_digits():
+    assert "99.7% band" in legend(xj.Paths(NORMAL > 0).plot(level=0.997))
+    assert legend(WEIGHTED.plot_joint(0, 1, levels=0.995)) == ["99.5%"]
+
+
+def test_a_point_mass_is_a_thin_bar():
+    (bar,) = xj.Paths(np.full((5, 1), 0.02)).plot_density(0).patches
+    assert bar.get_center()[0] == pytest.approx(0.02) and bar.get_width() < 0.001
+
+
+def test_dollar_signs_are_no_formula():
+    labels = Labels(pd.Index([1, 2], name="t_$_x_$"), ("P_$_x_$",))
+    WEIGHTED.replace(labels=labels, observations=np.ones(2)).plot().figure.canvas.draw()
+
+
+def test_data_above_the_regimes_fall_on_their_dates():
+    data = pd.Series([1.0, 2.0, 3.0], pd.date_range("2020-01-01", periods=3), name="P_$_x_$")
+    fields = dict.fromkeys(field.name for field in dataclasses.fields(RegimeMoments))
+    result = RegimeMoments(**fields).replace(regime_probs=np.eye(2), labels=WEIGHTED.labels)
+    above, _ = result.plot(data=data[::-1])
+    above.figure.canvas.draw()
+    np.testing.assert_array_equal(above.lines[0].get_ydata(), [1, 2])
+    with pytest.raises(ValueError, match="each label"):
+        result.plot(data=data[1:])

@@ -43,6 +43,11 @@ def check_outputs(options: Namespace) -> None:
     read = [("FILE", Path(options.file)), *given("load_fit", "load_params")]
     read.append(("--model", Path((options.model or "").rpartition(":")[0])))
     for flag, path in written:
+        if str(path) == "-":
+            raise ValueError(
+                f"{flag} takes the name of a file, not -. Without --out, the table goes to "
+                "standard output."
+            )
         check_writable(path)
         if flag == "--plot":
             picture_format(path)
@@ -95,20 +100,19 @@ def _figure(table: pd.DataFrame, y: pd.DataFrame, options: Namespace) -> bytes:
     low, *_, high = (name for name in table.columns.unique(1) if name.endswith("%"))
     centre = "50%" if "50%" in table.columns.unique(1) else "mean"
     bands = np.stack([table.xs(c, axis=1, level=1)[names] for c in (low, centre, high)])
-    with plt.rc_context({"text.parse_math": False}):  # a column's name may hold dollar signs
-        axes = plot_bands(
-            np.where(np.isfinite(bands), bands, np.nan),
-            np.empty((0, *bands.shape[1:])),
-            y.to_numpy(),
-            level=(float(high[:-1]) - float(low[:-1])) / 100,
-            index=y.index,
-            state_names=[f"{options.command}ed {name}" for name in names],
-            data_names=list(y.columns),
-            centre="mean" if centre == "mean" else "median",
-        )
-        figure, content = np.ravel(axes)[0].figure, io.BytesIO()
-        try:
-            figure.savefig(content, format=picture_format(options.plot), dpi=200)
-        finally:
-            plt.close(figure)
+    axes = plot_bands(
+        np.where(np.isfinite(bands), bands, np.nan),
+        np.empty((0, *bands.shape[1:])),
+        y.to_numpy(),
+        levels=(float(low[:-1]) / 100, float(high[:-1]) / 100),
+        index=y.index,
+        state_names=[f"{options.command}ed {name}" for name in names],
+        data_names=list(y.columns),
+        centre="mean" if centre == "mean" else "median",
+    )
+    figure, content = np.ravel(axes)[0].figure, io.BytesIO()
+    try:
+        figure.savefig(content, format=picture_format(options.plot), dpi=200)
+    finally:
+        plt.close(figure)
     return content.getvalue()

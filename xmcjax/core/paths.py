@@ -137,14 +137,15 @@ class Paths(struct.PyTreeNode):
             raise ValueError(f"level must lie between 0 and 1, such as 0.8; got {level}.")
         first = list(range(min(states.shape[2], 6 if ax is None else 1)))
         shown = first if element is None else [check_element(element, states.shape[2])]
-        flat = self.replace(states=states[..., shown])
+        flat = self.replace(states=states[..., shown].astype(float_dtype()))
+        low, high = (1 - level) / 2, (1 + level) / 2
         chosen = draws.spread_over(self._host_weights(), num_paths)
         data = self.observations
         return plot_bands(
-            to_host(flat.quantile([(1 - level) / 2, 0.5, (1 + level) / 2])),
+            to_host(flat.quantile([low, 0.5, high])),
             to_host(flat.states)[chosen],
             None if data is None else to_host(data).reshape(len(data), -1),
-            level=level,
+            levels=(low, high),
             index=self.labels.index,
             state_names=[self._state_names()[i] for i in shown],
             data_names=self.labels.names,
@@ -168,7 +169,7 @@ class Paths(struct.PyTreeNode):
         second: int | str,
         *,
         element: int | tuple[int, int] = 0,
-        levels: Sequence[float] = (0.5, 0.9),
+        levels: float | Sequence[float] = (0.5, 0.9),
         num_points: int = 2000,
         ax: Any = None,
     ) -> Any:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from xmcjax.plot.axes import literal, percent
+
 
 def time_axis(index: Any, num_steps: int) -> np.ndarray:
     """Values for the horizontal axis: a pandas index of dates or numbers, or else the steps."""
@@ -34,7 +36,7 @@ def plot_bands(
     paths: np.ndarray,
     data: np.ndarray | None,
     *,
-    level: float,
+    levels: tuple[float, float],
     index: Any,
     state_names: Sequence[str],
     data_names: Sequence[str],
@@ -43,8 +45,9 @@ def plot_bands(
 ) -> Any:
     """Plot `bands` `(3, T, d)` and `paths` `(n, T, d)`, one panel an element, with `data` `(T, m)`.
 
-    Data that measure the state directly are drawn over it. Other data get a panel of their own,
-    or a second vertical axis when `ax` is given. Returns the state's axes, or an array of them.
+    `levels` are those of the band's ends. Data that measure the state directly are drawn over it.
+    Other data get a panel of their own, or a second vertical axis when `ax` is given. Returns the
+    state's axes, or an array of them.
     """
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
@@ -61,21 +64,23 @@ def plot_bands(
         axes, data_ax = column[int(apart) :], column[0]
     else:
         axes, data_ax = np.array([ax]), ax.twinx() if apart else ax
+    central = np.isclose(sum(levels), 1)
+    band = percent(levels[1] - levels[0]) if central else " to ".join(map(percent, levels))
     for i, panel in enumerate(axes):
         low, median, high = bands[..., i]
-        panel.fill_between(time, low, high, color="C0", alpha=0.25, lw=0, label=f"{level:.0%} band")
+        panel.fill_between(time, low, high, color="C0", alpha=0.25, lw=0, label=f"{band} band")
         for line in panel.plot(time, paths[..., i].T, color="C0", alpha=0.4, lw=0.5)[:1]:
             line.set_label("draws")
         panel.plot(time, median, color="C0", lw=1.8, marker="o" * (len(time) == 1), label=centre)
         panel.set_ylabel(state_names[i])
     if data is not None:
         lines = data_ax.plot(time, data, ".", ms=3, color="0.25" if data.shape[1] == 1 else None)
-        name = data_names[0] if len(data_names) == 1 else "y"
+        name = literal(data_names[0]) if len(data_names) == 1 else "y"
         lines[0].set_label(name)
         if apart:
             data_ax.set_ylabel(name)
     axes[0].legend(ncols=4, fontsize="small", framealpha=0.9, edgecolor="none")
-    axes[-1].set_xlabel("step" if index is None else index.name or "")
+    axes[-1].set_xlabel("step" if index is None else literal(index.name))
     if time.dtype.kind in "MO":
         shorten_dates(axes[-1])
     elif time.dtype.kind in "iu":

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xmcjax.plot.axes import literal
 from xmcjax.plot.bands import time_axis
 
 
@@ -26,14 +27,16 @@ def plot_comparison(
     _, axes = plt.subplot_mosaic(mosaic, figsize=(10, 4.5), layout="constrained")  # type: ignore[arg-type]
     for i, (name, mean) in enumerate(means.items()):
         time, colour = time_axis(index, len(mean)), f"C{i}"
-        axes["mean"].plot(time, mean, color=colour, lw=1, label=name)
+        axes["mean"].plot(time, mean, color=colour, lw=1, label=literal(name))
         if errors:
             point = seconds[name], overall_errors[name]
             axes["error"].plot(time, errors[name], color=colour, lw=0.8)
             axes["time"].plot(*point, "o", color=colour)
-            axes["time"].annotate(name, point, (0, 6), textcoords="offset points", ha="center")
+            axes["time"].annotate(
+                literal(name), point, (0, 6), textcoords="offset points", ha="center"
+            )
         else:
-            axes["time"].barh(name, seconds[name], color=colour)
+            axes["time"].barh(literal(name), seconds[name], color=colour)
     axes["mean"].set_ylabel("smoothed mean")
     axes["mean"].legend(ncols=3, fontsize="small", frameon=False)
     axes["time"].set(xscale="log", xlabel="seconds to fit and draw")
@@ -46,5 +49,5 @@ def plot_comparison(
     low, high = np.log10(axes["time"].get_xlim())
     axes["time"].set_xlim(10 ** np.floor(low), 10 ** np.ceil(high))
     axes["time"].tick_params(which="minor", labelbottom=False)
-    axes["error" if errors else "mean"].set_xlabel("step" if index is None else index.name or "")
+    axes["error" if errors else "mean"].set_xlabel("step" if index is None else literal(index.name))
     return np.array(list(axes.values()))

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from xmcjax.plot.axes import new_axes
+from xmcjax.plot.axes import literal, new_axes, percent
 
 _CELLS = 400  # of a density estimate, along each axis
 
@@ -15,18 +15,23 @@ def plot_density(
 ) -> Any:
     """The density of `values` `(D,)` under each set of weights; of whole numbers, their mass."""
     ax = new_axes(ax)
-    discrete = values.dtype.kind != "f" or np.ptp(values) == 0
+    whole, values = _is_whole(values), values.astype(float)
+    discrete = whole or np.ptp(values) == 0
+    room = 0.8 if whole else abs(values[0]) / 50  # for the bars at one point
     for i, (label, weights) in enumerate(weightings.items()):
         if discrete:
             points, which = np.unique(values, return_inverse=True)
-            width = 0.8 / len(weightings)
-            places = points - 0.4 + (i + 0.5) * width
+            width = room / len(weightings)
+            places = points - room / 2 + (i + 0.5) * width
             ax.bar(places, np.bincount(which, weights), width, label=label)
-            ax.xaxis.get_major_locator().set_params(integer=True)
         else:
             (points,), density = _estimate(values[:, None], weights)
             ax.plot(points, density, "-" if i == len(weightings) - 1 else "--", label=label)
-    ax.set(xlabel=name, ylabel="probability" if discrete else "density", ylim=(0, None))
+    if whole:
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    elif discrete:
+        ax.set_xlim(values[0] - 20 * room, values[0] + 20 * room)
+    ax.set(xlabel=literal(name), ylabel="probability" if discrete else "density", ylim=(0, None))
     if len(weightings) > 1:
         ax.legend(fontsize="small", frameon=False)
     return ax
@@ -36,25 +41,33 @@ def plot_joint(
     values: np.ndarray,
     weights: np.ndarray,
     *,
-    levels: Sequence[float],
+    levels: float | Sequence[float],
     num_points: int,
     names: Sequence[str],
     ax: Any = None,
 ) -> Any:
     """Scatter `values` `(D, 2)`, and outline the smallest regions with `levels` of the mass."""
+    levels = np.ravel(levels).tolist()
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels must lie between 0 and 1, such as (0.5, 0.9); got {levels}.")
     ax = new_axes(ax, (4.8, 4.4))
-    ax.set(xlabel=names[0], ylabel=names[1])
-    if values.dtype.kind != "f" or np.ptp(values, axis=0).min() == 0:
+    ax.set(xlabel=literal(names[0]), ylabel=literal(names[1]))
+    whole, values = [_is_whole(column) for column in values.T], values.astype(float)
+    discrete = whole | (np.ptp(values, axis=0) == 0)
+    for i, axis in enumerate((ax.xaxis, ax.yaxis)):
+        if whole[i]:
+            axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        elif discrete[i]:
+            axis.set_ticks(values[:1, i])
+    if discrete.all():
         pairs, which = np.unique(values, axis=0, return_inverse=True)
         ax.scatter(*pairs.T, s=1500 * np.bincount(which.ravel(), weights), alpha=0.6, lw=0)
-        for axis in (ax.xaxis, ax.yaxis):
-            axis.get_major_locator().set_params(integer=True)
         ax.margins(0.2)
         return ax
     shown = spread_over(weights, min(num_points, len(values)))
     ax.scatter(*values[shown].T, s=5, alpha=0.3, lw=0, rasterized=True)
+    if discrete.any():  # the draws lie on lines, which have no density in the plane
+        return ax
     points, density = _estimate(values, weights)
     # Heights are taken at the draws, so that the kernel's width does not enlarge the regions.
     cells = (
@@ -65,7 +78,7 @@ def plot_joint(
         height = _quantile(at_draws, weights, 1 - level)
         style = ("solid", "dashed", "dotted", "dashdot")[i % 4]
         ax.contour(*points, density.T, [height], colors="0.15", linewidths=1, linestyles=style)
-        ax.plot([], [], color="0.15", lw=1, ls=style, label=f"{level:.0%}")
+        ax.plot([], [], color="0.15", lw=1, ls=style, label=percent(level))
     if levels:
         ax.legend(fontsize="small", frameon=False)
     return ax
@@ -80,7 +93,7 @@ def plot_weights(weights: np.ndarray, *, pareto_k: float, ax: Any = None) -> Any
     ax.loglog(shares, np.cumsum(np.sort(weights)[::-1]), label=label)
     ax.loglog(shares, shares, "--", color="black", lw=1, label="equal weights")
     for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+        axis.set_major_formatter(lambda share, _: percent(share))
     ax.tick_params(which="minor", labelbottom=False, labelleft=False)
     ax.set(xlabel="heaviest draws", ylabel="their share of the weight")
     ax.legend(fontsize="small", frameon=False, loc="lower right")
@@ -91,6 +104,11 @@ def spread_over(weights: np.ndarray, count: int) -> np.ndarray:
     """Draws at evenly spaced points of the weights' distribution function: no key is needed."""
     points = (np.arange(count) + 0.5) / max(count, 1)
     return np.searchsorted(np.cumsum(weights), points).clip(max=len(weights) - 1)
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    """Whether these are whole numbers by nature: large floats are whole for lack of digits."""
+    return values.dtype.kind != "f" or bool(np.all((values % 1 == 0) & (abs(values) < 2**20)))
 
 
 def _estimate(values: np.ndarray, weights: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from xmcjax.plot.axes import literal
 from xmcjax.plot.bands import shorten_dates, time_axis
 
 
@@ -34,6 +35,7 @@ def plot_regimes(
         layout: dict[str, Any] = {"figsize": (8, 4.6), "layout": "constrained"}
         axes = plt.subplots(2, sharex=True, height_ratios=(2.2, 1), **layout)[1]
     above, below = axes
+    names, data_names = list(map(literal, names)), list(map(literal, data_names))
     time, data = time_axis(index, num_steps), data.reshape(num_steps, -1)
     greys = np.linspace(0.1, 0.6, data.shape[1])
     for i, series in enumerate(data.T):
@@ -51,7 +53,8 @@ def plot_regimes(
     limits = above.get_ylim()
     above.pcolormesh(time, [0.25, 0.75], np.stack([tint, tint]), rasterized=True, **behind)
     above.set_ylim(limits)
-    below.set(ylim=(0, 1), ylabel="probability", xlabel="step" if index is None else index.name)
+    below.set(ylim=(0, 1), ylabel="probability")
+    below.set_xlabel("step" if index is None else literal(index.name))
     below.margins(x=0)
     place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.97)}
     below.legend(ncols=min(num_regimes, 6), fontsize="small", frameon=False, **place)

@@ -42,6 +42,8 @@ class RegimeMoments(struct.PyTreeNode):
         names = self.labels.names
         if data is not None:
             names = tuple(getattr(data, "columns", [getattr(data, "name", None) or "data"]))
+        if hasattr(data, "reindex") and self.labels.index is not None:
+            data = _aligned(data, self.labels.index)
         return plot_regimes(
             np.asarray(self.regime_probs),
             np.asarray(self.observations if data is None else data, float),
@@ -75,3 +77,15 @@ class SmoothedRegimes(RegimeMoments):
     pair_cov: Float[Array, "steps-1 regimes 2*m 2*m"]
 
     __repr__ = RegimeMoments.__repr__
+
+
+def _aligned(data: Any, index: Any) -> Any:
+    """The rows of a pandas object at the steps of the series."""
+    if data.index.equals(index):
+        return data
+    if data.index.has_duplicates or not index.isin(data.index).all():
+        raise ValueError(
+            "data must have one row for each label in the index of y. Reindex it, or pass "
+            "data.to_numpy() to match the rows by position."
+        )
+    return data.reindex(index)
