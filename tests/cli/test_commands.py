@@ -221,6 +221,8 @@ def test_an_unfinished_search_names_its_flag(run):
         (f"{KALMAN} --param rho=1", "no --param rho. It takes sigma_x, "),
         (f"{KALMAN} --param sigma_x=2", "sigma_x twice"),
         (f"{KALMAN} --option window=2", "no --option window"),
+        (f"{KALMAN} --option parallel=no", "parallel must be true or false; got 'no'"),
+        (f"{LEVEL} --option memory_budget=2GB", "memory_budget must be a number such as"),
         (f"{SERIES} --model own.py:Absent", "Its models: Level, fixed, Broken"),
         (f"{SERIES} --model own.py:Broken", "own.py, line 13: NameError"),
         (f"{SERIES} --load-fit own.py", "was not written by"),
@@ -236,6 +238,25 @@ def test_a_mistake_gets_one_line_and_changes_no_file(run, arguments, message):
     output = run(f"smooth {arguments} --out bands.csv", 1)
     assert message in output.err and output.err.count("\n") == 1 and output.out == ""
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        (f"estimate {SERIES} --model own.py:level --free sigma_y --save-params a", "a function"),
+        (f"smooth {KALMAN} --out -", "Without --out"),
+        ("smooth gaps.csv --model kitagawa --any-series", "Add --option missing_rate="),
+    ],
+)
+def test_a_request_that_cannot_be_met_is_refused_before_the_work(run, command, message):
+    Path("gaps.csv").write_text("y\n1\nNA\n2\n")
+    error = run(command, 1).err
+    assert message in error and error.count("\n") == 1
+
+
+def test_a_band_that_is_not_central_is_named_by_its_ends(run):
+    run(f"filter {KALMAN} --quantiles 0.5 0.99 --plot bands.svg")
+    assert "50% to 99% band" in Path("bands.svg").read_text()
 
 
 @pytest.mark.parametrize("arguments", ["", "smooth", f"smooth {KALMAN} --quantiles 10 90"])

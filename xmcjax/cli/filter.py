@@ -58,6 +58,7 @@ def _by_recursion(key: Array, model: Any, y: pd.DataFrame, options: Namespace) -
     if options.method == "grid":
         return build_method(options).filter(model, y)
     if options.method == "kalman":
-        return xj.kalman_filter(model, y, **method_options(options, ["parallel"]))
+        return xj.kalman_filter(model, y, **method_options(options, xj.kalman_filter, ["parallel"]))
     known = [n for n in list(keywords_of(xj.particle_filter))[3:] if n != "keep_particles"]
-    return xj.particle_filter(key, model, y, keep_particles=True, **method_options(options, known))
+    settings = method_options(options, xj.particle_filter, known)
+    return xj.particle_filter(key, model, y, keep_particles=True, **settings)

@@ -51,6 +51,11 @@ def build_model(options: Namespace) -> Model:
     if options.model is None:
         raise ValueError("Name a model with --model. `xmcjax models` lists them.")
     source, values = _find(options.model), given_parameters(options)
+    if inspect.isfunction(source) and getattr(options, "save_params", None):
+        raise ValueError(
+            f"--save-params keeps a model's fields, but {options.model} is a function, which "
+            "would take them for its arguments. Name a model or its class, or use --out."
+        )
     defaults = _defaults(source)
     check_names(values, list(defaults), options.model, "--param")
     if absent := [n for n, value in defaults.items() if value is _REQUIRED and n not in values]:

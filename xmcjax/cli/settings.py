@@ -3,6 +3,8 @@
 import dataclasses
 import inspect
 import json
+import types
+import typing
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -13,6 +15,12 @@ import xmcjax as xj
 from xmcjax.cli.parser import METHODS
 
 _WORDS = {"true": True, "false": False, "none": None}
+_KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number such as 0.5 or 2e9",
+    types.NoneType: "none",
+}
 
 
 def parse_pairs(pairs: Sequence[str], flag: str) -> dict[str, Any]:
@@ -52,18 +60,32 @@ def check_names(given: Mapping[str, Any], known: Sequence[str], owner: str, flag
             raise ValueError(f"{owner} has no {flag} {name}. {choices}")
 
 
-def method_options(options: Namespace, known: Sequence[str]) -> dict[str, Any]:
-    """The keywords that --option gives."""
+def method_options(options: Namespace, method: Callable, known: Sequence[str]) -> dict[str, Any]:
+    """The keywords of `method` that --option gives."""
     values = parse_pairs(options.option, "--option")
     check_names(values, known, f"--method {options.method}", "--option")
+    parameters = inspect.signature(method).parameters
+    for name, value in values.items():
+        _check_kind(name, value, parameters[name].annotation)
     return values
+
+
+def _check_kind(name: str, value: Any, annotation: Any) -> None:
+    """Refuse what is no flag or number where only those serve: as a flag, any text is true."""
+    union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
+    kinds = typing.get_args(annotation) if union else (annotation,)
+    if set(kinds) <= set(_KINDS):
+        number = type(value) in (int, float) and (int in kinds or float in kinds)
+        if not (number or type(value) in kinds or (bool in kinds and value in (0, 1))):
+            wanted = " or ".join(_KINDS[kind] for kind in kinds)
+            raise ValueError(f"--option {name} must be {wanted}; got {value!r}.")
 
 
 def build_method(options: Namespace) -> Any:
     """The method object that --method and --option name."""
     cls = getattr(xj, METHODS[options.method])
     known = [field.name for field in dataclasses.fields(cls)]
-    values = method_options(options, [name for name in known if name != "progress"])
+    values = method_options(options, cls, [name for name in known if name != "progress"])
     if "estimator" in values:
         names = {name.lower(): name for name in xj.estimators.__all__}
         if (name := names.get(str(values["estimator"]).lower())) is None:

@@ -19,6 +19,11 @@ def run(options: Namespace) -> None:
         model, method = model_if_needed(options), build_method(options)
         if options.reweight and model is None:
             raise ValueError("--reweight needs the model's densities. Add --model and --param.")
+        if options.any_series and not method.missing_rate and y.isna().any(axis=None):
+            raise ValueError(
+                "--any-series fits for series without gaps, and this one has some. Add --option "
+                "missing_rate=0.1, or leave out --any-series."
+            )
         key = jax.random.key(options.seed)
         if options.method == "xmc":
             fit_key, key = jax.random.split(key)
