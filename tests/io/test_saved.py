@@ -10,6 +10,7 @@ import safetensors.numpy
 import xmcjax as xj
 from tests.toys import Walk, Y
 from xmcjax.io import saved
+from xmcjax.xmc.identity import identify
 
 KEY = jax.random.key(0)
 
@@ -75,3 +76,9 @@ def test_a_failed_write_leaves_the_old_file(sampler, path, monkeypatch):
 def test_only_fits_are_saved(path):
     with pytest.raises(TypeError, match="fitted Sampler"):
         xj.save(path, Walk())
+
+
+def test_a_kept_fit_names_the_field_that_differs():
+    model = xj.models.LocalLevel(1.0, 1.0)
+    with pytest.raises(ValueError, match="initial_mean is 5, not 0 as in the fit"):
+        identify(model).check(model.replace(initial_mean=5.0))

@@ -43,12 +43,11 @@ class Identity(struct.PyTreeNode):
                 )
             seen = is_concrete(values, fitted)
             if values.shape != fitted.shape or (seen and not np.allclose(values, fitted, 1e-5, 0)):
-                shown = (
-                    f" {values[0]:g}, not {fitted[0]:g}" if values.size == fitted.size == 1 else ""
-                )
+                single = seen and values.size == fitted.size == 1
+                shown = f"{values[0]:g}, not {fitted[0]:g} as" if single else "not as it was"
                 raise ValueError(
-                    f"{self.name}.{name} is{shown or ' not'} what this was fitted for. Fit it "
-                    f"again for this model, or for any {name} by naming it in prior=."
+                    f"{self.name}.{name} is {shown} in the fit. Fit it again for this model, "
+                    f"or for any {name} by naming it in prior=."
                 )
         return model
 
