@@ -87,7 +87,7 @@ def test_a_resumed_run_goes_on_from_the_last_state(posterior):
     [
         {"y": NILE + 1},
         {"prior": PRIOR | {"sigma_x": dist.HalfNormal(50.0)}},
-        {"model": MODEL.replace(initial_var=1.0)},
+        {"model": MODEL.replace(initial_var=1e6)},
     ],
 )
 def test_resuming_another_posterior_is_refused(posterior, change):
