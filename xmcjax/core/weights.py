@@ -30,7 +30,7 @@ def reweight(model: Model, y: Any, paths: Paths) -> Paths:
     if paths.log_density is None:
         raise UnsupportedModelError(
             "These paths have no density, so they cannot be weighted: they were resampled, drawn "
-            "by a particle method, or have a state element that the others fix exactly."
+            "by a particle method or a forest, or have a state element that the others fix exactly."
         )
     expected = (len(values), *model_shapes(model, len(values)).state.shape)
     if paths.states.shape[1:] != expected:

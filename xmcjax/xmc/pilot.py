@@ -15,6 +15,7 @@ from xmcjax.core.errors import warn
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_observation, draw_transition
 from xmcjax.core.simulate import check_simulated, simulate_paths
 from xmcjax.xmc.normality import Whitened, whiten_paths
+from xmcjax.xmc.reach import find_order
 from xmcjax.xmc.simulator import Simulator, model_name
 
 _NUMBERS = 3_000_000  # simulated in the pilot
@@ -99,6 +100,22 @@ class Pilot:
 
         So it is under a diffuse start. A network cannot resolve that without a linear start.
         """
+        spread, left, change = self._spreads(size)
+        # Levels and counts often stay as they are, which says nothing of their scale.
+        return bool(np.any((spread > 4 * left) | ((spread > 20 * change) & (change > 0))))
+
+    def warn_if_too_diffuse(self, size: int) -> None:
+        """With random gaps, one network serves rows that have seen some y, and rows with none."""
+        spread, left, change = self._spreads(size)
+        if np.any((spread > 100 * np.maximum(left, change)) & (change > 0)):
+            warn(
+                "The state spreads over 100 times wider than y leaves it uncertain. With "
+                "missing_rate, predictions may then be off by a standard deviation in the first "
+                "steps. Narrow the initial law, or fit for known gaps with y= and no missing_rate."
+            )
+
+    def _spreads(self, size: int) -> tuple[np.ndarray, ...]:
+        """Of each element that varies: its own, what the latest y leave of it, and its change's."""
         num_paths, num_steps, num_series = self.observations.shape
         x = self.states.reshape(num_paths, num_steps, -1)[..., :size].astype(np.float64)
         lags = int(np.clip(num_paths // (4 * num_series), 0, min(4, num_steps)))
@@ -108,9 +125,14 @@ class Pilot:
         spread = _spread(x[:256, :: max(1, num_steps // 64)].reshape(-1, size))
         change = _spread(x[:, -1] - x[:, -2]) if num_steps > 1 else spread
         varies = spread > 1e-6 * np.abs(x[:, -1]).max(axis=0)
-        # Levels and counts often stay as they are, which says nothing of their scale.
-        slow = (spread > 20 * change) & (change > 0)
-        return bool(np.any(varies & ((spread > 4 * _spread(residuals)) | slow)))
+        return spread[varies], _spread(residuals)[varies], change[varies]
+
+    def order(self, size: int) -> int:
+        """The lags of y and of the first `size` elements on which the next step depends."""
+        if self.markov is not None or self.amortised:  # under a prior, every lag tells something
+            return 1
+        x = self.states.reshape(*self.states.shape[:2], -1)[..., :size]
+        return find_order(np.concatenate([x, self.observations], axis=2))
 
     def forgets_within(self, lag: int) -> bool:
         """Whether the state's value and size explain under 4% of those `lag` steps later."""

@@ -38,6 +38,8 @@ def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> P
         window = 1 if linear or recurrent else 3 if focused else 6
     else:
         window = 3 if focused else 4 if recurrent else 16
+    if (order := pilot.order(pilot.states[0, 0].size)) > window:
+        window = order + 1
     window = min(options.window or window, num_steps)
     ahead = min(window, num_steps - 1)
     steps = steady_after(options, pilot, gaps) if recurrent else None
@@ -134,6 +136,7 @@ def steady_after(options: XMC, pilot: Pilot | None, gaps: Gaps) -> int | None:
     if options.steady_after:
         raise ValueError(
             f"y has gaps after step {steps - 2}, where the steady state begins. Raise "
-            "steady_after, or fit for any gaps with missing_rate=."
+            "steady_after beyond the last gap. For gaps that keep coming, as at mixed frequencies, "
+            "leave it unset, or fit for any gaps with missing_rate=."
         )
     return None

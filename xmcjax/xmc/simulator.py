@@ -61,11 +61,12 @@ def model_name(model: Model) -> str:
     """How an error speaks of what was simulated."""
     if not isinstance(model, Simulator):
         return type(model).__name__
-    return type(model.model).__name__ + (
-        ""
-        if model.draws is None
-        else ", under the prior (draws are widened as far as its `constraints` allow),"
-    )
+    name = type(model.model).__name__
+    if callable(getattr(model.view, "target", None)):
+        name += " (or the function that is its target)"
+    if model.draws is not None:
+        name += ", under the prior (draws are widened as far as its `constraints` allow),"
+    return name
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -260,3 +260,22 @@ def test_other_input_is_refused(steady):
         steady.update(steady.start(), np.nan)
     with pytest.warns(xj.ReliabilityWarning, match="unit of y"):
         steady.predict(Y / 1e4)
+
+
+def test_a_smoother_cannot_be_shorter_than_its_steady_state():
+    with pytest.raises(ValueError, match="Lower steady_after"):
+        fit("smooth", method={"steady_after": STEPS + 1})
+
+
+def test_a_steady_forecast_ignores_a_gap_that_it_never_reads():
+    y = np.append(Y, [Y[0], np.nan])
+    forecast = fit("forecast", y=y, method={"steady_after": STEPS}).predict(y)[-1]
+    exact = xj.kalman_filter(MODEL, y)
+    assert_near(forecast, exact.mean[-1], exact.cov[-1])
+
+
+def test_an_overflow_in_real_time_is_refused(steady):
+    state = steady.start()
+    with pytest.raises(ValueError, match="overflowed"):
+        for value in (3e38, -3e38, 3e38):
+            state, _ = steady.update(state, value)

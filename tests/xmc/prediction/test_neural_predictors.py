@@ -162,3 +162,28 @@ def test_the_likelihood_of_counts_is_a_mass():
         jax.vmap(lambda y, m=m: m.log_likelihood(KEY, model, y))(y) for m in (fitted, GRID)
     )
     assert abs(np.mean(ours - exact)) < 0.03 * STEPS
+
+
+@pytest.mark.slow
+def test_a_variance_is_filtered_well_where_it_is_small():
+    model = VOLATILITY.replace(phi=0.95)
+    y = series(model, 6, 200)
+    predictor = xj.fit_predictor(KEY, model, 6, target=jnp.exp, method=xj.XMC(estimator=NEURAL))
+    exact = jax.vmap(lambda y: GRID.filter(model, y))(y)
+    masses = np.asarray(exact.density) / np.sum(exact.density, axis=-1, keepdims=True)
+    mean, square = (masses @ np.exp(power * exact.points[0]) for power in (1, 2))
+    assert predictor.predict(y).min() >= 0
+    assert error(predictor.predict(y), mean, square - mean**2) < 0.2
+
+
+@pytest.mark.slow
+def test_random_gaps_under_a_wide_start():
+    model = xj.models.LocalLevel(38.329, 122.877)
+    method, y = xj.XMC(estimator=RECURRENT, missing_rate=0.1), series(model, 6, 200)
+    y[:20, 2] = np.nan
+    exact = jax.vmap(lambda y: xj.kalman_filter(model, y))(y)
+    predictor = xj.fit_predictor(KEY, model, 6, method=method)
+    assert error(predictor.predict(y), exact.mean, exact.cov) < 0.12
+    np.testing.assert_allclose(one_at_a_time(predictor, y[0]), predictor.predict(y[0]), atol=0.1)
+    with pytest.raises(xj.ReliabilityWarning, match="Narrow the initial law"):
+        xj.fit_predictor(KEY, model.replace(initial_var=1e10), 6, method=method)

@@ -1,5 +1,6 @@
 """Simulate and fit: steps 1 and 2 of Algorithm 1 in Moussa, Blasques and Koopman (2025)."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
@@ -20,6 +21,7 @@ from xmcjax.xmc.prediction.learning import Objective
 from xmcjax.xmc.prediction.plan import make_plan
 from xmcjax.xmc.prediction.predictor import Predictor
 from xmcjax.xmc.prediction.task import Task, View, make_task
+from xmcjax.xmc.prediction.values import infer_values
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.running import run_fit
 from xmcjax.xmc.scope import Scope
@@ -64,11 +66,16 @@ def fit_predictor(
         name=task, horizon=horizon, lag=lag, target=target, loss=loss, quantiles=quantiles,
         steady=options.steady_after is not None or options.steady_tolerance is not None,
     )  # fmt: skip
+    if options.steady_after is not None:
+        inputs = _for_steady_state(inputs, checked, options.steady_after)
     fit = fit_rule(key, inputs, checked, view, prior, started)
-    trusted = None
+    pilot, trusted = fit.pilot, None
     if fit.most_steps is None:
         trial_key = jax.random.fold_in(key, 2)
-        trusted = trusted_steps(trial_key, fit.simulator, fit.scope.gaps, checked, fit.rule, steps)
+        trusted = trusted_steps(trial_key, pilot.model, fit.scope.gaps, checked, fit.rule, steps)  # type: ignore[arg-type]
+    # Under a prior, each simulated path has its own units. A normal law has no bounds.
+    if not pilot.amortised and (values := infer_values(pilot.states[..., list(checked.rows)])):
+        checked = dataclasses.replace(checked, values=() if pilot.gaussian else values)
     predictor = Predictor(fit.report, fit.scope, fit.rule, checked, fit.most_steps, trusted)
     predictor._warn_if_beyond(steps)
     return predictor
@@ -79,7 +86,7 @@ class FittedRule(NamedTuple):
     scope: Scope
     rule: Any
     most_steps: int | None  # of a series; a steady state has no limit
-    simulator: Any
+    pilot: Pilot
     objective: Any
 
 
@@ -111,6 +118,8 @@ def fit_rule(
         typical = fit_typical(pilot.observations[:, :seen], np.asarray(gaps.observed[:seen]))
         scope = scope.replace(typical=typical)
     state_size = model_shapes(inputs.model, steps).state.size
+    if gaps.rate and make_objective is None:
+        pilot.warn_if_too_diffuse(state_size)
     choices: dict[str, Any] = {
         "state_size": state_size,
         "summary_size": pilot.states.shape[2] if task.target == "function" else state_size,
@@ -135,7 +144,18 @@ def fit_rule(
         last = take(stabilised(timing.design, rule.updates), slice(-1, None))
         rule = rule.replace(updates=jax.tree.map(lambda *a: np.concatenate(a), rule.updates, last))
     scope = scope.replace(gaps=gaps)
-    return FittedRule(report, scope, rule, most_steps, pilot.model, choices["objective"])
+    return FittedRule(report, scope, rule, most_steps, pilot, choices["objective"])
+
+
+def _for_steady_state(inputs: Inputs, task: Task, steps: int) -> Inputs:
+    gaps = inputs.gaps
+    if task.lag != 0 and gaps.num_steps < steps:
+        raise ValueError(
+            f"A smoother with steady_after={steps} serves series of at least that length, not of "
+            f"{gaps.num_steps} steps. Lower steady_after, or leave it unset."
+        )
+    # A forecast never reads the last values, so gaps there do not unsettle the pattern.
+    return inputs._replace(gaps=gaps.resized(gaps.num_steps - task.horizon).resized(gaps.num_steps))
 
 
 def _steps_to_simulate(inputs: Inputs, task: Task | None) -> int:

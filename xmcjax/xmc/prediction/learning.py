@@ -27,6 +27,8 @@ from xmcjax.xmc.problem import Fit, Problem
 from xmcjax.xmc.regression import fit_regression
 from xmcjax.xmc.simulator import simulate_columns
 
+_LOG_LOSS_UNIT = 2.0  # expected losses span many orders of magnitude
+
 
 class Objective(Protocol):
     """What a network's outputs mean. It is hashable, and its arrays have rows last."""
@@ -44,19 +46,33 @@ class Objective(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Points:
-    """Means and quantiles."""
+    """Means and quantiles.
+
+    If `weighted`, further outputs learn the log of each row's expected loss, by which its loss is
+    divided. The weights depend on the covariates alone, so the best prediction is the same, but
+    a few very uncertain rows no longer drown the others.
+    """
 
     task: Task
+    weighted: bool = False
 
     def initial_outputs(self, num_targets: int) -> tuple[float, ...]:
         starts = [ndtri(level or 0.5) / 2 for level in self.task.levels]
-        return tuple(np.repeat(starts, num_targets).tolist())
+        return tuple(np.repeat(starts + [0.0] * len(starts) * self.weighted, num_targets).tolist())
 
     def targets(self, key: Array, x: Array, y: Array) -> tuple[Array, None]:
         return self.task.select(x), None
 
     def losses(self, outputs: Array, z: Array, scale: Array, rest: None) -> Array:
-        return self.task.losses((z[None] - outputs.reshape(-1, *z.shape)) * scale[None])
+        outputs = outputs.reshape(-1, *z.shape)
+        if not self.weighted:
+            return self.task.losses((z[None] - outputs) * scale[None])
+        estimates, log_losses = jnp.split(outputs, 2)
+        log_losses = jnp.maximum(_LOG_LOSS_UNIT * log_losses, -20.0)
+        losses = jnp.stack(self.task.each_loss(z[None] - estimates))
+        power = 1 + self.task.levels.count(None) / len(self.task.levels)
+        units = power * jnp.log(jnp.where(scale > 0, scale, 1.0)).mean(axis=0)
+        return jnp.mean(losses * jnp.exp(-log_losses) + log_losses - 1, axis=(0, 1)) + units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +170,8 @@ def _start(
     )  # fmt: skip
     outputs = blueprint.objective.initial_outputs(targets.shape[1])
     static = timing, settings.hidden, outputs, blueprint.flags_gaps, settings
-    network = Network(*static, channels, updates, starts, memory, None)
+    weighted = getattr(blueprint.objective, "weighted", False)
+    network = Network(*static, channels, updates, starts, memory, None, weighted)
     hidden, times = jnp.zeros((memory.size, y.shape[2]), y.dtype), jnp.arange(len(y))
     inputs = jax.eval_shape(lambda: network.head_inputs(hidden, network.read(y, constants), times))
     head = Perceptron(settings.hidden, outputs).init(head_key, [jnp.zeros((inputs[0].shape[1], 1))])

@@ -49,6 +49,7 @@ class Network(struct.PyTreeNode):
     starts: Regression
     memory: Memory
     head: Any
+    weighted: bool = struct.field(pytree_node=False, default=False)  # see `learning.Points`
 
     traceable = True
 
@@ -173,6 +174,7 @@ class Network(struct.PyTreeNode):
         return mean, jnp.broadcast_to(jnp.diagonal(start.mix)[:, None], mean.shape)
 
     def _restore(self, outputs: Array, reading: Reading) -> Array:
+        outputs = outputs[: len(outputs) // (1 + self.weighted)]
         z = jnp.moveaxis(outputs.reshape(-1, reading.mean.shape[1], *outputs.shape[1:]), 2, 0)
         estimates = reading.mean[:, None] + reading.scale[:, None] * z
         return estimates if self.channels is None else self.channels.restore(estimates)

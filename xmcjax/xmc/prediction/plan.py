@@ -25,7 +25,8 @@ from xmcjax.xmc.running import Plan
 
 _WINDOW = 8
 _TUNING_STEPS, _CONFIRMING_STEPS = 6, 32
-_MOST_JOINT_COLUMNS = 8  # of y, beyond which a network takes the targets one at a time
+# Beyond these columns of y, a network takes the targets one at a time; if they are few, later.
+_MOST_JOINT_COLUMNS, _FEW_TARGETS, _MOST_COLUMNS_FOR_FEW = 8, 4, 32
 _MOST_AHEAD = 64  # forecast errors after t, in a linear smoother
 
 
@@ -49,7 +50,9 @@ def make_plan(
         raise ValueError("Linear has the same weights for all parameters. Use a network or trees.")
     needs_start = pilot.mostly_linear(state_size) or (steady and pilot.spreads(state_size))
     linear_start = options.linear_start and not linear and needs_start
-    wide = pilot.observations.shape[2] > _MOST_JOINT_COLUMNS
+    targets = pilot.states[..., list(task.rows)]
+    few = len(task.rows) <= _FEW_TARGETS
+    wide = pilot.observations.shape[2] > (_MOST_COLUMNS_FOR_FEW if few else _MOST_JOINT_COLUMNS)
     by_channel = shared and wide and not linear_start and objective is None
     recurrent = isinstance(estimator, Recurrent)
     # A summary remembers for ever, so it has no place in a window that the user has set.
@@ -68,7 +71,10 @@ def make_plan(
         focused=False,
         steady=steady or options.steady_tolerance is not None,
     )
-    past, ahead = _extent(options, pilot, task, estimator, summarised, steady, gaps.num_steps)
+    order = pilot.order(state_size)
+    past, ahead = _extent(
+        options, pilot, task, estimator, summarised, steady, gaps.num_steps, order
+    )
     if shared or summarised:
         design = design_with(window=past, observations_ahead=ahead)
         timing = Timing(design, gaps.num_steps, task.horizon, 0, centred=False)
@@ -89,15 +95,18 @@ def make_plan(
         settings = with_defaults(estimator, **_network_defaults(recurrent, task.lag != 0))
         has_gaps = bool(gaps.rate or not np.all(gaps.observed))
         alike = pilot.markov is not None and not (pilot.varies_in_time or linear_start or has_gaps)
+        # Where the linear start matters, a gap leaves a row far less certain than the others.
+        weighted = bool(gaps.rate and linear_start) or (not pilot.amortised and _far_tail(targets))
         blueprint = Blueprint(
-            objective or Points(task), settings, timing, linear_start,
+            objective or Points(task, weighted), settings, timing, linear_start,
             steady=steady or (alike and gaps.num_steps > 2 * timing.first_whole(0)),
             two_way=recurrent and task.lag is None,
             flags_gaps=has_gaps or (ahead > 0 and not pilot.varies_in_time),
         )  # fmt: skip
         channels = None
         if by_channel:
-            channels = fit_channels(pilot.states[..., list(task.rows)], pilot.observations)
+            channels = fit_channels(targets, pilot.observations)
+            reason += f"; y is wide, so each target gets {NUM_COLUMNS} columns and an index"
         fit = functools.partial(fit_network, blueprint, channels)
     else:
         fit = functools.partial(fit_regressions, estimator, task, timing, linear_start)
@@ -159,6 +168,7 @@ def _extent(
     summarised: bool,
     steady: bool,
     num_steps: int,
+    order: int,
 ) -> tuple[int, int]:
     """How many observations a step takes up to its own, and after it."""
     if (window := options.window) is not None:
@@ -174,8 +184,19 @@ def _extent(
     elif isinstance(estimator, Linear) and summarised:
         past = 1 if pilot.markov is not None else _WINDOW
         ahead = max(_MOST_AHEAD // pilot.observations.shape[2], 8)
+    if order >= _WINDOW:
+        past, ahead = max(past, order + 1), max(ahead, order)
     room = max((num_steps - task.horizon) // 2, 1) if steady else num_steps
     return min(past, room), min(ahead, room - 1) if task.lag is None else task.lag
+
+
+def _far_tail(targets: np.ndarray) -> bool:
+    """Whether some target's tail lies as far out as that of a lognormal law with a log sd of 1."""
+    pooled = targets[:512].reshape(-1, targets.shape[2])
+    least, low, median, high, most = np.quantile(pooled, [0.005, 0.25, 0.5, 0.75, 0.995], axis=0)
+    return bool(
+        np.any((np.maximum(most - median, median - least) > 8 * (high - low)) & (high > low))
+    )
 
 
 def _network_defaults(recurrent: bool, smooths: bool) -> dict[str, Any]:

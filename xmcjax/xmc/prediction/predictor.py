@@ -74,11 +74,7 @@ class Predictor(Fitted):
         self.scope.check_typical(values, member)
         arguments = self.goal, single, self.rule, values, member, unfitted, Devices.of(mesh)
         result = self._call(_predict, *arguments)
-        if is_concrete(result) and not np.isfinite(to_host(result)).all():
-            raise ValueError(
-                "Some predictions overflowed. Check that y is in the model's unit and holds no "
-                "stray value, or enable float64."
-            )
+        _check_finite(result)
         return result
 
     def to_frame(self, y: Any, *, model: Model | None = None) -> "pd.DataFrame":
@@ -115,7 +111,10 @@ class Predictor(Fitted):
             unfitted |= seen + self.goal.horizon >= self.most_steps
             if is_concrete(seen):
                 self._check_length(max(seen + self.goal.horizon + 1, self.rule.timing.num_steps))
-        return self._call(_update, self.goal, self.rule, state, values[0], unfitted)
+        state, result = self._call(_update, self.goal, self.rule, state, values[0], unfitted)
+        if is_concrete(result) and self.rule.timing.emitted(seen) >= 0 and not state.spoilt:
+            _check_finite(result)
+        return state, result
 
     def refine(
         self, key: Array, model: Model, draws: dict[str, Any], *, method: XMC | None = None
@@ -124,7 +123,8 @@ class Predictor(Fitted):
         if self.goal.target == "function":
             raise ValueError("A predictor does not keep its target's function. Fit it anew.")
         view = View(None if self.goal.target == "state" else self.goal.target)
-        retrain = functools.partial(train_network, Points(self.goal))
+        points = Points(self.goal, getattr(self.rule, "weighted", False))
+        retrain = functools.partial(train_network, points)
         rule, scope, report = refine(key, self, self.rule, model, draws, method, retrain, view)
         return self.replace(rule=rule, scope=scope, report=report)
 
@@ -187,6 +187,14 @@ class Predictor(Fitted):
             return list(labels.names)
         prefix = {"observation": "y", "function": "f"}.get(target)
         return [f"{prefix}{i}" if prefix else f"x{row}" for i, row in enumerate(rows)]
+
+
+def _check_finite(result: Array) -> None:
+    if is_concrete(result) and not np.isfinite(to_host(result)).all():
+        raise ValueError(
+            "Some predictions overflowed. Check that y is in the model's unit and holds no "
+            "stray value, or enable float64."
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -13,6 +13,8 @@ from jax import Array
 from xmcjax.core.arrays import float_dtype
 from xmcjax.core.checks import Shapes, check_count
 from xmcjax.core.frames import quantile_names
+from xmcjax.xmc.coding import Element
+from xmcjax.xmc.prediction.values import nearest_possible, within_bounds
 
 _MODE_LEVELS = tuple((i + 0.5) / 31 for i in range(31))
 
@@ -29,6 +31,7 @@ class Task:
     target: str  # "state", "observation" or "function"
     loss: str | None
     quantiles: tuple[float, ...]
+    values: tuple[Element, ...] = ()  # that each target can take, if any is bounded or discrete
 
     @property
     def levels(self) -> tuple[float | None, ...]:
@@ -50,28 +53,32 @@ class Task:
 
     def losses(self, errors: Array) -> Array:
         """From targets minus estimates `(levels, targets, ...)`, the mean of L over both axes."""
-        each = [
+        each = self.each_loss(errors)
+        return sum(each).mean(axis=0) / len(each) * (2 if self.levels == (0.5,) else 1)  # type: ignore[union-attr]
+
+    def each_loss(self, errors: Array) -> list[Array]:
+        return [
             error**2 if level is None else jnp.maximum(level * error, (level - 1) * error)
             for level, error in zip(self.levels, errors, strict=True)
         ]
-        return sum(each).mean(axis=0) / len(each) * (2 if self.levels == (0.5,) else 1)  # type: ignore[union-attr]
 
     def finish(self, estimates: Array) -> Array:
-        """From estimates `(levels, ...)` to `(columns, ...)`.
+        """From estimates `(levels, ..., targets)` to `(columns, ..., targets)`.
 
         Sorting keeps quantiles from crossing (Chernozhukov, Fernández-Val and Galichon, 2010).
         """
         means = int(self.loss == "squared")
-        levels, ordered = self.levels[means:], _sorted(estimates[means:])
+        levels = self.levels[means:]
+        ordered = nearest_possible(self.values, _sorted(estimates[means:]))
 
         def at(wanted: tuple[float, ...]) -> Array:
             return ordered[np.array([levels.index(level) for level in wanted], int)]
 
-        point = estimates[:means]
+        point = within_bounds(self.values, estimates[:means])
         if self.loss == "absolute":
             point = at((0.5,))
         elif self.loss == "mode":
-            point = _mode(at(_MODE_LEVELS))[None]
+            point = nearest_possible(self.values, _mode(at(_MODE_LEVELS)))[None]
         return jnp.concatenate([point, at(self.quantiles)])
 
 
@@ -145,7 +152,13 @@ def _target(shapes: Shapes, num_steps: int, target: Any) -> tuple[View, tuple, t
     if callable(target) or (isinstance(target, str) and target == "observation"):
         view = View(target)
         path = (jax.ShapeDtypeStruct((num_steps, *s.shape), s.dtype) for s in shapes)
-        shape = jax.eval_shape(view.extra, *path).shape[1:]
+        try:
+            shape = jax.eval_shape(view.extra, *path).shape[1:]
+        except (TypeError, ValueError, IndexError) as error:
+            raise TypeError(
+                f"target fails on a path of states of shape {(num_steps, *shapes.state.shape)}. "
+                "Write it with jax.numpy, and let it return one array."
+            ) from error
         return view, tuple(range(size, size + math.prod(shape))), shape
     chosen = np.asarray(target)
     if chosen.dtype.kind not in "iu" or chosen.ndim > 1 or not chosen.size:
