@@ -7,6 +7,7 @@ import json
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -38,6 +39,7 @@ def recipes():
         "predictor-forest": (xj.fit_predictor, forest, {"task": "smooth", "loss": "absolute"}),
         "predictor-scikit": (xj.fit_predictor, kinds.ScikitLearn(Ridge()), {}),
         "predictor-panel": (xj.fit_predictor, kinds.Neural(hidden=(3,)), {"model": PANEL}),
+        "predictor-variance": (xj.fit_predictor, recurrent, {"target": lambda x: jnp.exp(2 * x)}),
         "chains": (chains, None, {}),
         "likelihood": (xj.fit_likelihood, recurrent, {"prior": PRIOR}),
     }
