@@ -8,6 +8,22 @@ import numpy as np
 import xmcjax as xj
 
 
+class Regimes(xj.StateSpaceModel):
+    """A chain on 0, 1 and 2, observed with noise."""
+
+    moves: jax.Array
+    noise_sd: float
+
+    def initial(self):
+        return distrax.Categorical(probs=jnp.ones(3) / 3)
+
+    def transition(self, x, t):
+        return distrax.Categorical(probs=jnp.asarray(self.moves)[x])
+
+    def observation(self, x, t):
+        return distrax.Normal(1.0 * x, self.noise_sd)
+
+
 class Walk(xj.StateSpaceModel):
     """x[t + 1] = slopes[t] x[t] + noise, observed with noise; every variance is scale²."""
 

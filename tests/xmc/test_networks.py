@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import xmcjax as xj
-from tests.toys import assert_mean, without_densities
+from tests.toys import Regimes, assert_mean, without_densities
 from xmcjax.xmc import training
 
 KEY, DRAWS = jax.random.key(0), 5000
@@ -113,17 +113,7 @@ def test_one_recurrent_fit_serves_any_gaps_and_steps_beyond_its_own(tmp_path):
 
 
 MOVES = np.array([[0.8, 0.2, 0.0], [0.0, 0.6, 0.4], [0.3, 0.0, 0.7]])
-
-
-class Regimes(xj.StateSpaceModel):
-    def initial(self):
-        return distrax.Categorical(probs=jnp.ones(3) / 3)
-
-    def transition(self, x, t):
-        return distrax.Categorical(probs=jnp.asarray(MOVES)[x])
-
-    def observation(self, x, t):
-        return distrax.Normal(1.0 * x, 0.8)
+REGIMES = Regimes(MOVES, 0.8)
 
 
 def test_a_discrete_state_gets_a_mass_function():
@@ -131,14 +121,14 @@ def test_a_discrete_state_gets_a_mass_function():
     every = np.array(list(itertools.product(range(3), repeat=5)))
     joint = MOVES[every[:, :-1], every[:, 1:]].prod(axis=1) / 3
     joint *= np.prod(np.exp(-0.5 * ((y - every) / 0.8) ** 2) / (0.8 * np.sqrt(2 * np.pi)), axis=1)
-    sampler = xj.fit_sampler(KEY, Regimes(), y=y, method=xj.XMC(num_paths=30_000))
+    sampler = xj.fit_sampler(KEY, REGIMES, y=y, method=xj.XMC(num_paths=30_000))
     mass = np.exp(sampler.log_prob(every, y))
     assert mass.sum() == pytest.approx(1, abs=1e-4)
     assert np.abs(mass - joint / joint.sum()).sum() / 2 < 0.05
     paths = sampler.sample(KEY, y, num_draws=DRAWS)
     assert paths.states.dtype == np.int32
     assert_mean(paths.states, mass @ every)
-    assert_valid_weights(paths, Regimes(), y, np.log(joint.sum()), 0.9)
+    assert_valid_weights(paths, REGIMES, y, np.log(joint.sum()), 0.9)
 
 
 def test_the_plain_form_reaches_a_steady_state(monkeypatch):

@@ -38,7 +38,7 @@ def make_plan(options: XMC, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> P
         window = 1 if linear or recurrent else 3 if focused else 6
     else:
         window = 3 if focused else 4 if recurrent else 16
-    if (order := pilot.order(pilot.states[0, 0].size)) > window:
+    if options.window is None and (order := pilot.order(pilot.states[0, 0].size)) > window:
         window = order + 1
     window = min(options.window or window, num_steps)
     ahead = min(window, num_steps - 1)

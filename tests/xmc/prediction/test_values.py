@@ -1,26 +1,15 @@
 """Predictions of bounded and discrete targets are values that those can take."""
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import xmcjax as xj
+from tests.toys import Regimes
 from xmcjax.xmc.prediction.values import infer_values, nearest_possible, within_bounds
 
-KEY, MOVES = jax.random.key(0), 0.7 * np.eye(3) + 0.1
-
-
-class Regimes(xj.StateSpaceModel):
-    def initial(self):
-        return distrax.Categorical(probs=jnp.ones(3) / 3)
-
-    def transition(self, x, t):
-        return distrax.Categorical(probs=jnp.asarray(MOVES)[x])
-
-    def observation(self, x, t):
-        return distrax.Normal(1.0 * x, 0.3)
+KEY, REGIMES = jax.random.key(0), Regimes(0.7 * np.eye(3) + 0.1, 0.3)
 
 
 def test_each_kind_of_target_is_recognised():
@@ -45,9 +34,9 @@ def test_each_kind_of_target_is_recognised():
 
 def test_the_mode_and_quantiles_of_a_regime_are_regimes(tmp_path):
     method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=2000, window=1)
-    fitted = xj.fit_predictor(KEY, Regimes(), 2, loss="mode", quantiles=[0.1], method=method)
+    fitted = xj.fit_predictor(KEY, REGIMES, 2, loss="mode", quantiles=[0.1], method=method)
     xj.save(tmp_path / "fit", fitted)
-    states, y = xj.simulate(jax.random.key(1), Regimes(), 2, 1000)
+    states, y = xj.simulate(jax.random.key(1), REGIMES, 2, 1000)
     predictions = xj.load(tmp_path / "fit").predict(y)
     assert set(np.unique(predictions)) == {0, 1, 2}
     assert np.mean(predictions[:, 0] == states) > 0.85  # rounding y gives 0.94

@@ -50,7 +50,6 @@ def make_plan(
         raise ValueError("Linear has the same weights for all parameters. Use a network or trees.")
     needs_start = pilot.mostly_linear(state_size) or (steady and pilot.spreads(state_size))
     linear_start = options.linear_start and not linear and needs_start
-    targets = pilot.states[..., list(task.rows)]
     few = len(task.rows) <= _FEW_TARGETS
     wide = pilot.observations.shape[2] > (_MOST_COLUMNS_FOR_FEW if few else _MOST_JOINT_COLUMNS)
     by_channel = shared and wide and not linear_start and objective is None
@@ -71,9 +70,8 @@ def make_plan(
         focused=False,
         steady=steady or options.steady_tolerance is not None,
     )
-    order = pilot.order(state_size)
     past, ahead = _extent(
-        options, pilot, task, estimator, summarised, steady, gaps.num_steps, order
+        options, pilot, task, estimator, summarised, steady, gaps.num_steps, state_size
     )
     if shared or summarised:
         design = design_with(window=past, observations_ahead=ahead)
@@ -95,6 +93,7 @@ def make_plan(
         settings = with_defaults(estimator, **_network_defaults(recurrent, task.lag != 0))
         has_gaps = bool(gaps.rate or not np.all(gaps.observed))
         alike = pilot.markov is not None and not (pilot.varies_in_time or linear_start or has_gaps)
+        targets = pilot.states[..., list(task.rows)]
         # Where the linear start matters, a gap leaves a row far less certain than the others.
         weighted = bool(gaps.rate and linear_start) or (not pilot.amortised and _far_tail(targets))
         blueprint = Blueprint(
@@ -168,7 +167,7 @@ def _extent(
     summarised: bool,
     steady: bool,
     num_steps: int,
-    order: int,
+    state_size: int,
 ) -> tuple[int, int]:
     """How many observations a step takes up to its own, and after it."""
     if (window := options.window) is not None:
@@ -184,7 +183,7 @@ def _extent(
     elif isinstance(estimator, Linear) and summarised:
         past = 1 if pilot.markov is not None else _WINDOW
         ahead = max(_MOST_AHEAD // pilot.observations.shape[2], 8)
-    if order >= _WINDOW:
+    if (order := pilot.order(state_size)) >= _WINDOW:
         past, ahead = max(past, order + 1), max(ahead, order)
     room = max((num_steps - task.horizon) // 2, 1) if steady else num_steps
     return min(past, room), min(ahead, room - 1) if task.lag is None else task.lag
