@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from tests.compiling import assert_compiles_once
+from tests.compiling import assert_compiles_once, compilations
 from tests.lowering import off_cpu
 from xmcjax.learning import blocks
 from xmcjax.learning.blocks import Blocks
@@ -78,3 +78,11 @@ def test_a_second_fit_compiles_nothing(name, monkeypatch):
         return xj.fit_sampler(key, model, num_steps=2, method=METHODS[name])
 
     assert_compiles_once(fit, (0, 0.6), (1, 0.6), (2, 0.9))
+
+
+@pytest.mark.slow
+def test_a_fit_that_measures_its_error_compiles_the_simulation_of_paths_once():
+    with compilations() as names:
+        sampler = xj.fit_sampler(KEY, volatility(), num_steps=7, method=xj.XMC(effort=0.1))
+    assert sampler.report.error is not None
+    assert sum("simulate" in name for name in names) == 1

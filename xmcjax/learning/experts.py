@@ -5,22 +5,27 @@ Given the covariates, a mixture of normals is a mixture again. EM keeps the mean
 of its rows, and needs no gradient. Rows are whitened, with the covariates first.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
 from xmcjax.learning.mixture import LOG_ROOT_2PI, Mixture
+from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.records import Record
 
 BLOCKS = 8  # of rows. Each update reads one, and the last is held out until the fit is scored
+_CHUNK = 2048  # rows of a block that a CPU takes at once, so that they stay in its cache
+_LEAST_LOG = -50.0  # of a row's membership, since products of denormal numbers are slow
 _FLOOR = 2e-5  # of a component's variance in any direction
 _WIDE = 2.0  # the sd of one more component, which serves covariates that no row came near
 
@@ -97,8 +102,8 @@ def fit_experts(
     above = np.triu_indices(size)
     constant = ~jnp.any(rows != 0, axis=1)
 
-    def features(i: Any) -> Array:
-        v, seen = (jax.lax.dynamic_slice_in_dim(a, i * block, block, 1) for a in (rows, levels))
+    def features(i: Any, width: int = block) -> Array:
+        v, seen = (jax.lax.dynamic_slice_in_dim(a, i * width, width, 1) for a in (rows, levels))
         return jnp.concatenate([jnp.ones_like(v[:1]), v, v[above[0]] * v[above[1]], seen])
 
     def maximise(sums: Array) -> Experts:
@@ -124,21 +129,33 @@ def fit_experts(
             jnp.log(mass[:, 0]), means, unmix, jnp.log(shares / (mass + 0.1 / rows.shape[1]))
         )
 
-    def update(i: Array, sums: Array) -> Array:
-        # The last updates average over all rows, the held-out ones too.
-        last = i - num_updates
-        phi = features(jnp.where(last >= 0, last, i % (BLOCKS - 1)))
-        new = jax.nn.softmax(_log_joint(maximise(sums[0]), phi, size), axis=0) @ phi.T / block
-        rate = 1 / jnp.maximum(1, (i - 0.75 * num_updates) / 2)
-        return jnp.where(
-            last >= 0, sums.at[1].add(new / BLOCKS), sums.at[0].add(rate * (new - sums[0]))
-        )
+    def expect(experts: Experts, i: Array) -> Array:
+        weights, chunk = _log_joint_weights(experts), _chunk_size(block)
 
-    phi = features(0)
-    first = _seed(key, jnp.concatenate([rows[:, :block], 3 * levels[:, :block]]), count) @ phi.T
-    sums = jax.lax.fori_loop(0, num_updates + BLOCKS, update, jnp.stack([first, 0 * first]) / block)
-    both, phi = jax.vmap(maximise)(sums), features(BLOCKS - 1)
-    scored, final = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in (0, 1))
+        def add(j: Array, total: Array) -> Array:
+            phi = features(i * (block // chunk) + j, chunk)
+            logs = weights @ phi
+            odds = jnp.exp(jnp.maximum(logs - logs.max(axis=0, keepdims=True), _LEAST_LOG))
+            return total + odds @ (phi / odds.sum(axis=0, keepdims=True)).T
+
+        return jax.lax.fori_loop(0, block // chunk, add, jnp.zeros_like(weights)) / block
+
+    def update(i: Array, carry: tuple) -> tuple:
+        # The last updates average over all rows, the held-out ones too. One more turns that
+        # average into experts, so that `maximise` is compiled once.
+        (sums, _, previous), last = carry, i - num_updates
+        experts = maximise(jnp.where(last < BLOCKS, sums[0], sums[1]))
+        new = expect(experts, jnp.where(last >= 0, last % BLOCKS, i % (BLOCKS - 1)))
+        rate = 1 / jnp.maximum(1, (i - 0.75 * num_updates) / 2)
+        moved = sums.at[0].add(rate * (new - sums[0]))
+        return jnp.where(last >= 0, sums.at[1].add(new / BLOCKS), moved), previous, experts
+
+    points = jnp.concatenate([rows[:, :block], 3 * levels[:, :block]])
+    first = _seed(key, points, count) @ features(0).T / block
+    empty = optax.tree.zeros_like(jax.eval_shape(maximise, first))
+    _, scored, final = jax.lax.fori_loop(
+        0, num_updates + BLOCKS + 1, update, (jnp.stack([first, 0 * first]), empty, empty)
+    )
     shares = jnp.log(levels.mean(axis=1) + 1e-12)
     scored, final = (_with_wide(part, shares, constant, rows.shape[1]) for part in (scored, final))
     held, p = rows[:, -block:], num_covariates
@@ -147,19 +164,25 @@ def fit_experts(
     gates = scored.log_weights + jnp.log(jnp.diagonal(marginal.unmix, 0, 1, 2)).sum(axis=1)
     given = logsumexp(gates[:, None] - jnp.sum(errors**2, axis=1) / 2, axis=0) - p * LOG_ROOT_2PI
     plain = shares @ levels[:, -block:] - jnp.sum(held[p:] ** 2 / 2 + LOG_ROOT_2PI, axis=0)
-    gains = logsumexp(_log_joint(scored, phi, size), axis=0) - given - plain
+    gains = logsumexp(_log_joint_weights(scored) @ features(BLOCKS - 1), axis=0) - given - plain
     return Trial(final, gains.mean(), jnp.clip(gains, -5, 5).std() / block**0.5)
 
 
-def _log_joint(experts: Experts, phi: Array, size: int) -> Array:
-    """Of each component and row. It is linear in the rows' features, so one product gives all."""
+def _chunk_size(block: int) -> int:
+    chunk = math.gcd(block, _CHUNK)
+    return chunk if devices.on_cpu() and block > _CHUNK and chunk >= _CHUNK // 4 else block
+
+
+def _log_joint_weights(experts: Experts) -> Array:
+    """A component's log density is linear in a row's features, so one product gives all."""
+    size = experts.means.shape[1]
     above = np.triu_indices(size)
     precision = experts.unmix.swapaxes(1, 2) @ experts.unmix
     linear = jnp.einsum("kij,kj->ki", precision, experts.means)
     log_root = jnp.log(jnp.diagonal(experts.unmix, 0, 1, 2)).sum(axis=1) - size * LOG_ROOT_2PI
     offset = experts.log_weights + log_root - jnp.sum(linear * experts.means, axis=1) / 2
     quadratic = -precision[:, *above] / (1 + (above[0] == above[1]))[None]
-    return jnp.concatenate([offset[:, None], linear, quadratic, experts.level_logs], axis=1) @ phi
+    return jnp.concatenate([offset[:, None], linear, quadratic, experts.level_logs], axis=1)
 
 
 def _seed(key: Array, points: Array, count: int) -> Array:

@@ -21,6 +21,7 @@ from xmcjax.plot.training import plot_ranks
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.records import Record
 from xmcjax.xmc import defaults
+from xmcjax.xmc.choice.pilot import run_pilot
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.sampling.fitting import fit_sampler
 from xmcjax.xmc.sampling.reference import fresh_paths
@@ -220,7 +221,9 @@ def _ranked(
 def _fresh_states(key: Array, model: StateSpaceModel, sampler: Sampler, count: int) -> Any:
     assert sampler.focus_on is not None
     coding = sampler.conditionals.design.coding
-    paths = fresh_paths(key, model, sampler.focus_on, coding, Options()).sample.paths
+    pilot_key, key = jax.random.split(key)
+    pilot = run_pilot(pilot_key, model, len(sampler.focus_on))
+    paths = fresh_paths(key, pilot, sampler.focus_on, coding, Options()).sample.paths
     return paths[..., np.arange(count) * paths.shape[2] // count]
 
 

@@ -9,16 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from xmcjax.core.density import laws_lacking
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.model import Model
-from xmcjax.core.simulate import simulate_paths
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.xmc.choice.pilot import Pilot
+from xmcjax.xmc.choice.pilot import Pilot, run_pilot
 from xmcjax.xmc.choice.sampler import make_plan, plan_near, plan_tables
 from xmcjax.xmc.estimators.experts import Found
 from xmcjax.xmc.estimators.tabulation import UnresolvedError
@@ -115,11 +113,10 @@ def _error(key: Array, inputs: Inputs, pilot: Pilot, sampler: Sampler) -> float 
         return math.sqrt(2 * (design.num_covariates + 1) / report.num_paths)
     if not inputs.options.measure_error or pilot.markov is None or not sampler.covers(inputs.model):
         return None
+    if pilot.amortised:  # its paths have parameters and units of their own
+        pilot_key, key = jax.random.split(key)
+        pilot = run_pilot(pilot_key, inputs.model, inputs.gaps.num_steps)
     if inputs.y is not None:
-        return measure_error(key, pilot.markov, sampler, inputs.y, inputs.options, "y")
-    series_key, key = jax.random.split(key)
-    y = np.asarray(
-        simulate_paths(series_key, inputs.model, inputs.gaps.num_steps, 1)[1], float_dtype()
-    )
-    y = y.reshape(inputs.gaps.observed.shape)
-    return measure_error(key, pilot.markov, sampler, y, inputs.options, "a simulated series")
+        return measure_error(key, pilot, sampler, inputs.y, inputs.options, "y")
+    y = pilot.observations[-1].astype(float_dtype())
+    return measure_error(key, pilot, sampler, y, inputs.options, "a simulated series")

@@ -11,9 +11,9 @@ from xmcjax.core.columns import as_columns
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import observation_spec
-from xmcjax.core.simulate import simulate_paths
 from xmcjax.learning.coding import Coding
 from xmcjax.xmc import defaults
+from xmcjax.xmc.choice.pilot import Pilot
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.sampling.sampler import Sampler
 from xmcjax.xmc.simulation.near.laws import Laws
@@ -21,11 +21,10 @@ from xmcjax.xmc.simulation.near.paths import Near, paths_near
 from xmcjax.xmc.simulation.near.sample import default_effort, distance
 
 
-def fresh_paths(
-    key: Array, model: StateSpaceModel, y: np.ndarray, coding: Coding, options: Options
-) -> Near:
-    """Paths near `y` `(T, series)`, good enough to judge a sampler by."""
-    own_key, law_key, near_key = jax.random.split(key, 3)
+def fresh_paths(key: Array, pilot: Pilot, y: np.ndarray, coding: Coding, options: Options) -> Near:
+    """Paths of the pilot's model near `y` `(T, series)`, good enough to judge a sampler by."""
+    (law_key, near_key), model = jax.random.split(key), pilot.model
+    assert isinstance(model, StateSpaceModel)
     full = default_effort(len(y) * len(coding.elements), max(options.memory_budget, 2e8))
     operations, num_paths = (
         full.operations * defaults.REFERENCE_SHARE * options.effort,
@@ -35,24 +34,17 @@ def fresh_paths(
         full, target=defaults.REFERENCE_ERROR, operations=operations, num_paths=num_paths
     )
     series = jnp.asarray(y).reshape(len(y), *observation_spec(model, len(y)).shape)
-    states = np.asarray(simulate_paths(own_key, model, len(y), 256)[0])
-    states = states[np.isfinite(states).reshape(len(states), -1).all(axis=1)]
-    laws = Laws(law_key, model, series, states, options.use_densities)
+    laws = Laws(law_key, model, series, pilot.states[:256], options.use_densities)
     return paths_near(near_key, laws, coding, effort)
 
 
 def measure_error(
-    key: Array,
-    model: StateSpaceModel,
-    sampler: Sampler,
-    y: np.ndarray,
-    options: Options,
-    where: str,
+    key: Array, pilot: Pilot, sampler: Sampler, y: np.ndarray, options: Options, where: str
 ) -> float | None:
     """On `y`, which is called `where` in the warning. None where there is no reference."""
     (near_key, draw_key), scope = jax.random.split(key), sampler.scope
     try:
-        near = fresh_paths(near_key, model, y, sampler.conditionals.design.coding, options)
+        near = fresh_paths(near_key, pilot, y, sampler.conditionals.design.coding, options)
     except UnsupportedModelError:
         return None
     theta = scope.theta(scope.values(None))
