@@ -150,7 +150,8 @@ def test_frames_and_plots_name_the_pieces(regressors, names):
     pieces = ["level", "slope", "seasonal"]
     assert list(frame.columns.unique(0)) == [*pieces, "seasonal lag 1", *names]
     assert frame[names[0], "mean"].tolist() == frame["x4", "mean"].tolist() == [4, 4, 4]
-    assert frame["x1"].equals(frame["slope"])
+    assert "x1" in frame and frame["x1"].equals(frame["slope"]) and frame.x1.equals(frame["slope"])
+    assert frame.tail(2).xs("mean", axis=1, level=1)["x2"].tolist() == [2, 2]
     assert [ax.get_ylabel() for ax in paths.plot()] == [*pieces, *names]
     assert paths.plot("x2").get_ylabel() == "seasonal"
     plt.close("all")
