@@ -34,6 +34,7 @@ plugins:
               returns_named_value: false
               warn_missing_types: false
               warn_unknown_params: false  # "a, b: ..." describes two; a test checks the names
+            extensions: [docs/shared_entries.py]
             heading_level: 3
             show_bases: false
             show_labels: false

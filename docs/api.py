@@ -5,6 +5,7 @@ The public names and members are those that tests/test_public_names.py pins.
 
 import inspect
 import json
+import logging
 import re
 import runpy
 import textwrap
@@ -19,6 +20,7 @@ PUBLIC = runpy.run_path(str(DOCS.parent / "tests" / "test_public_names.py"))
 EXPORTS = dict(PUBLIC["exports"]())
 _FIRST_CELL = re.compile(r"^\| `.*? \|", re.M)
 _NAME = re.compile(r"`([\w.]+)[^`]*`")
+_MISREAD = re.compile(r">\w+,</\w+></code></b>|.{0,40}`.{0,40}")
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -42,6 +44,12 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
 
     linked = _FIRST_CELL.sub(lambda cell: _NAME.sub(link, cell[0]), markdown)
     return f"{linked}\nThe objects that these calls return are under [Results](api/results.md).\n"
+
+
+def on_page_content(html: str, page: Any, **_: Any) -> None:
+    """Fail the build where part of a docstring was taken for a type."""
+    if "/api/" in page.file.src_uri and (found := _MISREAD.search(html)):
+        logging.getLogger("mkdocs").warning("A docstring was misread, at %s", found[0])
 
 
 def sections() -> Iterator[tuple[str, list[str]]]:

@@ -116,7 +116,7 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
         parallel: run the recursions in logarithmic depth, for long series on an accelerator.
 
     Returns:
-        The `mean` and `cov` of each `x[t]` given `y[: t + 1]`, and the `log_likelihood`.
+        The `mean` and `cov` of each `x[t]` given y up to step t, and the `log_likelihood`.
     """
     model, y, labels = _prepare(model, y)
     result, padded = _run(_filter, model, y, parallel)
