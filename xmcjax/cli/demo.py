@@ -17,6 +17,7 @@ from xmcjax.core.model import Model
 from xmcjax.runtime.atomic import check_writable, replacing
 
 _STEPS, _REACH = 40, 25  # of the flow, and the largest reading that its plot shows
+_PATHS = 2**15  # a quarter of the default's: ample for a picture, and sooner done
 
 
 class Convection(xj.StateSpaceModel):
@@ -55,7 +56,8 @@ def run(options: Namespace) -> None:
 def _convection(key: Array, seen: Any, unseen: Any) -> None:
     simulation_key, key = jax.random.split(key)
     truth, y = (np.asarray(part[0]) for part in xj.simulate(simulation_key, Convection(), _STEPS))
-    paths = _smooth(key, "A chaotic flow, from its simulators alone", Convection(), y, 1000)
+    title = "A chaotic flow, from its simulators alone"
+    paths = _smooth(key, title, Convection(), y, 1000, num_paths=_PATHS)
     low, high = paths.quantile([0.1, 0.9])
     print(f"  the 80% bands hold {np.mean((low < truth) & (truth < high)):.0%} of the truth\n")
     for ax, element in (seen, 0), (unseen, 2):
@@ -86,9 +88,11 @@ def _nile(key: Array, ax: Any) -> None:
     ax.set(title="The level of the Nile, where the answer is known", ylabel="flow (10⁸ m³)")
 
 
-def _smooth(key: Array, title: str, model: Model, y: Any, num_draws: int) -> xj.Paths:
+def _smooth(
+    key: Array, title: str, model: Model, y: Any, num_draws: int, **options: Any
+) -> xj.Paths:
     print(f"{title}: {len(y)} steps", flush=True)
     fit_key, draw_key = jax.random.split(key)
-    sampler = xj.fit_sampler(fit_key, model, y=y, method=xj.XMC(progress=True))
+    sampler = xj.fit_sampler(fit_key, model, y=y, method=xj.XMC(progress=True, **options))
     print(sampler.report)
     return sampler.sample(draw_key, y, num_draws=num_draws)
