@@ -15,6 +15,7 @@ from numpyro.distributions.transforms import AffineTransform, PowerTransform
 
 import xmcjax as xj
 from benchmarks import common
+from benchmarks.mcmc_exact import posterior_means
 from benchmarks.mcmc_nuts import run_nuts
 from xmcjax.inference.mcmc.convergence import bulk_ess, mean_error
 
@@ -137,37 +138,29 @@ def pound_dollar(quick):
         name: {field: np.hstack([draws[field] for draws, _ in runs]) for field in PRIOR}
         for name, (runs, _, _) in found.items()
     }
-    return print_means(joined) + print_speeds(found)
+    return print_means(joined, posterior_means(y, 0.2 if quick else 1)) + print_speeds(found)
 
 
 def by_chain(posterior):
     return {field: posterior.by_chain(a).astype(float) for field, a in posterior.params.items()}
 
 
-def print_means(runs):
-    def shown(draws):
-        return draws["phi"], draws["sigma"], np.exp(draws["mu"] / 2)
-
-    rows, peer = (
-        [{"": "Kim, Shephard and Chib (1998)", **PUBLISHED}],
-        shown(next(iter(runs.values()))),
-    )
+def print_means(runs, exact):
+    rows = [
+        {"": "Kim, Shephard and Chib (1998)", **PUBLISHED},
+        {"": "quadrature"} | {name: f"{m:.4f}" for name, m in zip(PUBLISHED, exact, strict=True)},
+    ]
+    gaps = {}
     for name, draws in runs.items():
-        cells = [f"{a.mean():.4f} ({mean_error(a):.4f})" for a in shown(draws)]
-        gap = max(
-            abs(a.mean() - b.mean()) / np.hypot(mean_error(a), mean_error(b))
-            for a, b in zip(shown(draws), peer, strict=True)
+        shown = draws["phi"], draws["sigma"], np.exp(draws["mu"] / 2)
+        cells = [f"{a.mean():.4f} ({mean_error(a):.4f})" for a in shown]
+        gaps[name] = max(
+            abs(a.mean() - m) / mean_error(a) for a, m in zip(shown, exact, strict=True)
         )
-        rows.append(
-            {
-                "": name,
-                **dict(zip(PUBLISHED, cells, strict=True)),
-                "largest gap to NUTS, in errors": f"{gap:.1f}" if gap else "",
-            }
-        )
+        rows.append({"": name} | dict(zip(PUBLISHED, cells, strict=True)))
+        rows[-1]["largest gap to quadrature, in errors"] = f"{gaps[name]:.1f}"
     common.print_table(rows, name="mcmc-means")
-    far = [row[""] for row in rows[2:] if float(row["largest gap to NUTS, in errors"]) > 4]
-    return [f"{name} disagrees with NUTS" for name in far]
+    return [f"{name} misses the exact means" for name in [*gaps][1:] if gaps[name] > 4]
 
 
 def print_speeds(found):
