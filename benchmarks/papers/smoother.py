@@ -72,12 +72,14 @@ def losses(quick):
     """Table 2: both estimators tuned, with and without a steady state; and then the default."""
     tuned = {"window": None, "tuning_trials": TRIALS}
     forest = tuned | FOREST | {"num_paths": FOREST_PATHS}
+    larger = forest | {"num_paths": 5 * FOREST_PATHS}
     fits = {
         "MDN, each step": (plain(**tuned), "−0.419"),
         # Tuning keeps these settings but for the last step's window, and is long to repeat.
         "MDN, steady": (plain(steady_tolerance=0.0), "−0.423, 199"),
         "forest, each step": (plain(**forest), "0.026"),
         "forest, steady": (plain(**forest, steady_tolerance=0.0), "0.026, 191"),
+        "forest, steady, more paths": (plain(**larger, steady_tolerance=0.0), "0.026, 191"),
     }
     fits["the default, for any series"] = xj.XMC(use_densities=False, measure_error=False), ""
     if quick:
