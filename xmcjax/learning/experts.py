@@ -18,13 +18,13 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
 from xmcjax.learning.mixture import LOG_ROOT_2PI, Mixture
-from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.records import Record
 
 BLOCKS = 8  # of rows. Each update reads one, and the last is held out until the fit is scored
-_CHUNK = 2048  # rows of a block that a CPU takes at once, so that they stay in its cache
+_CHUNK = 2048  # rows of a block that are taken at once, so that they stay in a cache
+_EARLY_ROWS = 4096  # enough for an update whose noise the later ones average away
 _LEAST_LOG = -50.0  # of a row's membership, since products of denormal numbers are slow
 _FLOOR = 2e-5  # of a component's variance in any direction
 _WIDE = 2.0  # the sd of one more component, which serves covariates that no row came near
@@ -99,7 +99,8 @@ def fit_experts(
     It is the stepwise EM of Cappé and Moulines (2009), from the seeds of k-means++.
     """
     size, block = len(rows), rows.shape[1] // BLOCKS
-    above = np.triu_indices(size)
+    above, chunk = np.triu_indices(size), _chunk_size(block)
+    whole, few = block // chunk, max(1, min(block, _EARLY_ROWS) // chunk)
     constant = ~jnp.any(rows != 0, axis=1)
 
     def features(i: Any, width: int = block) -> Array:
@@ -129,24 +130,26 @@ def fit_experts(
             jnp.log(mass[:, 0]), means, unmix, jnp.log(shares / (mass + 0.1 / rows.shape[1]))
         )
 
-    def expect(experts: Experts, i: Array) -> Array:
-        weights, chunk = _log_joint_weights(experts), _chunk_size(block)
+    def expect(experts: Experts, start: Array, num_chunks: Array) -> Array:
+        weights = _log_joint_weights(experts)
 
         def add(j: Array, total: Array) -> Array:
-            phi = features(i * (block // chunk) + j, chunk)
+            phi = features(start + j, chunk)
             logs = weights @ phi
             odds = jnp.exp(jnp.maximum(logs - logs.max(axis=0, keepdims=True), _LEAST_LOG))
             return total + odds @ (phi / odds.sum(axis=0, keepdims=True)).T
 
-        return jax.lax.fori_loop(0, block // chunk, add, jnp.zeros_like(weights)) / block
+        return jax.lax.fori_loop(0, num_chunks, add, jnp.zeros_like(weights)) / (num_chunks * chunk)
 
     def update(i: Array, carry: tuple) -> tuple:
         # The last updates average over all rows, the held-out ones too. One more turns that
         # average into experts, so that `maximise` is compiled once.
         (sums, _, previous), last = carry, i - num_updates
         experts = maximise(jnp.where(last < BLOCKS, sums[0], sums[1]))
-        new = expect(experts, jnp.where(last >= 0, last % BLOCKS, i % (BLOCKS - 1)))
-        rate = 1 / jnp.maximum(1, (i - 0.75 * num_updates) / 2)
+        settled = i - 0.75 * num_updates
+        num_chunks, rate = jnp.where(settled < 0, few, whole), 1 / jnp.maximum(1, settled / 2)
+        turn = jnp.where(last >= 0, last % BLOCKS, i % ((BLOCKS - 1) * whole // num_chunks))
+        new = expect(experts, turn * num_chunks, num_chunks)
         moved = sums.at[0].add(rate * (new - sums[0]))
         return jnp.where(last >= 0, sums.at[1].add(new / BLOCKS), moved), previous, experts
 
@@ -170,7 +173,7 @@ def fit_experts(
 
 def _chunk_size(block: int) -> int:
     chunk = math.gcd(block, _CHUNK)
-    return chunk if devices.on_cpu() and block > _CHUNK and chunk >= _CHUNK // 4 else block
+    return chunk if block > _CHUNK and chunk >= _CHUNK // 4 else block
 
 
 def _log_joint_weights(experts: Experts) -> Array:
