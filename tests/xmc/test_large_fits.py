@@ -45,7 +45,8 @@ def test_an_interrupted_fit_resumes_to_the_same_result(name, tmp_path, monkeypat
     keep, kept = Checkpoint.keep, []
 
     def fit(key=KEY, checkpoint=tmp_path / "checkpoint"):
-        method = xj.XMC(checkpoint=checkpoint, **options)
+        # These fits are too small to be accurate, and the error's reference is not checkpointed.
+        method = xj.XMC(checkpoint=checkpoint, measure_error=False, **options)
         return xj.fit_sampler(key, model, num_steps=3, method=method).conditionals
 
     def counting(self, name, tree):
