@@ -12,6 +12,7 @@ import pytest
 import xmcjax as xj
 from tests.toys import MEAN, Walk, Y, assert_mean
 from xmcjax.xmc.checkpoint import Checkpoint
+from xmcjax.xmc.sampling import reference
 from xmcjax.xmc.training.problem import Problem
 
 pytestmark = pytest.mark.slow
@@ -108,6 +109,22 @@ def test_more_paths_mean_more_chunks_not_larger_ones(monkeypatch):
     sampler = xj.fit_sampler(KEY, Walk(), num_steps=3, method=method)
     assert sum(sizes) == sampler.report.num_paths >= 200_000 and max(sizes) < 3000
     assert_mean(sampler.sample(KEY, Y, num_draws=200_000).states, MEAN, 200_000, 10)
+
+
+@pytest.mark.filterwarnings("ignore:On a simulated series")
+def test_the_paths_that_measure_a_long_fits_error_keep_to_the_budget(monkeypatch):
+    sizes, distance, budget = [], reference.distance, 2e8
+
+    def recording(*paths):
+        sizes.extend(part.nbytes for part in paths)
+        return distance(*paths)
+
+    monkeypatch.setattr(reference, "distance", recording)
+    untrained = xj.estimators.Recurrent(memory_size=2, hidden=(2,), num_updates=20)
+    method = xj.XMC(estimator=untrained, steady_after=8, memory_budget=budget)
+    sampler = xj.fit_sampler(KEY, VOLATILITY, num_steps=10_000, method=method)
+    assert len(sizes) == 2 and max(sizes) < 1.05 * budget / 8
+    assert sampler.report.error > 0.25  # so few paths still show it
 
 
 def test_what_cannot_fit_is_refused_with_its_size():

@@ -121,6 +121,7 @@ TUNING_STEPS, CONFIRMING_STEPS = 6, 32
 
 MOST_ERROR = 0.25  # beyond which a mean is visibly off within its own band
 REFERENCE_ERROR, REFERENCE_SHARE = 0.05, 0.25  # enough to tell that, and its share of the work
+REFERENCE_PATHS = 256, 4096  # as the memory allows; the fewest still tell that error
 FARTHEST_Y = 2.5  # times the range of the values of y that paths near it simulate
 FOCUS_FARTHEST = 6.0  # sds between y and the focused paths, where a network extrapolates
 RANGE_MARGINS = 0.1, 0.1, 0.25  # of the simulated range of three statistics; a maximum strays most

@@ -18,21 +18,29 @@ from xmcjax.xmc.options import Options
 from xmcjax.xmc.sampling.sampler import Sampler
 from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import Near, paths_near
-from xmcjax.xmc.simulation.near.sample import default_effort, distance
+from xmcjax.xmc.simulation.near.sample import default_effort, distance, room_for_paths
+
+
+def _budget(options: Options) -> float:
+    return max(options.memory_budget, 2e8)  # with less, the particles are too few to judge by
+
+
+def _most_paths(path_size: int, options: Options) -> int:
+    return int(np.clip(room_for_paths(path_size, _budget(options)), *defaults.REFERENCE_PATHS))
 
 
 def fresh_paths(key: Array, pilot: Pilot, y: np.ndarray, coding: Coding, options: Options) -> Near:
     """Paths of the pilot's model near `y` `(T, series)`, good enough to judge a sampler by."""
     (law_key, near_key), model = jax.random.split(key), pilot.model
     assert isinstance(model, StateSpaceModel)
-    full = default_effort(len(y) * len(coding.elements), max(options.memory_budget, 2e8))
-    operations, num_paths = (
-        full.operations * defaults.REFERENCE_SHARE * options.effort,
-        min(full.num_paths, 4096),
-    )
-    effort = dataclasses.replace(
-        full, target=defaults.REFERENCE_ERROR, operations=operations, num_paths=num_paths
-    )
+    path_size = len(y) * len(coding.elements)
+    full = default_effort(path_size, _budget(options))
+    operations = full.operations * defaults.REFERENCE_SHARE * options.effort
+    num_paths = min(full.num_paths, _most_paths(path_size, options))
+    # Chains keep more paths than such a budget holds, so they run only if nothing else can judge.
+    cramped = num_paths < defaults.KEPT_PATHS[0]
+    target = defaults.MOST_ERROR / 2 if cramped else defaults.REFERENCE_ERROR
+    effort = dataclasses.replace(full, target=target, operations=operations, num_paths=num_paths)
     series = jnp.asarray(y).reshape(len(y), *observation_spec(model, len(y)).shape)
     laws = Laws(law_key, model, series, pilot.states[:256], options.use_densities)
     return paths_near(near_key, laws, coding, effort)
@@ -48,7 +56,8 @@ def measure_error(
     except UnsupportedModelError:
         return None
     theta = scope.theta(scope.values(None))
-    drawn = sampler.conditionals.draw(draw_key, jnp.asarray(y), defaults.CHECKED_DRAWS, theta)[0]
+    count = min(defaults.CHECKED_DRAWS, _most_paths(near.sample.paths[..., 0].size, options))
+    drawn = sampler.conditionals.draw(draw_key, jnp.asarray(y), count, theta)[0]
     apart = distance(np.asarray(as_columns(drawn)), near.sample.paths)
     error = float(np.sqrt(max(apart.mean**2 - near.error**2, (apart.mean / 2) ** 2, 1e-4)))
     if near.error > max(defaults.MOST_ERROR / 2, apart.mean / 2):

@@ -74,6 +74,11 @@ def distance(paths: np.ndarray, reference: np.ndarray) -> Distance:
 
 def default_effort(path_size: int, memory_budget: float) -> Effort:
     """For paths of so many numbers."""
-    numbers = min(defaults.KEPT_NUMBERS, memory_budget / 8 / float_dtype().itemsize)
-    num_paths = 2 ** int(np.log2(np.clip(numbers / path_size, *defaults.KEPT_PATHS)))
+    wanted = min(defaults.KEPT_NUMBERS / path_size, room_for_paths(path_size, memory_budget))
+    num_paths = 2 ** int(np.log2(np.clip(wanted, *defaults.KEPT_PATHS)))
     return Effort(defaults.TARGET_ERROR, defaults.OPERATIONS, num_paths, memory_budget * 0.6)
+
+
+def room_for_paths(path_size: int, memory_budget: float) -> float:
+    """How many the budget holds, with the copies that comparing them takes."""
+    return memory_budget / 8 / float_dtype().itemsize / path_size
