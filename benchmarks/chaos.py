@@ -20,7 +20,7 @@ from flax import struct
 import xmcjax as xj
 from benchmarks import common, peers
 from benchmarks.workloads import lorenz
-from xmcjax.comparing import timed
+from xmcjax.tasks.comparing import timed
 
 
 @dataclasses.dataclass(frozen=True)

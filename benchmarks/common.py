@@ -18,7 +18,7 @@ import pandas as pd
 
 import xmcjax as xj
 from benchmarks import records
-from xmcjax.comparing import timed
+from xmcjax.tasks.comparing import timed
 
 # The estimates that Moussa (2024) takes for Bitcoin's returns.
 BITCOIN_MODEL = xj.models.StableSV(alpha=1.677, beta=-0.061, mu=1.910, phi=0.994, sigma=0.165)

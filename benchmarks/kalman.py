@@ -16,7 +16,7 @@ import statsmodels.api as sm
 import xmcjax as xj
 from benchmarks import common, kalman_models
 from benchmarks.common import data_file, median_seconds, print_table, timed
-from xmcjax.kalman.factors.layout import REPRESENTATIONS
+from xmcjax.methods.kalman.factors.layout import REPRESENTATIONS
 
 KEY = jax.random.key(0)
 

@@ -17,7 +17,7 @@ import xmcjax as xj
 from benchmarks import common
 from benchmarks.mcmc_exact import posterior_means
 from benchmarks.mcmc_nuts import run_nuts
-from xmcjax.inference.mcmc.convergence import bulk_ess, mean_error
+from xmcjax.parameters.mcmc.convergence import bulk_ess, mean_error
 
 # Kim, Shephard and Chib (1998): their priors, and their posterior means on pound/dollar.
 PRIOR = {

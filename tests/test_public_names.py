@@ -17,18 +17,18 @@ from xmcjax.xmc.functions.conditionals import Steps
 ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.txt")
 # Results that users get, but do not construct. Their methods and fields are promised too.
 RESULTS = (
-    "comparing.Comparison core.summary.Summary inference.bootstrap.Bootstrap "
-    "inference.results.Estimate inference.mcmc.posterior.Posterior kalman.moments.Filtered "
-    "kalman.moments.Smoothed kalman.moments.Forecast grid.marginals.GridMarginals "
-    "switching.results.SmoothedRegimes kalman.spdk.method.Approximation "
-    "particle.marginals.ParticleMarginals "
-    "xmc.sampling.calibration.Calibration xmc.likelihood.likelihood.Likelihood "
-    "xmc.report.Report switching.results.RegimeMoments inference.mcmc.joint.JointKernel "
-    "inference.mcmc.joint.JointState inference.mcmc.joint.JointInfo "
-    "inference.mcmc.path.PathKernel inference.mcmc.moves.base.PathInfo "
-    "inference.profiles.result.Profile studying.Study predictive.results.Forecast "
-    "predictive.results.Imputation predictive.residuals.Residuals "
-    "ensemble.method.EnsembleMarginals"
+    "tasks.comparing.Comparison core.summary.Summary parameters.bootstrap.Bootstrap "
+    "parameters.results.Estimate parameters.mcmc.posterior.Posterior methods.kalman.moments.Filtered "
+    "methods.kalman.moments.Smoothed methods.kalman.moments.Forecast methods.grid.marginals.GridMarginals "
+    "methods.switching.results.SmoothedRegimes methods.spdk.method.Approximation "
+    "methods.particle.marginals.ParticleMarginals "
+    "tasks.calibration.Calibration xmc.likelihood.likelihood.Likelihood "
+    "xmc.report.Report methods.switching.results.RegimeMoments parameters.mcmc.joint.JointKernel "
+    "parameters.mcmc.joint.JointState parameters.mcmc.joint.JointInfo "
+    "parameters.mcmc.path.PathKernel methods.path_move.PathInfo "
+    "parameters.profiles.result.Profile tasks.studying.Study tasks.results.Forecast "
+    "tasks.results.Imputation tasks.residuals.Residuals "
+    "methods.ensemble.method.EnsembleMarginals"
 )
 # Their fields are what they are made of, and may change.
 FITS = ("Sampler", "Predictor", "Likelihood", "JointKernel", "PathKernel")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from xmcjax.grid.method import scoring_smoother
+from xmcjax.methods.grid.method import scoring_smoother
 
 pytestmark = pytest.mark.slow
 

@@ -18,8 +18,8 @@ import xmcjax as xj
 from benchmarks import common, peers
 from benchmarks.epidemics import models
 from benchmarks.epidemics.estimation import maxima, race
-from xmcjax.comparing import timed
 from xmcjax.core.paths import flattened
+from xmcjax.tasks.comparing import timed
 
 PUBLISHED = {
     "consett": -104.27,

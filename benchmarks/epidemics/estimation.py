@@ -9,7 +9,7 @@ import xmcjax as xj
 from benchmarks import common, peers
 from benchmarks.epidemics import models
 from xmcjax.core.series import check_inputs
-from xmcjax.inference.iterated.swarm import search
+from xmcjax.parameters.iterated.swarm import search
 
 CONSETT_BOX = {"beta": (2.0, 12.0), "rho": (0.02, 0.3), "eta": (0.2, 0.9)}
 DHAKA_FREE = ["gamma", "epsilon", "m", "sigma", "tau", "trend", "b", "w"]

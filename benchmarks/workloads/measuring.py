@@ -9,7 +9,7 @@ import numpy as np
 import xmcjax as xj
 from benchmarks import common, records
 from benchmarks.workloads.case import hide
-from xmcjax.comparing import timed
+from xmcjax.tasks.comparing import timed
 
 NUM_DRAWS, NUM_PARTICLES = 4000, 20_000
 

@@ -9,9 +9,9 @@ import pytest
 import xmcjax as xj
 from tests.toys import condition
 from xmcjax.core.series import check_inputs
-from xmcjax.ensemble import linear
-from xmcjax.ensemble.limits import Limits
-from xmcjax.ensemble.method import draw_paths
+from xmcjax.methods.ensemble import linear
+from xmcjax.methods.ensemble.limits import Limits
+from xmcjax.methods.ensemble.method import draw_paths
 from xmcjax.runtime.noise import normal
 
 pytestmark = pytest.mark.slow

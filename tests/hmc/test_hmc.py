@@ -8,7 +8,7 @@ import pytest
 
 import xmcjax as xj
 from tests.toys import Regimes, without_densities
-from xmcjax.hmc.convergence import measure
+from xmcjax.methods.hmc.convergence import measure
 
 pytestmark = pytest.mark.slow
 

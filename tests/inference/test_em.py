@@ -5,9 +5,9 @@ from scipy.optimize import minimize
 
 import xmcjax as xj
 from tests.switching.enumeration import enumerate_regimes, random_model
-from xmcjax.inference.em_statistics import collect, expected_log_density
-from xmcjax.switching.model import system_of
-from xmcjax.switching.results import SmoothedRegimes
+from xmcjax.methods.switching.model import system_of
+from xmcjax.methods.switching.results import SmoothedRegimes
+from xmcjax.parameters.em_statistics import collect, expected_log_density
 
 pytestmark = pytest.mark.slow
 

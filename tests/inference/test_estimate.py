@@ -8,8 +8,8 @@ import statsmodels.api as sm
 from numpyro.distributions import constraints
 
 import xmcjax as xj
-from xmcjax.inference.parameters import Parameters
-from xmcjax.kalman import ranges
+from xmcjax.methods.kalman import ranges
+from xmcjax.parameters.free import Parameters
 
 pytestmark = pytest.mark.slow
 

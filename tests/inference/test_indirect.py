@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from xmcjax.inference.summaries import default_statistics
+from xmcjax.parameters.summaries import default_statistics
 
 pytestmark = pytest.mark.slow
 

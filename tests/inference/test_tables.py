@@ -11,8 +11,8 @@ import statsmodels.api as sm
 from scipy import stats
 
 import xmcjax as xj
-from xmcjax.inference.profiles.adjusted import adjust
-from xmcjax.inference.profiles.result import conclude
+from xmcjax.parameters.profiles.adjusted import adjust
+from xmcjax.parameters.profiles.result import conclude
 
 pytestmark = pytest.mark.slow
 

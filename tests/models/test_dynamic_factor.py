@@ -6,8 +6,8 @@ import scipy.linalg
 import xmcjax as xj
 from benchmarks import kalman_models
 from tests.kalman import dense
-from xmcjax.kalman.factors.layout import REPRESENTATIONS, layout_for
-from xmcjax.kalman.linalg import whiten
+from xmcjax.methods.kalman.factors.layout import REPRESENTATIONS, layout_for
+from xmcjax.methods.linalg import whiten
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("float64")]
 KEY, T, N, R = jax.random.key(0), 8, 5, 2

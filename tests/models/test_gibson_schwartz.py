@@ -7,8 +7,8 @@ import pytest
 
 import xmcjax as xj
 from tests.switching.enumeration import joint_law
+from xmcjax.methods.switching.model import system_of
 from xmcjax.models import SwitchingGibsonSchwartz
-from xmcjax.switching.model import system_of
 
 MODEL = SwitchingGibsonSchwartz(
     kappa=2.0,

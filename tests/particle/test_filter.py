@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import xmcjax as xj
-from xmcjax.particle.marginals import ParticleMarginals
+from xmcjax.methods.particle.marginals import ParticleMarginals
 
 pytestmark = pytest.mark.slow
 

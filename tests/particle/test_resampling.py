@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from xmcjax.particle.resampling import SCHEMES, systematic
+from xmcjax.methods.resampling import SCHEMES, systematic
 from xmcjax.runtime import noise
 
 NUM_KEYS = 4000

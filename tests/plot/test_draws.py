@@ -8,7 +8,7 @@ from scipy import stats
 
 import xmcjax as xj
 from xmcjax.core.values.labels import Labels
-from xmcjax.switching.results import RegimeMoments
+from xmcjax.methods.switching.results import RegimeMoments
 
 SIZE = 20_000
 NORMAL = np.random.default_rng(0).normal(size=(SIZE, 2)).astype(np.float32)

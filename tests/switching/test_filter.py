@@ -6,7 +6,7 @@ from scipy.optimize import brentq
 
 import xmcjax as xj
 from tests.switching.enumeration import enumerate_regimes, random_model
-from xmcjax.switching.selection import log_keeping_probs, select
+from xmcjax.methods.switching.selection import log_keeping_probs, select
 
 pytestmark = pytest.mark.slow
 

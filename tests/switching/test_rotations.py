@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from xmcjax.switching.rotations import as_matrix, product, rotate_in, transpose
+from xmcjax.methods.switching.rotations import as_matrix, product, rotate_in, transpose
 
 
 @pytest.mark.parametrize(("size", "count"), [(2, 2), (6, 7)])  # unrolled, and in a loop

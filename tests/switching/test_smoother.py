@@ -6,7 +6,7 @@ import pytest
 
 import xmcjax as xj
 from tests.switching.enumeration import enumerate_regimes, random_model, sample, three_regime_case
-from xmcjax.switching import merge
+from xmcjax.methods.switching import merge
 
 pytestmark = pytest.mark.slow
 

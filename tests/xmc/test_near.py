@@ -15,7 +15,7 @@ from scipy import stats
 import xmcjax as xj
 from benchmarks.workloads.exact import forward_backward, moments
 from tests.toys import Regimes, assert_mean, without_densities
-from xmcjax.xmc.simulation.near.sample import distance
+from xmcjax.methods.accuracy import distance
 
 pytestmark = pytest.mark.slow
 

@@ -23,10 +23,10 @@ from xmcjax.densities.frames import linked
 from xmcjax.densities.model import with_densities
 from xmcjax.densities.rows import CHUNK, Simulator
 from xmcjax.densities.structure import UnlearnableError
-from xmcjax.ensemble.forward import Run
-from xmcjax.ensemble.health import require_finite, unreached
-from xmcjax.ensemble.limits import Limits
-from xmcjax.ensemble.method import Ensemble, draw_paths
+from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.health import require_finite, unreached
+from xmcjax.methods.ensemble.limits import Limits
+from xmcjax.methods.ensemble.method import Ensemble, draw_paths
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.cost import count_operations
 from xmcjax.runtime.noise import numpy_generator

@@ -60,7 +60,7 @@ MIGRATIONS: dict[int, Callable[[Part], None]] = {
 # The file's name for each class, and where it is defined. Nothing else is ever constructed.
 # These are paths so that a file imports only what it holds.
 CLASSES = {
-    "ChainCheckpoint": "xmcjax.inference.mcmc.checkpoint.ChainCheckpoint",
+    "ChainCheckpoint": "xmcjax.parameters.mcmc.checkpoint.ChainCheckpoint",
     "Channels": "xmcjax.xmc.features.univariate.Univariate",
     "Clones": "xmcjax.xmc.estimators.scikit.Clones",
     "Coding": "xmcjax.learning.coding.Coding",

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from xmcjax.kalman import ranges
-from xmcjax.kalman.fields import check_numbers, check_stable
-from xmcjax.kalman.flexible import FlexibleLinear, FlexibleModel
+from xmcjax.methods.kalman import ranges
+from xmcjax.methods.kalman.fields import check_numbers, check_stable
+from xmcjax.methods.kalman.flexible import FlexibleLinear, FlexibleModel
 from xmcjax.runtime.arrays import Real, is_concrete
 
 

@@ -9,11 +9,11 @@ from flax import struct
 from jax import Array
 from numpyro.distributions import constraints
 
-from xmcjax.kalman import fields, ranges
-from xmcjax.kalman.factors.layout import REPRESENTATIONS
-from xmcjax.kalman.factors.recursions import Factors
-from xmcjax.kalman.linalg import dot, sandwich, stationary_cov
-from xmcjax.kalman.linear import LinearGaussian, LinearModel
+from xmcjax.methods.kalman import fields, ranges
+from xmcjax.methods.kalman.factors.layout import REPRESENTATIONS
+from xmcjax.methods.kalman.factors.recursions import Factors
+from xmcjax.methods.kalman.linear import LinearGaussian, LinearModel
+from xmcjax.methods.linalg import dot, sandwich, stationary_cov
 from xmcjax.runtime.arrays import Real, is_concrete
 
 

@@ -11,9 +11,9 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from numpyro.distributions import constraints
 
+from xmcjax.methods.switching.model import SwitchingLinear, SwitchingModel
+from xmcjax.methods.switching.system import safe_log
 from xmcjax.runtime.arrays import Real, full_precision
-from xmcjax.switching.model import SwitchingLinear, SwitchingModel
-from xmcjax.switching.system import safe_log
 
 
 class SwitchingGibsonSchwartz(SwitchingModel):

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from xmcjax.kalman.fields import check_numbers
-from xmcjax.kalman.linear import LinearGaussian
+from xmcjax.methods.kalman.fields import check_numbers
+from xmcjax.methods.kalman.linear import LinearGaussian
 from xmcjax.models.trend import NoisyTrend
 
 

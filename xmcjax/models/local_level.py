@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.laws import Law
-from xmcjax.kalman.fields import check_numbers, refuse_diffuse
-from xmcjax.kalman.linear import LinearGaussian
+from xmcjax.methods.kalman.fields import check_numbers, refuse_diffuse
+from xmcjax.methods.kalman.linear import LinearGaussian
 from xmcjax.models.trend import NoisyTrend
 
 

@@ -13,10 +13,10 @@ from numpyro.distributions import constraints
 from xmcjax.core.laws import Law
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.series import check_inputs
-from xmcjax.kalman import fields, ranges
-from xmcjax.kalman.linalg import dot, factorise, stationary_cov
-from xmcjax.kalman.linear import LinearGaussian
-from xmcjax.kalman.moments import Filtered, kalman_filter
+from xmcjax.methods.kalman import fields, ranges
+from xmcjax.methods.kalman.linear import LinearGaussian
+from xmcjax.methods.kalman.moments import Filtered, kalman_filter
+from xmcjax.methods.linalg import dot, factorise, stationary_cov
 from xmcjax.models.volatility_moments import LOG_SQUARE_MEAN, log_square_cov, match_moments
 from xmcjax.runtime import noise
 from xmcjax.runtime.arrays import Real, full_precision, is_concrete

@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 from xmcjax.core.laws import Law
 from xmcjax.core.model import TimeVarying
-from xmcjax.kalman.spdk.structural import StructuralModel
+from xmcjax.methods.spdk.structural import StructuralModel
 from xmcjax.runtime.arrays import Real
 
 

@@ -7,7 +7,7 @@ from flax import struct
 from numpyro.distributions import constraints
 
 from xmcjax.core.errors import warn
-from xmcjax.kalman.linear import LinearModel
+from xmcjax.methods.kalman.linear import LinearModel
 from xmcjax.runtime.arrays import Real, is_concrete
 
 _WIDE = 1e7

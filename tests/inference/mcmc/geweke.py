@@ -10,7 +10,7 @@ import scipy.special
 
 import xmcjax as xj
 from xmcjax.core.model import draw_observation
-from xmcjax.inference.mcmc.convergence import mean_error
+from xmcjax.parameters.mcmc.convergence import mean_error
 
 STEPS, REPLICATES = 7, 4000
 PASS, FAIL = 4.5, 7.0  # standard errors; of 200 statistics, one exceeds the first in 1 run of 700

@@ -13,8 +13,8 @@ from scipy import stats
 
 import xmcjax as xj
 from tests.inference import walks
-from xmcjax.inference.mcmc import chains
-from xmcjax.inference.mcmc.convergence import bulk_ess
+from xmcjax.parameters.mcmc import chains
+from xmcjax.parameters.mcmc.convergence import bulk_ess
 
 pytestmark = pytest.mark.slow
 

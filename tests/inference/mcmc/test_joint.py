@@ -18,8 +18,8 @@ from tests.inference.mcmc.geweke import (
     poor_sampler,
 )
 from xmcjax.core.density import joint_log_density
-from xmcjax.inference.mcmc.proposal import Proposal, fit_proposal
-from xmcjax.inference.mcmc.space import Space
+from xmcjax.parameters.mcmc.proposal import Proposal, fit_proposal
+from xmcjax.parameters.mcmc.space import Space
 
 SIGMA = dist.TransformedDistribution(dist.Beta(3.0, 3.0), AffineTransform(0.4, 0.8))
 DRIFTING = Drifting(), {"mu": dist.Normal(0.0, 0.7), "sigma": SIGMA}

@@ -7,14 +7,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, HMCGibbs
+from xmcjax.parameters.mcmc.moves import conditional, gaussian, hamiltonian
 
 import xmcjax as xj
 from tests.inference.mcmc.geweke import FAIL, PASS, STEPS, Drifting, successive_conditional
 from tests.lowering import assert_lowers
 from tests.toys import Walk, Y
-from xmcjax.inference.mcmc import path as module
-from xmcjax.inference.mcmc.convergence import mean_error
-from xmcjax.inference.mcmc.moves import conditional, gaussian, hamiltonian
+from xmcjax.parameters.mcmc import path as module
+from xmcjax.parameters.mcmc.convergence import mean_error
 
 pytestmark = pytest.mark.slow
 
@@ -79,7 +79,7 @@ def no_rejection(key, shape):
             lambda key, w, _: jax.random.categorical(key, w),
         ),
         ("particle Gibbs", (conditional.Conditional, "step"), unconditional),
-        pytest.param("HMC", ("xmcjax.hmc.moves.uniform",), no_rejection, marks=long("HMC")),
+        pytest.param("HMC", ("xmcjax.methods.hmc.moves.uniform",), no_rejection, marks=long("HMC")),
     ],
     ids=lambda part: part if isinstance(part, str) else "",
 )

@@ -3,6 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from xmcjax.parameters.mcmc.moves import blocks
 
 import xmcjax as xj
 from tests.inference.mcmc import geweke
@@ -15,8 +16,7 @@ from tests.inference.mcmc.geweke import (
 )
 from tests.lowering import assert_lowers
 from tests.toys import without_densities
-from xmcjax.inference.mcmc import path as module
-from xmcjax.inference.mcmc.moves import blocks
+from xmcjax.parameters.mcmc import path as module
 
 pytestmark = pytest.mark.slow
 

@@ -18,7 +18,7 @@ from tests.inference.mcmc.geweke import (
     drifting_posterior,
     poor_sampler,
 )
-from xmcjax.inference.mcmc.posterior import check_posterior
+from xmcjax.parameters.mcmc.posterior import check_posterior
 
 pytestmark = pytest.mark.slow
 

@@ -13,6 +13,7 @@ from xmcjax.core.density import laws_lacking
 from xmcjax.core.model import StateSpaceModel, is_learned
 from xmcjax.core.shapes import observation_spec
 from xmcjax.learning.coding import Coding
+from xmcjax.methods.accuracy import default_effort, distance
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
 from xmcjax.xmc.functions.conditionals import Conditionals
@@ -20,7 +21,6 @@ from xmcjax.xmc.functions.tables import Tables
 from xmcjax.xmc.simulation.near.checks import UNCHECKED, find_flaw, warn_if_unreliable
 from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import paths_near
-from xmcjax.xmc.simulation.near.sample import default_effort, distance
 from xmcjax.xmc.training.copying import as_tables
 from xmcjax.xmc.training.experts import fit_conditionals
 from xmcjax.xmc.training.problem import Fit, Problem

@@ -12,13 +12,13 @@ from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import observation_spec
 from xmcjax.learning.coding import Coding
+from xmcjax.methods.accuracy import default_effort, distance, room_for_paths
 from xmcjax.xmc import defaults
 from xmcjax.xmc.choice.pilot import Pilot
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.sampling.sampler import Sampler
 from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import Near, paths_near
-from xmcjax.xmc.simulation.near.sample import default_effort, distance, room_for_paths
 
 
 def _budget(options: Options) -> float:

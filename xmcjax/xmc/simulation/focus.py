@@ -17,8 +17,8 @@ from xmcjax.core.columns import draw_columns, draw_first
 from xmcjax.core.errors import warn
 from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import state_spec
-from xmcjax.particle import feynman_kac
-from xmcjax.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
+from xmcjax.methods.particle import feynman_kac
+from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.xmc import defaults
 from xmcjax.xmc.features.covariates import Design, Update, summarise

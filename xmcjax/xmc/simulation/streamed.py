@@ -17,9 +17,9 @@ from xmcjax.core.model import (
 )
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import NO_WEIGHT, report_failed
-from xmcjax.particle import feynman_kac
-from xmcjax.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
-from xmcjax.particle.resampling import systematic
+from xmcjax.methods.particle import feynman_kac
+from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
+from xmcjax.methods.resampling import systematic
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, to_host
 from xmcjax.runtime.pytrees import gather, take

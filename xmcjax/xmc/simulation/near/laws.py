@@ -17,8 +17,8 @@ from xmcjax.densities.learning import follow, keeps_shape, learn_law, states_nea
 from xmcjax.densities.model import with_densities
 from xmcjax.densities.rows import Simulator
 from xmcjax.densities.structure import lies_on_a_surface
-from xmcjax.ensemble.forward import Run
-from xmcjax.ensemble.health import failed_at
+from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.health import failed_at
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.xmc import defaults

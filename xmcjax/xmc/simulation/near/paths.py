@@ -16,15 +16,15 @@ from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.densities.fitting import Fit
 from xmcjax.densities.learning import MOST_MISFIT
-from xmcjax.ensemble.method import draw_paths
-from xmcjax.hmc.method import require_gradient
 from xmcjax.learning.coding import Coding
 from xmcjax.learning.training import map_on_cores
+from xmcjax.methods.accuracy import Effort, Sample, distance
+from xmcjax.methods.ensemble.method import draw_paths
+from xmcjax.methods.hmc.method import require_gradient
+from xmcjax.methods.hmc.runs import GUESSES, run_chains
+from xmcjax.methods.particle.runs import Particles
 from xmcjax.xmc import defaults
-from xmcjax.xmc.simulation.near.chains import GUESSES, run_chains
 from xmcjax.xmc.simulation.near.laws import Laws, NoPathsError
-from xmcjax.xmc.simulation.near.particles import Particles
-from xmcjax.xmc.simulation.near.sample import Effort, Sample, distance
 
 _LOG = logging.getLogger("xmcjax")
 

@@ -1,5 +1,0 @@
-"""Importance sampling after Shephard and Pitt (1997) and Durbin and Koopman (1997)."""
-
-from xmcjax.kalman.spdk.method import SPDK
-
-__all__ = ["SPDK"]

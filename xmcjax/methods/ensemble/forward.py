@@ -1,0 +1,184 @@
+"""The ensemble's forward pass: simulate y for each member, update the members, and move them."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.columns import draw_columns, draw_first
+from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
+from xmcjax.core.shapes import state_spec
+from xmcjax.core.simulate import MOST_FAILED
+from xmcjax.learning.regression import Regression, fit_regression
+from xmcjax.methods.ensemble import linear, local
+from xmcjax.methods.ensemble.limits import Limits, takes_few_values
+from xmcjax.methods.particle import feynman_kac
+from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
+from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.compiling import quick_jit
+
+# Of the members that stay effective at a step. Where no shift corrects the kernel, it is narrow.
+_SHARE, _UNSHIFTED_SHARE = 0.2, 0.03
+_HUGE = 1e15  # a member beyond this has exploded, and its square would overflow
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """What decides the compiled program."""
+
+    num_members: int
+    linear: bool
+    num_kept: int = 0  # members of each step
+    smooths: bool = True
+    iterations: int = 1
+
+
+class Signs(NamedTuple):
+    """What each step shows of the ensemble's health."""
+
+    lost: Array  # the share of members that are NaN or infinite
+    surprise: Array  # the mean square of y's standardised forecast errors, each at most 9
+    beyond: Array  # how far y lies outside the simulated values, in units of their reach
+    column: Array  # of y, that lies farthest
+    few_values: Array  # whether an element that varies could not be shifted
+
+
+class Run(NamedTuple):
+    """An ensemble's run, with time first."""
+
+    mean: Array
+    cov: Array
+    backward: Regression | None
+    forecasts: Array  # some members before the update, `(T, elements, kept)`
+    members: Array  # and after it
+    limits: Limits
+    signs: Signs
+
+
+@quick_jit(3)
+@full_precision
+def forward(
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    options: Options,
+    inflation: float = 1.0,
+    tapers: Array | None = None,
+) -> Run:
+    """Follow `y` `(T, *observation_shape)`."""
+    spec, size = state_spec(model, len(y)), options.num_members
+    each, series = functools.partial(draw_columns, model, spec), y.reshape(len(y), -1)
+
+    def weigh(state: tuple, inputs: tuple) -> Weighed:
+        (x, previous, limits), (keys, value, t) = state, inputs
+        if options.linear:
+            valid = jnp.isfinite(x).all(axis=0)
+            share = (~valid).mean(dtype=x.dtype)
+            keep = (valid | (share > MOST_FAILED))[None]  # many are the whole run's failure
+            x, previous = (jnp.where(keep, a, a[:, valid.argmax(), None]) for a in (x, previous))
+            fixed, log_weights = takes_few_values(x), None
+            x, updated, signs = _linear_step(
+                keys[1], model, spec, (previous, x), series, t, tapers, options.iterations
+            )
+            signs = signs._replace(lost=jnp.maximum(signs.lost, share))
+        else:
+            simulated = each(draw_observation, keys[1], x, t)
+            valid = (jnp.abs(x) < _HUGE).all(axis=0) & jnp.isfinite(simulated).all(axis=0)
+            x, simulated = (
+                jnp.where(valid[None], a, a[:, valid.argmax(), None]) for a in (x, simulated)
+            )
+            limits, fixed = limits.widened(x), takes_few_values(x)
+            share = jnp.where(fixed.all(), _UNSHIFTED_SHARE, _SHARE)
+            log_weights, shifts = local.weights_and_shifts(x, simulated, value, valid, share)
+            updated = limits.shift(keys[2], x, jnp.where(fixed[:, None], 0.0, shifts))
+            signs = _signs(simulated, simulated.std(axis=1), value, (~valid).mean(dtype=x.dtype))
+        signs = signs._replace(few_values=jnp.any(fixed & (x.std(axis=1) > 0)))
+        note = _thin(x, options.num_kept), limits, signs
+        return Weighed((updated, x, previous), log_weights, note)
+
+    def move(step: Step, inputs: tuple) -> tuple[tuple, float]:
+        x, (keys, value, t), limits = step.parents[0], inputs, step.note[1]
+        centre = x.mean(axis=1, keepdims=True)
+        extra = jnp.where(t < len(y) - 1, inflation - 1, 0.0) * (x - centre)
+        x = as_state(spec, x + extra) if options.linear else limits.shift(keys[2], x, extra)
+        return (each(draw_transition, keys[3], x, t, value), x, limits), 0.0
+
+    def record(step: Step) -> Run:
+        (x, forecast, previous), (forecasts, limits, signs) = step.parents, step.note
+        mean = x.mean(axis=1)
+        cov = (x - mean[:, None]) @ (x - mean[:, None]).T / (size - 1)
+        # The choice of members depended on this step alone, which leaves the earlier one's law.
+        backward = fit_regression(previous, forecast, robust=False) if options.smooths else None
+        return Run(mean, cov, backward, forecasts, _thin(x, options.num_kept), limits, signs)
+
+    keys, times = jax.random.split(key, (len(y) + 1, 4)), jnp.arange(len(y))
+    x = each(draw_first, keys[0, 0], jnp.zeros((spec.size, size), y.dtype), times[0])
+    (_, last, _), run = feynman_kac.run(
+        keys[1:, 0], FeynmanKac(weigh, move, axis=-1), (x, x, Limits.of(x)),
+        equal_weights(size, y.dtype), (keys[1:], series, times), record,
+    )  # fmt: skip
+    if not options.smooths:
+        return run
+    # Step t's regression was made at t + 1, and the last step's law is the filter's.
+    final = fit_regression(last, jnp.zeros_like(last), robust=False)
+    backward = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), run.backward, final)
+    return run._replace(backward=backward)
+
+
+def _linear_step(
+    key: Array,
+    model: StateSpaceModel,
+    spec: jax.ShapeDtypeStruct,
+    members: tuple[Array, Array],
+    series: Array,
+    t: Array,
+    tapers: Array | None,
+    iterations: int,
+) -> tuple[Array, Array, Signs]:
+    """From the members before and after the move to step `t`: the forecasts, and their update."""
+    (previous, x), y = members, series[t]
+    signal_key, rotation_key, move_key = jax.random.split(key, 3)
+
+    def observe(key: Array, column: Array) -> Array:
+        state = as_state(spec, column).reshape(spec.shape).astype(spec.dtype)
+        return draw_observation(key, model, state, t).reshape(-1).astype(x.dtype)
+
+    def linearise(i: Array, x: Array) -> Array:
+        """Move the members from where y says that they were, and undo that shift linearly."""
+        signal, noise = linear.signal_and_noise(signal_key, observe, x)
+        near = as_state(spec, linear.update(previous, signal, noise, y, tapers))
+        key = jax.random.fold_in(move_key, i)
+        moved = draw_columns(model, spec, draw_transition, key, near, t - 1, series[t - 1])
+        slopes = fit_regression(moved, near, robust=False, full_covariance=False).coefficients
+        return moved + slopes @ (previous - near)
+
+    if iterations > 1:
+        x = jax.lax.cond(t > 0, lambda: jax.lax.fori_loop(1, iterations, linearise, x), lambda: x)
+    signal, noise = linear.signal_and_noise(signal_key, observe, x)
+    sd = jnp.sqrt(signal.var(axis=1) + jnp.diagonal(noise))
+    lost = 1 - jnp.isfinite(signal).all().astype(x.dtype)
+    updated = linear.rotate(rotation_key, linear.update(x, signal, noise, y, tapers))
+    return x, updated, _signs(signal, sd, y, lost)
+
+
+def as_state(spec: jax.ShapeDtypeStruct, x: Array) -> Array:
+    """Rounded if the state is of integers, which a cast would move towards 0."""
+    return x if jnp.issubdtype(spec.dtype, jnp.floating) else jnp.round(x)
+
+
+def _signs(simulated: Array, sd: Array, y: Array, lost: Array) -> Signs:
+    centre, observed = simulated.mean(axis=1), ~jnp.isnan(y)
+    squares = jnp.where(y == centre, 0.0, jnp.minimum(((y - centre) / sd) ** 2, 9.0))
+    surprise = jnp.sum(jnp.where(observed, squares, 0.0)) / observed.sum()
+    edge = jnp.where(y > centre, simulated.max(axis=1), simulated.min(axis=1))
+    whole = jnp.all(simulated == jnp.round(simulated), axis=1)
+    reach = jnp.maximum(jnp.maximum(jnp.abs(edge - centre), 3.5 * sd), 2.0 * whole)
+    beyond = jnp.where(observed, jnp.abs(y - centre) / (reach + 1e-5 * jnp.abs(y) + 1e-30), 0.0)
+    return Signs(lost, surprise, beyond.max(), beyond.argmax(), jnp.asarray(False))
+
+
+def _thin(x: Array, size: int) -> Array:
+    return x[:, :: max(1, x.shape[1] // max(size, 1))][:, :size]

@@ -1,0 +1,166 @@
+"""The forward pass: filtered moments and the likelihood of a `System`.
+
+`y` is `(T, dy)`, with NaN for missing values. A log-likelihood that is not finite says why: −inf
+for data that the model rules out, +inf for a diffuse element that the data do not determine, and
+NaN for a loss of precision.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.methods.kalman.scans import affine_scan, covariance_pass
+from xmcjax.methods.kalman.start import (
+    Effects,
+    Start,
+    rank_tolerance,
+    read_effects,
+    solve_effects,
+    split_start,
+)
+from xmcjax.methods.kalman.step import Gain, advance_cov, advance_mean, contradicts
+from xmcjax.methods.kalman.system import Step, System
+from xmcjax.methods.linalg import dot, factorise, invert_upper, symmetric, triangularise
+from xmcjax.runtime.arrays import full_precision
+
+
+class Forward(NamedTuple):
+    """A filter's run given δ. Its columns are the effects of δ, then one mean for each series."""
+
+    start: Start
+    gains: Gain
+    means: Array  # (T, dx, columns)
+    whitened: Array  # the standardised innovations, (T, dy, columns)
+    effects: Effects
+    log_likelihood: Array  # one for each series
+
+
+@full_precision
+def forward(system: System, y: Array, *, parallel: bool = False) -> Forward:
+    """Filter a series `(T, dy)`, or several `(T, dy, series)` that have the same gaps."""
+    y = y[..., None] if y.ndim == 2 else y
+    start = split_start(system)
+    gains = covariance_pass(system, start.cov, ~jnp.isnan(y[..., 0]), parallel=parallel)
+
+    def advance(means: Array, inputs: tuple[Array, Gain, Array]) -> tuple[Array, Any]:
+        means, innovations = _advance_columns(system.at(inputs[0]), inputs[1], means, inputs[2])
+        return means, (means, innovations)
+
+    first = jnp.hstack([start.means[:, :-1], jnp.tile(start.means[:, -1:], (1, y.shape[2]))])
+    inputs = jnp.arange(len(y)), gains, y
+    means, innovations = affine_scan(advance, first, inputs, gains.carry, parallel=parallel)
+    whitened = dot(gains.whitener, innovations)
+    effects = solve_effects(start, whitened)
+    impossible = jax.vmap(contradicts)(gains, innovations[..., -1], y[..., -1]).any()
+    # An overflow after the last observation reaches no innovation.
+    finite = jnp.isfinite(gains.cov[-1]).all() & jnp.isfinite(means[-1]).all()
+    deviance = jnp.where(finite, gains.log_det.sum(), jnp.nan)
+    value = _conclude(system, effects, deviance, gains.redundant.any(0), impossible)
+    return Forward(start, gains, means, whitened, effects, value)
+
+
+@functools.partial(jax.jit, static_argnames="parallel")
+def log_likelihood(system: System, y: Array, *, parallel: bool = False) -> Array:
+    """log p(y). The sequential form keeps nothing from past steps, unless it is differentiated."""
+    if parallel:
+        return forward(system, y, parallel=True).log_likelihood[0]
+    return _streamed_log_likelihood(system, y)
+
+
+@jax.custom_jvp
+@full_precision
+def _streamed_log_likelihood(system: System, y: Array) -> Array:
+    start = split_start(system)
+
+    def advance(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
+        cov, means, top, redundant, impossible = carry
+        step, row = system.at(inputs[0]), inputs[1]
+        gain = advance_cov(step, cov, ~jnp.isnan(row))
+        means, innovations = _advance_columns(step, gain, means, row[:, None])
+        top, squares = triangularise(jnp.vstack([dot(gain.whitener, innovations), top]), len(top))
+        impossible |= contradicts(gain, innovations[:, -1], row)
+        carry = gain.cov, means, top, redundant | gain.redundant, impossible
+        return carry, gain.log_det + squares[0]
+
+    first = start.cov, start.means, start.prior, jnp.zeros(y.shape[1], bool), jnp.asarray(False)
+    (_, _, top, *flags), terms = jax.lax.scan(advance, first, (jnp.arange(len(y)), y))
+    return _conclude(system, read_effects(start, top, jnp.zeros(1)), terms.sum(), *flags)[0]
+
+
+@_streamed_log_likelihood.defjvp
+def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The running QR has no derivative while δ is undetermined; the one QR of all steps has.
+    return jax.jvp(lambda system, y: forward(system, y).log_likelihood[0], primals, tangents)
+
+
+@functools.partial(jax.jit, static_argnames="parallel")
+@full_precision
+def filter_moments(
+    system: System, y: Array, *, parallel: bool = False
+) -> tuple[Array, Array, Array]:
+    """The mean and covariance of each `x[t]` given `y[: t + 1]`, and log p(y).
+
+    A diffuse element has infinite variance until the data determine it.
+    """
+    run = forward(system, y, parallel=parallel)
+    size = len(run.start.cov)
+
+    def merge(top: Array, rows: Array) -> Array:
+        return triangularise(jnp.vstack([rows, top]), size)[0]
+
+    if parallel:
+        rows = jnp.pad(run.whitened, ((0, 0), (0, size), (0, 0)))
+        rows = rows.at[0, -size:].set(run.start.prior)
+        tops = jax.vmap(lambda a: triangularise(a, size)[0])(rows)
+        tops = jax.lax.associative_scan(jax.vmap(merge), tops)
+    else:
+        _, tops = jax.lax.scan(lambda a, b: (merge(a, b),) * 2, run.start.prior, run.whitened)
+
+    def moments(top: Array, means: Array, cov: Array) -> tuple[Array, Array]:
+        upper, columns = top[:, :size], means[:, :size]
+        if system.diffuse:
+            loads, unbounded = _determined_part(upper, columns)
+            cov = jnp.where(unbounded == 0, cov, jnp.copysign(jnp.inf, unbounded))
+        else:
+            loads = dot(columns, invert_upper(upper))
+        return means[:, size] - dot(loads, top[:, size:])[:, 0], symmetric(
+            cov + dot(loads, loads.T)
+        )
+
+    return *jax.vmap(moments)(tops, run.means, run.gains.cov), run.log_likelihood[0]
+
+
+def _determined_part(upper: Array, columns: Array) -> tuple[Array, Array]:
+    """`columns` times the pseudo-inverse of `upper`, and the unbounded covariance."""
+    share = rank_tolerance(upper)
+    norms = jax.lax.stop_gradient(jnp.abs(upper).max(0, keepdims=True))
+    norms = jnp.where(norms > 0, norms, 1.0)
+    upper, columns = upper / norms, columns / norms
+    inverse = jnp.linalg.pinv(upper, rtol=share)
+    free = jax.lax.stop_gradient(columns - dot(columns, inverse, upper))
+    size = jnp.abs(columns).max(1, keepdims=True)
+    free = jnp.where(jnp.abs(free) > share**0.5 * size, free, 0.0)
+    return dot(columns, inverse), dot(free, free.T)
+
+
+def _advance_columns(step: Step, gain: Gain, means: Array, y: Array) -> tuple[Array, Array]:
+    """Advance the effects of δ, which see neither data nor intercepts, and the means after them."""
+    room = ((0, 0), (len(means), 0))
+    inputs = jnp.pad(jnp.tile(step.f, (1, y.shape[1])), room)
+    targets = jnp.pad(jnp.where(jnp.isnan(y), 0.0, y - step.g), room)
+    return advance_mean(step, gain, means, inputs, targets)
+
+
+def _conclude(
+    system: System, effects: Effects, deviance: Array, redundant: Array, impossible: Array
+) -> Array:
+    value = jnp.where(effects.determined, -0.5 * (deviance + effects.deviance), jnp.inf)
+    value = jnp.where(impossible, -jnp.inf, value)
+    if system.cross_cov is not None:
+        return value
+    # An observation with noise of its own is never redundant: rounding has swallowed that noise.
+    noisy = jnp.atleast_2d(factorise(jax.lax.stop_gradient(system.observation_cov)).kept).all(0)
+    return jnp.where(jnp.any(redundant & noisy), jnp.nan, value)

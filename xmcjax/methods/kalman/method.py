@@ -1,0 +1,151 @@
+"""The simulation smoother as a method of `xj.smooth` and `xj.estimate`."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from xmcjax.core.model import Model
+from xmcjax.core.paths import Paths
+from xmcjax.core.series import check_inputs
+from xmcjax.core.shapes import state_spec
+from xmcjax.methods.kalman import filtering
+from xmcjax.methods.kalman.factors import method as factor_method
+from xmcjax.methods.kalman.factors import recursions as factor_recursions
+from xmcjax.methods.kalman.factors.layout import Layout, layout_for
+from xmcjax.methods.kalman.forms import (
+    check_result,
+    has_factor_form,
+    is_complete,
+    linear_system,
+    require_linear,
+)
+from xmcjax.methods.kalman.innovations import Innovations, innovations
+from xmcjax.methods.kalman.sampling import draw_states
+from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.padding import with_padding
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Kalman:
+    """Exact draws for linear Gaussian models; Algorithm 2 of Hauber, Schumacher and Zhang (2019).
+
+    `Paths.log_density` is None if the smoothing law is singular, or +inf under `jit`.
+
+    Attributes:
+        antithetic: draws 2i and 2i + 1 mirror each other in the smoothed mean.
+        parallel: run the recursions in logarithmic depth, for long series on an accelerator.
+    """
+
+    antithetic: bool = False
+    parallel: bool = False
+
+    def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
+        require_linear(model, y)
+        states, log_density, log_likelihood = _draw(
+            key, model, y, *self._gaps(model, y), num_draws, self
+        )
+        check_result(model, log_likelihood)
+        if (
+            log_density is not None
+            and is_concrete(log_density)
+            and np.asarray(log_density)[0] == np.inf
+        ):
+            log_density = None
+        return Paths(
+            states, log_density, log_likelihood=log_likelihood, group_size=1 + self.antithetic
+        )
+
+    def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
+        """The exact log p(y), in memory that holds no covariance of a past step.
+
+        Under a diffuse start this is the diffuse log-likelihood of Durbin and Koopman (2012,
+        section 7.2.2).
+
+        Args:
+            key: not used; it may be `None`.
+            model: a linear Gaussian model.
+            y: the series, in which NaN means missing.
+
+        Returns:
+            A scalar.
+        """
+        model, y, _ = check_inputs(model, y)
+        require_linear(model, y)
+        value, padded = with_padding(
+            (_log_likelihood, type(model)),
+            lambda y: _log_likelihood(model, y, *self._gaps(model, y), self.parallel),
+            y,
+            np.isfinite,
+            model,
+        )
+        value = jax.device_put(value) if padded else value
+        check_result(model, value)
+        return value
+
+    def _log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
+        """log p(y[t] | y[:t]) for each t, which sum to `log_likelihood`."""
+        return self._innovations(*check_inputs(model, y)[:2]).log_terms
+
+    def _innovations(self, model: Model, y: Array) -> Innovations:
+        """Of a checked model and series."""
+        require_linear(model, y)
+        found = _innovations(model, y, *self._gaps(model, y), self.parallel)
+        check_result(model, found.log_terms.sum())
+        return found
+
+    def _gaps(self, model: Any, y: Array) -> tuple[Layout | None, bool]:
+        """What the model can gain from knowing, before compilation, where y is missing."""
+        if has_factor_form(model) and not self.parallel:
+            return layout_for(y, model.representation, model.loadings.shape[1]), False
+        return None, is_complete(model, y)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5, 6))
+@full_precision
+def _draw(
+    key: Array,
+    model: Any,
+    y: Array,
+    layout: Layout | None,
+    complete: bool,
+    num_draws: int,
+    method: Kalman,
+) -> tuple[Array, Array | None, Array]:
+    if layout is not None:
+        states, value = factor_method.draw_states(
+            key, model.factor_form(), layout, y, num_draws, antithetic=method.antithetic
+        )
+        return states, None, value
+    y = y.reshape(len(y), -1)
+    system = linear_system(model, y, complete)
+    states, log_density, value = draw_states(
+        key, system, y, num_draws, antithetic=method.antithetic, parallel=method.parallel
+    )
+    states = states.reshape(num_draws, len(y), *state_spec(model, len(y)).shape)
+    return states, None if getattr(model, "singular_paths", False) else log_density, value
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _log_likelihood(
+    model: Any, y: Array, layout: Layout | None, complete: bool, parallel: bool
+) -> Array:
+    if layout is not None:
+        return factor_method.log_likelihood(model.factor_form(), layout, y)
+    y = y.reshape(len(y), -1)
+    return filtering.log_likelihood(linear_system(model, y, complete), y, parallel=parallel)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _innovations(
+    model: Any, y: Array, layout: Layout | None, complete: bool, parallel: bool
+) -> Innovations:
+    if layout is not None:
+        return factor_recursions.innovations(model.factor_form(), layout, y)
+    y = y.reshape(len(y), -1)
+    return innovations(linear_system(model, y, complete), y, parallel=parallel)

@@ -1,0 +1,193 @@
+"""Backward passes over a filter's history: three that draw paths, and the marginal smoother."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.methods.particle.forward import History
+from xmcjax.methods.particle.moves import transition_density
+from xmcjax.methods.resampling import multinomial
+from xmcjax.runtime import devices
+from xmcjax.runtime.noise import uniform
+from xmcjax.runtime.pytrees import gather
+
+# The quadratic passes hold at most this many state elements, over all pairs, at once: on a CPU what
+# fits its cache, and on an accelerator what fits its memory with ease.
+_CPU_BLOCK, _WIDE_BLOCK = 2**18, 2**26
+
+
+class Traced(NamedTuple):
+    """Paths `(T, D, ...)`, and the particle at which each starts."""
+
+    states: Array
+    first: Array
+    overlap: Array  # the chance that two paths share their particle, at each step
+
+
+def sample_mcmc(
+    key: Array, model: StateSpaceModel, run: History, num_draws: int, mcmc_steps: int
+) -> Traced:
+    """Paths at linear cost.
+
+    Each path takes Metropolis steps away from its particle's own parent (Bunch and Godsill, 2013;
+    Dau and Chopin, 2023). The proposal is uniform over the resampled parents, whose weights are
+    equal or nearly so, and so needs no search.
+    """
+    size = run.particles.shape[1]
+    density = jax.vmap(transition_density(model, run.particles[0, 0], run.y), (0, 0, None))
+
+    def randomness(key: Array) -> tuple[Array, Array]:
+        u, v = uniform(key, (2, mcmc_steps, num_draws))
+        return jnp.minimum((u * size).astype(jnp.int32), size - 1), jnp.log(v)
+
+    def retreat(t: Array, slot: Array, following: Array, ready: tuple) -> tuple:
+        def target(slot: Array) -> Array:
+            log_weights = gather(run.parent_log_weights[t], slot)
+            return log_weights + density(gather(run.parents[t], slot), following, t)
+
+        def metropolis(current: tuple, trial: tuple[Array, Array]) -> tuple[tuple, None]:
+            proposed = trial[0], target(trial[0])
+            accept = trial[1] < proposed[1] - current[1]
+            return jax.tree.map(lambda a, b: jnp.where(accept, a, b), proposed, current), None
+
+        (slot, _), _ = jax.lax.scan(metropolis, (slot, target(slot)), ready)
+        # Random numbers are made a step ahead: XLA would make them again for each gather.
+        return gather(run.ancestors[t], slot), gather(run.parents[t], slot), randomness(keys[t])
+
+    keys = jax.random.split(key, len(run.particles) + 1)
+    # The filter does not resample at its last step, so there the parents are the particles.
+    chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
+    return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen), randomness(keys[-2]))
+
+
+def sample_exact(key: Array, model: StateSpaceModel, run: History, num_draws: int) -> Traced:
+    """As `sample_mcmc`, from the whole backward kernel (Godsill, Doucet and West, 2004)."""
+    kernel = _backward_kernel(model, run)
+
+    def retreat(t: Array, slot: Array, following: Array) -> tuple:
+        particles, log_weights = run.particles[t], run.log_weights[t]
+
+        def choose(draw: tuple[Array, Array, Array]) -> Array:
+            return multinomial(draw[0], kernel(particles, log_weights, t, *draw[1:]), 1)[0]
+
+        draws = jax.random.split(keys[t], num_draws), following, gather(run.ancestors[t], slot)
+        chosen = jax.lax.map(choose, draws, batch_size=_block_size(run, num_draws))
+        return chosen, gather(particles, chosen)
+
+    keys = jax.random.split(key, len(run.particles))
+    chosen = multinomial(keys[-1], run.log_weights[-1], num_draws)
+    return _trace_back(retreat, run, chosen, gather(run.particles[-1], chosen))
+
+
+def sample_ancestry(key: Array, run: History, num_draws: int) -> Traced:
+    """Paths that the model simulated, with no transition density (Kitagawa, 1996).
+
+    Particles in the same state have the same law for their past, so a path may go on from the
+    parent of any of them. For small counts and levels this keeps the early steps diverse.
+    """
+    size = run.particles.shape[1]
+    bits = np.uint32((size - 1).bit_length())
+
+    def retreat(t: Array, slot: Array, following: Array) -> tuple:
+        if num_draws == 1:  # as in a chain; it has no diversity to keep
+            return gather(run.ancestors[t], slot), gather(run.parents[t], slot)
+        # Slots sorted by a hash of their state: a Metropolis step proposes one of the same hash.
+        x = run.particles[t + 1].reshape(size, -1)
+        words = jax.lax.bitcast_convert_type(x.astype(jnp.float32) + 0.0, jnp.uint32)
+        hashes = jnp.zeros(size, jnp.uint32)
+        for column in words.T:
+            hashes = (hashes ^ column ^ (column >> 15)) * np.uint32(0x9E3779B1)
+            hashes = (hashes ^ (hashes >> 13)) * np.uint32(0x85EBCA6B)
+        hashes = hashes >> bits << bits
+        ordered, own = jnp.sort(hashes | jnp.arange(size, dtype=jnp.uint32)), gather(hashes, slot)
+        mask = np.uint32((1 << int(bits)) - 1)
+        first, end = jnp.searchsorted(ordered, own), jnp.searchsorted(ordered, own | mask, "right")
+        u, v = uniform(keys[t], (2, num_draws))
+        place = jnp.minimum(first + (u * (end - first)).astype(jnp.int32), end - 1)
+        other, log_weights = (
+            (gather(ordered, place) & mask).astype(jnp.int32),
+            run.parent_log_weights[t],
+        )
+        same = jnp.all(gather(x, other) == gather(x, slot), axis=1)
+        accepted = same & (jnp.log(v) < gather(log_weights, other) - gather(log_weights, slot))
+        slot = jnp.where(accepted, other, slot)
+        return gather(run.ancestors[t], slot), gather(run.parents[t], slot)
+
+    keys = jax.random.split(key, len(run.particles))
+    chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
+    return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen))
+
+
+def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:
+    """The particles' weights under p(x[t] | y), `(T, N)` (Doucet, Godsill and Andrieu, 2000)."""
+    size = run.particles.shape[1]
+    kernel, block = _backward_kernel(model, run), _block_size(run, size)
+    slots = jnp.arange(size + -size % block).reshape(-1, block)
+
+    def retreat(later: Array, t: Array) -> tuple[Array, Array]:
+        particles, log_weights = run.particles[t], run.log_weights[t]
+
+        def add(total: Array, slot: Array) -> tuple[Array, None]:
+            rows = jax.vmap(kernel, (None, None, None, 0, 0))(
+                particles, log_weights, t, run.particles[t + 1, slot], run.ancestors[t, slot]
+            )
+            return total + jnp.where(slot < size, later[slot], 0.0) @ jax.nn.softmax(rows), None
+
+        weights, _ = jax.lax.scan(add, jnp.zeros_like(later), slots)
+        weights /= weights.sum()
+        return weights, jnp.log(weights)
+
+    times = jnp.arange(len(run.particles) - 1, dtype=jnp.int32)
+    _, earlier = jax.lax.scan(retreat, jnp.exp(run.log_weights[-1]), times, reverse=True)
+    return jnp.concatenate([earlier, run.log_weights[-1:]])
+
+
+def descendants_log_weights(run: History) -> Array:
+    """The same by ancestry: each particle gets the weight of its descendants."""
+
+    def retreat(later: Array, ancestors: Array) -> tuple[Array, Array]:
+        weights = jnp.zeros_like(later).at[ancestors].add(later)
+        return weights, jnp.log(weights)
+
+    last = run.log_weights[-1]
+    _, earlier = jax.lax.scan(retreat, jnp.exp(last), run.ancestors[:-1], reverse=True)
+    return jnp.concatenate([earlier, last[None]])
+
+
+def _trace_back(retreat: Callable, run: History, *last: Any) -> Traced:
+    """Take `(indices, states, ...)` from the last step to the first, and collect the states."""
+    num_steps, half = len(run.particles), max(len(last[0]) // 2, 1)
+
+    def step(i: Array, carry: tuple) -> tuple:
+        t = jnp.asarray(num_steps - 2 - i, jnp.int32)
+        current = retreat(t, *carry[0])
+        states = jax.lax.dynamic_update_index_in_dim(carry[1], current[1], t, 0)
+        shared = jnp.mean(current[0][:half] == current[0][::-1][:half], dtype=jnp.float32)
+        return current, states, carry[2].at[t].set(shared)
+
+    states = jnp.broadcast_to(last[1], (num_steps, *last[1].shape))
+    start = last, states, jnp.zeros(num_steps, jnp.float32)
+    first, states, overlap = jax.lax.fori_loop(0, num_steps - 1, step, start)
+    return Traced(states, first[0], overlap)
+
+
+def _backward_kernel(model: StateSpaceModel, run: History) -> Callable[..., Array]:
+    density = jax.vmap(transition_density(model, run.particles[0, 0], run.y), (0, None, None))
+
+    def kernel(particles: Array, log_weights: Array, t: Array, x: Array, parent: Array) -> Array:
+        """The log weight of each particle as the one before `x`; its parent's, if none has any."""
+        logits = log_weights + density(particles, x, t)
+        only_parent = jnp.where(jnp.arange(len(particles)) == parent, 0.0, -jnp.inf)
+        return jnp.where(logits.max() > -jnp.inf, logits, only_parent)
+
+    return kernel
+
+
+def _block_size(run: History, rows: int) -> int:
+    elements = _CPU_BLOCK if devices.on_cpu() else _WIDE_BLOCK
+    return max(1, min(rows, elements // run.particles[0].size))

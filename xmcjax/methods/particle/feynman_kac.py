@@ -1,0 +1,122 @@
+"""The one forward loop of weigh, resample and move (Del Moral, 2004).
+
+The particle filters, the ensemble, and the focus of XMC differ only in what they put into it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from xmcjax.methods.resampling import Scheme, systematic
+from xmcjax.runtime.pytrees import gather
+
+
+class Weighed(NamedTuple):
+    """Particles after they have met an observation. They may have changed, or gained parts."""
+
+    particles: Any
+    log_potential: Array | None  # None leaves the weights alone, and resamples nothing
+    note: Any = None  # for the record of this step
+
+
+class FeynmanKac(NamedTuple):
+    """Functions of all particles, which lie along `axis` of a pytree, and of one step's inputs.
+
+    Attributes:
+        move: from the record of the step, gives the parents' successors, and the log of prior
+            over proposal.
+        favour: from the normalised log weights too, gives those by which to resample.
+        ess_threshold: resample when the effective sample size is below this share; 1 is always.
+    """
+
+    weigh: Callable[[Any, Any], Weighed]
+    move: Callable[["Step", Any], tuple[Any, Array | float]]
+    favour: Callable[[Any, Any, Array], Array] | None = None
+    scheme: Scheme = systematic
+    ess_threshold: float = 1.0
+    axis: Literal[0, -1] = 0
+
+
+class Step(NamedTuple):
+    """What happened at one step."""
+
+    particles: Any  # as weighed
+    log_weights: Array  # normalised
+    log_increment: Array  # of the total weight; −inf if all weights are zero, NaN if undefined
+    ancestors: Array  # which particle is the parent of each one at the next step
+    parents: Any  # particles[ancestors]
+    parent_log_weights: Array  # with which the parents stand for the same law
+    note: Any
+
+
+def advance(
+    key: Array,
+    model: FeynmanKac,
+    particles: Any,
+    log_weights: Array,
+    inputs: Any,
+    may_resample: Array | bool = True,
+) -> tuple[tuple[Any, Array], Step]:
+    """One step: the next particles with their log weights, and the record of this one."""
+    size = len(log_weights)
+    equal, unmoved = equal_weights(size, log_weights.dtype), jnp.arange(size, dtype=jnp.int32)
+    particles, log_potential, note = model.weigh(particles, inputs)
+    log_weights += 0.0 if log_potential is None else log_potential
+    increment = logsumexp(log_weights)
+    log_weights = jnp.where(jnp.isfinite(increment), log_weights - increment, equal)
+    favoured = log_weights if model.favour is None else model.favour(particles, inputs, log_weights)
+
+    def resample() -> tuple[Array, Any, Array]:
+        chosen = model.scheme(key, favoured, size)
+        correction = 0.0 if model.favour is None else gather(log_weights - favoured, chosen)
+        return chosen, gather(particles, chosen, model.axis), equal + correction
+
+    def keep() -> tuple[Array, Any, Array]:
+        return unmoved, particles, log_weights
+
+    due: Any = log_potential is not None and may_resample
+    if model.ess_threshold < 1:
+        weights = jnp.exp(favoured)
+        due &= weights.sum() ** 2 / jnp.sum(weights**2) < model.ess_threshold * size
+    if isinstance(due, bool):
+        ancestors, parents, carried = resample() if due else keep()
+    else:
+        ancestors, parents, carried = jax.lax.cond(due, resample, keep)
+    step = Step(particles, log_weights, increment, ancestors, parents, carried, note)
+    moved, log_ratio = model.move(step, inputs)
+    return (moved, carried + log_ratio), step
+
+
+def run(
+    keys: Array,
+    model: FeynmanKac,
+    particles: Any,
+    log_weights: Array,
+    inputs: Any,
+    record: Callable[[Step], Any],
+    *,
+    resample_last: bool = True,
+) -> tuple[Any, Any]:
+    """Scan over a key and the `inputs` of each step.
+
+    Returns the particles that the last step moved, and what `record` keeps of each step.
+    """
+
+    def one_step(carry: tuple, given: tuple) -> tuple[tuple, Any]:
+        key, inputs, last = given
+        carry, step = advance(key, model, carry[0], carry[1], inputs, resample_last or ~last)
+        return carry, record(step)
+
+    last = jnp.arange(len(keys)) == len(keys) - 1
+    carry, records = jax.lax.scan(one_step, (particles, log_weights), (keys, inputs, last))
+    return carry[0], records
+
+
+def equal_weights(size: int, dtype: Any) -> Array:
+    """Normalised log weights."""
+    return jnp.full(size, -math.log(size), dtype)

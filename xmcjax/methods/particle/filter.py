@@ -1,0 +1,137 @@
+"""`xj.particle_filter`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.angles import warn_if_wrapped
+from xmcjax.core.checks import check_key
+from xmcjax.core.density import require_densities
+from xmcjax.core.errors import one_call, warn
+from xmcjax.core.model import Model, StateSpaceModel, is_learned
+from xmcjax.core.series import check_inputs
+from xmcjax.core.shapes import state_spec
+from xmcjax.core.values.labels import Labels
+from xmcjax.methods.particle.forward import BLOCK, forward
+from xmcjax.methods.particle.marginals import (
+    ParticleMarginals,
+    Signs,
+    check_run,
+    pool,
+    with_particles,
+)
+from xmcjax.methods.particle.options import Options
+from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.padding import first_steps, with_padding
+
+# A block fails with few ancestors, far fewer than its weights explain; or with all but one gone.
+_MOST_OVERLAP, _MOST_EXCESS, _ONE_ANCESTOR, _HEALTHY = 0.25, 10, 0.9, 0.7
+
+
+@one_call
+def particle_filter(
+    key: Array,
+    model: Model,
+    y: Any,
+    *,
+    num_particles: int = 10_000,
+    kind: str = "bootstrap",
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    num_runs: int = 1,
+    keep_particles: bool = False,
+) -> ParticleMarginals:
+    """The laws p(x[t] | y[:t + 1]), and the log of an unbiased estimate of p(y).
+
+    Args:
+        key: a JAX random key.
+        model: a Markov model whose observation has a density.
+        y: the series, in which NaN means missing.
+        num_particles: of each run.
+        kind: "bootstrap" moves particles by the transition, which need only be simulated. "guided"
+            moves them towards the next observation. "auxiliary" also resamples with it in view.
+        resampling: "systematic", "stratified" or "multinomial".
+        ess_threshold: resample when the effective sample size is below this share; 1 is always.
+        num_runs: independent filters of `num_particles` each. The result is their average, and
+            their spread gives its standard errors.
+        keep_particles: store every step's particles, for quantiles and the Pareto tail index.
+
+    Returns:
+        Each step's `mean`, `cov` and `ess`, and the `log_likelihood`.
+    """
+    check_key(key)
+    options = Options(num_particles, kind, resampling, ess_threshold, num_runs)
+    model, values, labels = check_inputs(model, y)
+    model = require_densities(model, values, "xj.particle_filter", needed_laws(model, kind))
+    keep = bool(keep_particles)
+    options.require_room(state_spec(model, len(values)).size, len(values) if keep else 0)
+    (result, signs), padded = with_padding(
+        (_filter, type(model)),
+        lambda y: _filter(key, model, y, len(values), options, keep),
+        values,
+        lambda found: found[0].failed_at < 0,
+        key,
+        model,
+    )
+    if padded:
+        axes = dict.fromkeys(("mean", "cov", "ess", "particles", "log_weights"), 0)
+        result = first_steps(result, len(values), run_means=1, **axes)
+    sound = check_run(result, signs, options.num_particles, labels)
+    if sound and is_concrete(result):
+        _check_following(result, signs, options.num_particles, labels)
+    warn_if_wrapped(model, result)
+    return result.replace(labels=labels, observations=values, approximate=is_learned(model))
+
+
+def needed_laws(model: Model, kind: str) -> tuple[str, ...]:
+    """The laws whose densities a filter evaluates."""
+    proposals = {"initial": "initial_proposal", "transition": "proposal"}
+    replaced = (law for law, name in proposals.items() if hasattr(model, name))
+    return ("observation", *(() if kind == "bootstrap" else replaced))
+
+
+def for_each_run(function: Callable[[Array], Any], key: Array, num_runs: int) -> Any:
+    """Stack `function(key)` over independent keys."""
+    if num_runs == 1:  # vmap would resample at every step, and discard what is not due
+        return jax.tree.map(lambda a: a[None], function(key))
+    return jax.vmap(function)(jax.random.split(key, num_runs))
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+@full_precision
+def _filter(
+    key: Array, model: StateSpaceModel, y: Array, length: int, options: Options, keep: bool
+) -> tuple[ParticleMarginals, Signs]:
+    """Steps from `length` on are padding."""
+    runs = for_each_run(lambda key: forward(key, model, y, options), key, options.num_runs)
+    real = (jnp.arange(len(y)) < length)[None]
+    result = pool(jnp.where(real, runs.log_increments, 0.0), runs.mean, runs.cov, runs.ess)
+    result = with_particles(result, runs.particles, runs.log_weights) if keep else result
+    return result, Signs(jnp.where(real, runs.num_failed, 0), runs.overlap)
+
+
+def _check_following(result: ParticleMarginals, signs: Signs, size: int, labels: Labels) -> None:
+    """Weights that favour the same tail at every step look healthy one step at a time.
+
+    If they were unrelated, the overlap of a block would be about the sum of 1 / ESS over it.
+    """
+    ess, overlap = np.asarray(result.ess) / len(signs.overlap), np.asarray(signs.overlap).mean(0)
+    starts = np.arange(0, len(ess), BLOCK)
+    found, expected = (
+        np.add.reduceat(overlap, np.arange(0, len(overlap), BLOCK))[: len(starts)],
+        np.add.reduceat(1 / ess, starts),
+    )
+    lost = (found > _MOST_OVERLAP) & (found > _MOST_EXCESS * expected)
+    if (lost := lost | ((found > _ONE_ANCESTOR) & (expected < _HEALTHY))).any():
+        block = int(lost.argmax())
+        warn(
+            f"From {labels.step(starts[block])} on, y keeps pulling the state into the tail of the "
+            f"particles: {size} of them descend from effectively {1 / found[block]:.1f}, so they "
+            "cannot follow, and the results are unreliable. Check that the model suits y, or use "
+            "xj.Grid(), xj.SPDK() or xj.HMC()."
+        )

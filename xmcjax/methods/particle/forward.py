@@ -1,0 +1,137 @@
+"""The forward pass of the bootstrap, guided and auxiliary particle filters."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.core.shapes import state_spec
+from xmcjax.core.simulate import MOST_FAILED
+from xmcjax.core.values.failures import has_failed
+from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
+from xmcjax.methods.particle.laplace import DEFENSIVE_SHARE
+from xmcjax.methods.particle.moves import build_moves
+from xmcjax.methods.particle.options import Options
+from xmcjax.methods.resampling import SCHEMES
+from xmcjax.runtime import devices
+from xmcjax.runtime.noise import normal
+
+BLOCK = 32  # steps over which the ancestors are followed
+
+
+class History(NamedTuple):
+    """A filter's run, with time first. Under `jit`, what the caller ignores is never stored."""
+
+    particles: Array
+    log_weights: Array  # normalised
+    ancestors: Array  # which particle at t is the parent of each at t + 1
+    parents: Array  # particles[ancestors]
+    parent_log_weights: Array  # with which the parents stand for the filter's law at t
+    log_increments: Array  # log p(y[t] | y[:t]); −inf if all weights are zero, NaN if undefined
+    mean: Array
+    cov: Array
+    ess: Array
+    num_failed: Array  # particles whose state or density is NaN, and which got no weight
+    overlap: Array  # where a block ends, the chance that two particles share an ancestor in it
+    y: Array
+
+
+class _Inputs(NamedTuple):
+    t: Array
+    keys: Array
+    y: Array
+    next_y: Array
+
+
+def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> History:
+    """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
+    size, state = options.num_particles, state_spec(model, len(y))
+    moves = build_moves(key, model, state, y, options.kind)
+
+    def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
+        return jax.random.split(key, size), normal(noise_key, (size, state.size))
+
+    def weigh(particles: tuple[Array, Array], at: _Inputs) -> Weighed:
+        x = particles[0]
+        potential = jax.vmap(moves.observe, (0, None, None))(x, at.y, at.t)
+        failed = jnp.isnan(potential) | has_failed(x).reshape(size, -1).any(axis=1)
+        rare = (count := failed.sum()) <= max(MOST_FAILED * size, size > 1)
+        potential = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potential)
+        return Weighed(particles, potential, (count, at.t))
+
+    def favour(particles: tuple[Array, Array], at: _Inputs, log_weights: Array) -> Array:
+        assert moves.lookahead is not None
+        ahead = jax.vmap(moves.lookahead, (0, None, None))(particles[0], at.next_y, at.t)
+        return _favour(log_weights, ahead)
+
+    def move(step: Step, at: _Inputs) -> tuple[tuple[Array, Array], Array]:
+        (x, origins), over_particles = step.parents, jax.vmap(moves.move, (0, 0, 0, None, None))
+        # A failed particle that waits to be resampled moves from a sound one's place, unweighted.
+        x = jax.lax.cond(step.note[0] > 0, lambda: _revived(x, step.parent_log_weights), lambda: x)
+        x, log_ratio = over_particles(*randomness(*at.keys), x, at.next_y, at.t)
+        return (x, jnp.where((at.t + 1) % BLOCK == 0, jnp.arange(size), origins)), log_ratio
+
+    def record(step: Step) -> History:
+        (x, origins), (num_failed, t) = step.particles, step.note
+        overlap = jax.lax.cond(
+            ((t + 1) % BLOCK == 0) | (t == len(y) - 1),
+            lambda: jnp.sum(jnp.bincount(origins, jnp.exp(step.log_weights), length=size) ** 2),
+            lambda: jnp.zeros((), y.dtype),
+        )
+        return History(
+            x, step.log_weights, step.ancestors, step.parents[0], step.parent_log_weights,
+            step.log_increment, *summarise(x, step.log_weights), num_failed, overlap,
+            jnp.asarray(y)[t],
+        )  # fmt: skip
+
+    keys = jax.random.split(key, (len(y) + 1, 3))
+    x, log_ratio = jax.vmap(moves.start, (0, 0, None))(*randomness(*keys[0, :2]), y[0])
+    following = jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)])
+    inputs = _Inputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)
+    filtering = FeynmanKac(
+        weigh, move, moves.lookahead and favour, SCHEMES[options.resampling], options.ess_threshold
+    )
+    log_weights = equal_weights(size, y.dtype) + log_ratio
+    first = x, jnp.arange(size)
+    return run(keys[1:, 0], filtering, first, log_weights, inputs, record, resample_last=False)[1]
+
+
+def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, size: int) -> Array:
+    """log p(y[t] | y[:t]) by a bootstrap filter of `size` particles; 0 from step `length` on."""
+    terms = forward(key, model, y, Options(size, "bootstrap", "systematic", 0.5, 1)).log_increments
+    return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
+
+
+def summarise(particles: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+    """The mean `(dx,)`, covariance and effective sample size under normalised weights."""
+    weights = jnp.exp(log_weights)
+    total = weights.sum()  # 1, but only as precisely as the logs were known
+    x = particles.reshape(len(particles), -1).astype(weights.dtype)
+    if x.shape[1] == 1 and devices.on_cpu():  # sums over flat arrays are many times faster
+        x = jnp.where(weights > 0, x[:, 0], 0)
+        mean = jnp.sum(weights * x, keepdims=True) / total
+        cov = (weights @ (x - mean[0]) ** 2)[None, None]
+    else:
+        x = jnp.where(weights[:, None] > 0, x, 0)
+        mean = weights @ x / total
+        cov = (weights[:, None] * (x - mean[None])).T @ (x - mean[None])
+    return mean, cov / total, total**2 / jnp.sum(weights**2)
+
+
+def _revived(x: Array, log_weights: Array) -> Array:
+    dead = jnp.isneginf(log_weights).reshape(-1, *[1] * (x.ndim - 1))
+    return jnp.where(dead, x[jnp.argmax(log_weights)][None], x)
+
+
+def _favour(log_weights: Array, ahead: Array) -> Array:
+    """The first-stage weights of Pitt and Shephard (1999), mixed with the filter's own.
+
+    The mixture keeps every particle in play, however poor the look-ahead is.
+    """
+    tilted = jax.nn.log_softmax(log_weights + jnp.nan_to_num(ahead, nan=-jnp.inf))
+    tilted = jnp.where(jnp.isnan(tilted), log_weights, tilted)
+    own = math.log(DEFENSIVE_SHARE) + log_weights
+    return jnp.logaddexp(own, math.log1p(-DEFENSIVE_SHARE) + tilted)

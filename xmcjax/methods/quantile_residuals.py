@@ -1,0 +1,140 @@
+"""Quantile residuals (Dunn and Smyth, 1996) under a predictive law that is a weighted mixture.
+
+A column of y[t] is judged given the columns before it, as in Rosenblatt (1952).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import log_ndtr, logsumexp, ndtri
+
+from xmcjax.core.laws import draw, normal_parts, observed_log_density
+from xmcjax.core.model import Model, StateSpaceModel, observation_law
+from xmcjax.core.shapes import inspect_laws
+from xmcjax.core.values.failures import cast
+from xmcjax.methods.linalg import diagonal, factorise
+from xmcjax.methods.observations import dependent_groups
+from xmcjax.methods.resampling import systematic
+
+_SIMULATIONS = 2**15  # of y at each step, where its law is not normal
+
+
+class OneStep(NamedTuple):
+    """What a filter makes of each observation."""
+
+    values: Array  # the residuals, (T, columns)
+    log_terms: Array
+    ess: Array
+    beyond: Array | None = None  # whether a value lay outside all its simulations, as `values`
+    diffuse: Array | None = None  # the values that are NaN by right
+
+
+def along_series(
+    key: Array, model: StateSpaceModel, y: Array, predict: Callable[[Array, Array], tuple]
+) -> tuple[Array, Array]:
+    """The residuals, and `beyond`. `predict(key, t)` gives states and log weights given y[:t]."""
+    groups = inspect_laws(dependent_groups, model, len(y))
+
+    def step(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        keys, t, row = inputs
+        x, log_weights = predict(keys[0], t)
+        parts = jax.vmap(lambda x: normal_parts(observation_law(model, x, t)))(x)
+        if parts is None:
+            in_turn = len(set(groups)) == len(groups) > 1
+            return _by_rank(keys[1], model, x, log_weights, row, t, in_turn)
+        means, roots = parts
+        covs = roots**2 if roots.ndim == 2 else roots @ roots.mT
+        values = of_normals(log_weights, means.reshape(len(x), -1), covs, row.ravel())
+        return values, jnp.zeros(row.size, bool)
+
+    times = jnp.arange(len(y), dtype=jnp.int32)
+    return jax.lax.map(step, (jax.random.split(key, (len(y), 2)), times, y))
+
+
+def has_joint_scores(model: Model, num_steps: int) -> bool:
+    """Whether a column's law is known given the others; if not, it is judged given y[:t]."""
+    groups = inspect_laws(dependent_groups, model, num_steps)
+    return len(set(groups)) == len(groups)
+
+
+def of_normals(log_weights: Array, means: Array, covs: Array, row: Array) -> Array:
+    """For normal laws with `covs` `(N, columns, columns)`, or their diagonals."""
+    seen = ~jnp.isnan(row)
+
+    def standardise(mean: Array, cov: Array) -> tuple[Array, Array]:
+        error = jnp.where(seen, row - mean, 0.0)
+        if cov.ndim == 1:
+            return error / jnp.sqrt(cov), jnp.sqrt(cov)
+        factor = factorise(jnp.where(seen[:, None] & seen[None], cov, jnp.eye(len(row))))
+        return factor.whitener @ error, diagonal(factor.lower)
+
+    z, sd = jax.vmap(standardise)(means, covs)
+    fits = jnp.where(seen[None], -(z**2) / 2 - jnp.log(sd), 0.0)
+    before = jnp.pad(jnp.cumsum(fits[:, :-1], axis=1), ((0, 0), (1, 0)))
+    log_weights = _normalised(jnp.where(jnp.isnan(z), jnp.nan, log_weights[:, None] + before))
+    z = jnp.nan_to_num(z)
+    # One evaluation serves both tails, and the smaller of them keeps its digits.
+    small = log_ndtr(-jnp.abs(z))
+    large = jnp.log1p(-jnp.exp(small))
+    lower, upper = (
+        logsumexp(log_weights + jnp.where(side, small, large), axis=0) for side in (z < 0, z >= 0)
+    )
+    size = _tail_score(jnp.minimum(lower, upper))
+    return jnp.where(seen, jnp.where(lower < upper, -size, size), jnp.nan)
+
+
+def _by_rank(
+    key: Array,
+    model: StateSpaceModel,
+    x: Array,
+    log_weights: Array,
+    row: Array,
+    t: Array,
+    in_turn: bool,
+) -> tuple[Array, Array]:
+    """The rank of y among simulations, with the ties of atoms and counts broken at random."""
+    choice_key, draw_key, tie_key = jax.random.split(key, 3)
+    x = x[systematic(choice_key, _normalised(log_weights), _SIMULATIONS)]
+    flat, order = row.ravel(), jnp.arange(row.size)
+
+    def simulate(key: Array, x: Array) -> tuple[Array, Array]:
+        law = observation_law(model, x, t)
+
+        def before(i: Array) -> Array:
+            return observed_log_density(law, jnp.where(order < i, flat, jnp.nan).reshape(row.shape))
+
+        drawn = cast(draw(key, law), row.dtype).ravel()
+        return drawn, jax.vmap(before)(order) if in_turn else jnp.zeros_like(flat)
+
+    drawn, fits = jax.vmap(simulate)(jax.random.split(draw_key, _SIMULATIONS), x)
+    weights = jnp.exp(_normalised(jnp.where(jnp.isnan(drawn), jnp.nan, fits)))
+    below, equal, above = (
+        jnp.sum(weights * compare(drawn, flat[None]), axis=0)
+        for compare in (jnp.less, jnp.equal, jnp.greater)
+    )
+    # y itself counts as one more draw, so that its rank is uniform, and its score finite.
+    tied = equal + jnp.sum(weights**2, axis=0)
+    share = jax.random.uniform(tie_key, flat.shape, minval=1e-6, maxval=1 - 1e-6)
+    lower, upper = below + share * tied, above + (1 - share) * tied
+    size = -ndtri(jnp.minimum(lower, upper) / (lower + upper))
+    seen = ~jnp.isnan(flat)
+    values = jnp.where(seen, jnp.where(lower < upper, -size, size), jnp.nan)
+    return values, seen & (equal + jnp.minimum(below, above) == 0)
+
+
+def _normalised(log_weights: Array) -> Array:
+    """Along the first axis. What is NaN gets no weight."""
+    return jax.nn.log_softmax(jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights), axis=0)
+
+
+def _tail_score(log_tail: Array) -> Array:
+    """The z ≥ 0 with this log probability above it, even where the probability would underflow."""
+    far = jnp.maximum(-2 * log_tail, 100.0)
+    z = jnp.sqrt(far)
+    for _ in range(3):  # of Mills's ratio, solved for z
+        z = jnp.sqrt(far - jnp.log(2 * math.pi * z**2) - 2 / z**2)
+    return jnp.where(log_tail > -50, -ndtri(jnp.exp(log_tail)), z)

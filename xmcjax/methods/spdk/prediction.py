@@ -1,0 +1,121 @@
+"""The law of each state given the observations before it, by SPDK on the first steps of y.
+
+Paths that are drawn for y[:t] run on by the prior, so they also serve the next steps, with weights.
+They are drawn anew once those weights have lost half of their effective size.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from xmcjax.core.shapes import observation_spec
+from xmcjax.methods.kalman.innovations import undetermined
+from xmcjax.methods.spdk.approximation import approximate, newton_step
+from xmcjax.methods.spdk.mode import Mode, Problem, expand, pose, prior_mean, search
+from xmcjax.methods.spdk.sampling import sample
+from xmcjax.methods.spdk.signal import SignalModel
+from xmcjax.methods.spdk.state import declared_form
+
+# After a count of 0 a flat signal has no mode: each Newton step moves it by about 1 for ever.
+_DRIFT = 0.1
+
+
+class Predictions(NamedTuple):
+    """With time first. A step is `diffuse` if the earlier ones leave its signal without a law."""
+
+    states: Array
+    log_weights: Array  # given y[:t]
+    log_terms: Array  # log p(y[t] | y[:t]); at a diffuse step, the change in the diffuse likelihood
+    ess: Array  # of the weights given y[t] too
+    diffuse: Array
+
+
+def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> Predictions:
+    """`count` weighted draws of each flattened state. `limit` bounds each search for a mode."""
+    problem, times = pose(model, y), jnp.arange(len(y))
+    free = _still_flat(model, problem)
+    informs = jnp.any(free[:-1] != free[1:], axis=1)
+    missing = jnp.isnan(y).reshape(len(y), -1).all(axis=1)
+
+    def restart(carry: tuple[Array, Predictions]) -> tuple[Array, Predictions]:
+        start, found = carry
+        early = _first_steps(problem, start, free[start])
+        paths, log_weights, drifts = _draw(
+            jax.random.fold_in(key, start), model, early, count, limit
+        )
+        diffuse, total = informs | (drifts & ~missing), logsumexp(log_weights) - jnp.log(count)
+        pending = (times == start - 1) & found.diffuse
+        found = found._replace(
+            log_terms=found.log_terms + jnp.where(pending, total - found.log_terms.sum(), 0.0)
+        )
+        least = _ess(log_weights) / 2
+
+        def weigh(carry: tuple) -> tuple:
+            t, log_weights, _, found = carry
+            x, before = paths[:, t], jax.nn.log_softmax(log_weights)
+            fit = jax.vmap(problem.observe, (0, None, None))(x, y[t], t)
+            after = before + jnp.where(jnp.isnan(fit), -jnp.inf, fit)
+            term, ess = jnp.where(diffuse[t], 0.0, logsumexp(after)), _ess(after)
+            row = Predictions(x, before, term, jnp.where(diffuse[t], _ess(before), ess), diffuse[t])
+            found = jax.tree.map(lambda steps, one: steps.at[t].set(one), found, row)
+            return t + 1, after, (ess >= least) & ~diffuse[t], found
+
+        first = start, log_weights, jnp.asarray(True), found
+        t, _, _, found = jax.lax.while_loop(lambda c: c[2] & (c[0] < len(y)), weigh, first)
+        # A diffuse last step needs one more pass, for its term.
+        return t + ((t == len(y)) & ((start == t) | ~found.diffuse[-1])), found
+
+    zeros, size = jnp.zeros(len(y), y.dtype), problem.state.offset.shape[1]
+    empty = Predictions(
+        jnp.zeros((len(y), count, size)), jnp.zeros((len(y), count)), zeros, zeros, zeros > 0
+    )
+    return jax.lax.while_loop(lambda c: c[0] <= len(y), restart, (jnp.int32(0), empty))[1]
+
+
+def _draw(
+    key: Array, model: Any, problem: Problem, count: int, limit: int
+) -> tuple[Array, Array, Array]:
+    """Paths, the logs of p(x, y) / g(x), and the steps at which the signal has no mode."""
+    point = (found := search(problem, prior_mean(problem.state), limit)).point
+    law = approximate(problem.state, point, *problem.along(expand(problem.observe), point.path))
+    mode = Mode(point, law, found.converged, found.num_iterations, point.path)
+    paths, log_weights, _ = sample(key, problem, mode, count, (1, -1))
+    log_weights = jnp.where(jnp.isnan(log_weights), -jnp.inf, log_weights)
+    drifts, dtype = jnp.zeros(len(point.path), bool), observation_spec(model, len(point.path)).dtype
+    if isinstance(model, SignalModel) and not jnp.issubdtype(dtype, jnp.floating):
+        further = point.path + newton_step(problem.state, law).path
+        drifts = jnp.abs(model.signal(further) - model.signal(point.path)).max(axis=1) > _DRIFT
+    return paths, log_weights + problem.log_joint(point).sum() - law.log_det / 2, drifts
+
+
+def _first_steps(problem: Problem, count: Array, free: Array) -> Problem:
+    """Given so many steps of y. Flat elements that they leave `free` are held where they are.
+
+    That changes the law of no signal which those steps determine.
+    """
+    known = (jnp.arange(len(problem.y)) < count).reshape(-1, *[1] * (problem.y.ndim - 1))
+    state = problem.state._replace(
+        root=problem.state.root.at[0].multiply(~free[None]),
+        proper=problem.state.proper.at[0].add(free),
+    )
+    return problem._replace(state=state, y=jnp.where(known, problem.y, jnp.nan))
+
+
+def _still_flat(model: Any, problem: Problem) -> Array:
+    """`(T + 1, dx)`: the flat elements that each y[:t] leaves undetermined."""
+    (num_steps, size), form = problem.state.offset.shape, declared_form(model)
+    if form is None or not form.diffuse:
+        return jnp.zeros((num_steps + 1, size), bool)
+    system, missing = form.system(), jnp.isnan(problem.y).reshape(num_steps, -1)
+    if (width := system.observation_matrix.shape[-2]) != missing.shape[1]:
+        missing = jnp.broadcast_to(missing.all(axis=1, keepdims=True), (num_steps, width))
+    # Which those are depends on neither noise.
+    system = system.replace(transition_cov=jnp.zeros((size, size)), observation_cov=jnp.eye(width))
+    return undetermined(system, jnp.where(missing, jnp.nan, 0.0))
+
+
+def _ess(log_weights: Array) -> Array:
+    return jnp.nan_to_num(1 / jnp.sum(jax.nn.softmax(log_weights) ** 2))

@@ -1,0 +1,67 @@
+"""Joint draws of regimes and states, as a method of `xj.smooth`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jax import Array
+
+from xmcjax.core.checks import check_choice, check_count, check_key
+from xmcjax.core.model import Model
+from xmcjax.core.paths import Paths
+from xmcjax.core.series import check_inputs
+from xmcjax.methods.switching.backward import REJUVENATIONS, Rejuvenation, draw_paths
+from xmcjax.methods.switching.forward import log_increments, run_forward
+from xmcjax.methods.switching.inputs import check_finite, require_particles, require_switching
+from xmcjax.methods.switching.selection import SELECTIONS, Selection
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class RaoBlackwell:
+    """Regime paths by Rao-Blackwellised FFBS, and the continuous states exactly given them.
+
+    A drawn state holds the continuous state and then the regime. The options are those of
+    `xj.switching_smoother`.
+    """
+
+    num_particles: int = 100
+    rejuvenate: Rejuvenation = True
+    selection: Selection = "kl"
+    mcmc_steps: int = 10
+
+    def __post_init__(self) -> None:
+        for name in ("num_particles", "mcmc_steps"):
+            object.__setattr__(self, name, check_count(name, getattr(self, name)))
+        check_choice("rejuvenate", self.rejuvenate, REJUVENATIONS)
+        check_choice("selection", self.selection, SELECTIONS)
+
+    def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
+        system = require_switching(model, "xj.RaoBlackwell")
+        require_particles(system, self.num_particles, len(y))
+        forward_key, backward_key = jax.random.split(key)
+        forward = run_forward(forward_key, system, y, self.num_particles, self.selection)
+        states = draw_paths(backward_key, forward, num_draws, self.rejuvenate, self.mcmc_steps)
+        check_finite(forward.log_increments, states.swapaxes(0, 1))
+        return Paths(states, log_likelihood=forward.log_increments.sum())
+
+    def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
+        """The log of the forward filter's unbiased estimate of p(y).
+
+        Args:
+            key: a JAX random key.
+            model: a state space model.
+            y: the series, in which NaN means missing.
+
+        Returns:
+            A scalar.
+        """
+        return self._log_terms(key, model, y).sum()
+
+    def _log_terms(self, key: Array, model: Model, y: Any) -> Array:
+        check_key(key)
+        model, y, _ = check_inputs(model, y)
+        system = require_switching(model, "xj.RaoBlackwell")
+        require_particles(system, self.num_particles, 0)
+        increments = log_increments(key, system, y, self.num_particles, self.selection)
+        check_finite(increments)
+        return increments

@@ -1,0 +1,187 @@
+"""Maximum likelihood for switching models by EM; section 4.1 of Nguyen et al."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.checks import check_choice, check_count
+from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.model import Model
+from xmcjax.core.series import check_inputs
+from xmcjax.methods.switching.inputs import require_switching
+from xmcjax.methods.switching.selection import SELECTIONS, Selection
+from xmcjax.parameters.em_problem import Problem
+from xmcjax.parameters.em_steps import (
+    Newton,
+    carry_on,
+    escape,
+    invert,
+    maximise_by_cma,
+    maximise_by_gradients,
+)
+from xmcjax.parameters.free import Free, Parameters, without_coordinate
+from xmcjax.parameters.optimise import Maximum
+from xmcjax.parameters.panel import Stack
+from xmcjax.parameters.results import Estimate, at_maximum
+from xmcjax.runtime.devices import widest_floats
+from xmcjax.runtime.progress import progress_bar
+
+_M_STEPS = {"gradient": maximise_by_gradients, "cma": maximise_by_cma}
+# Monte Carlo noise may keep the promised gain above the tolerance. The search then ends once the
+# promise has not fallen for this many iterations, and is less than this.
+_PATIENCE, _NOISY_GAIN = 5, 0.25
+# A transformed coordinate with less information than this has run out to its boundary.
+_FLAT = 0.1
+_RUNS = 4
+_PROFILE_ITERATIONS = 30  # from a start that is near the ridge already
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class EM:
+    """The EM algorithm, with the rejuvenated two-filter smoother as its E-step.
+
+    Attributes:
+        num_particles, selection: as in `xj.switching_smoother`.
+        m_step: "gradient", or "cma" for CMA-ES, which needs the package `cma`.
+        constraint: a function of the model whose values must stay positive, such as
+            `lambda model: model.alpha[0] - model.alpha[1]`.
+        accelerate: whether to carry each M-step on towards Newton's step, as far as the likelihood
+            allows. Plain EM barely moves when some noise is small.
+        tolerance: the search has converged when Newton's step promises less log-likelihood.
+    """
+
+    num_particles: int = 100
+    selection: Selection = "kl"
+    m_step: Literal["gradient", "cma"] = "gradient"
+    constraint: Callable[[Any], Any] | None = None
+    accelerate: bool = True
+    tolerance: float = 1e-3
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "num_particles", check_count("num_particles", self.num_particles))
+        check_choice("selection", self.selection, SELECTIONS)
+        check_choice("m_step", self.m_step, _M_STEPS)
+        if not self.tolerance > 0:
+            raise ValueError(f"tolerance must be positive; got {self.tolerance}.")
+        if self.constraint is not None and not callable(self.constraint):
+            raise TypeError(
+                "constraint must be a function of the model whose values are to stay positive, "
+                f"such as lambda model: model.alpha[0] - model.alpha[1]; got {self.constraint!r}."
+            )
+
+    def estimate(
+        self,
+        key: Array,
+        model: Model,
+        y: Array,
+        free: Free,
+        max_iterations: int | None,
+        progress: bool | None,
+    ) -> Estimate:
+        require_switching(model, "xj.EM")
+        if isinstance(y, Stack):
+            raise UnsupportedModelError("xj.EM takes one series. For a panel, use xj.IF2().")
+        # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
+        with widest_floats():
+            checked, y, _ = check_inputs(model, y)
+            options = self.constraint, self.num_particles, self.selection
+            problem = Problem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
+            problem.check_start()
+            return _report(problem, model, *self._search(problem, max_iterations or 200, progress))
+
+    def _profile_heights(
+        self,
+        key: Array,
+        model: Model,
+        y: Array,
+        free: dict[str, Any],
+        starts: np.ndarray,
+        held: int,
+        sds: np.ndarray,
+        tick: Callable[[], Any],
+    ) -> np.ndarray:
+        """From each of `starts`, the greatest log-likelihood with one coordinate `held`."""
+        parameters, heights = Parameters(model, free), []
+        rest = without_coordinate(free, parameters, held)
+        for start, own_key in zip(starts, jax.random.split(key, len(starts)), strict=True):
+            moved = check_inputs(parameters.model(model, jnp.asarray(start)), y)[0]
+            options = self.constraint, self.num_particles, self.selection
+            problem = Problem(
+                own_key, moved, jnp.asarray(y), Parameters(moved, rest or free), *options
+            )  # type: ignore[arg-type]
+            point = self._search(problem, _PROFILE_ITERATIONS, False)[0] if rest else start
+            heights.append(problem.log_likelihood(point, jax.random.fold_in(own_key, 7)))
+            tick()
+        return np.array(heights)
+
+    def _search(
+        self, problem: Problem, max_iterations: int, progress: bool | None
+    ) -> tuple[np.ndarray, list[float], bool]:
+        point, lasting = problem.parameters.start, problem.lasting()
+        newton = Newton(problem.parameters.bounded[lasting])
+        trace, gains = [problem.log_likelihood(point)], []
+        with progress_bar(max_iterations, "EM", progress) as bar:
+            while True:
+                statistics = jax.device_put(problem.expect(point))
+                following = _M_STEPS[self.m_step](problem, point, statistics)
+                (before, score), (after, _) = jax.device_get(
+                    [problem.objective_and_gradient(u, statistics) for u in (point, following)]
+                )
+                rows = np.vstack(problem.scores(point, problem.key))
+                step = newton.step(point[lasting], score[lasting], rows[:, lasting])
+                gains.append(gain := max(score[lasting] @ step / 2, after - before))
+                stalled = min(gains[:-_PATIENCE], default=np.inf) <= min(gains)
+                better = None
+                if gain < self.tolerance or (stalled and gain < _NOISY_GAIN):
+                    flat = lasting & problem.parameters.bounded & (np.sum(rows**2, 0) < _FLAT)
+                    if (better := escape(problem, point, flat)) is None:
+                        return point, trace, True
+                if len(trace) > max_iterations:
+                    warn(
+                        f"EM stopped after {max_iterations} iterations without reaching a "
+                        "maximum. Raise max_iterations or num_particles, or start from other "
+                        "values."
+                    )
+                    return point, trace, False
+                if better is not None:
+                    following, gains = better, []
+                elif self.accelerate:
+                    target = following.copy()
+                    target[lasting] = point[lasting] + step
+                    following = carry_on(problem, following, target)
+                point = following
+                trace.append(problem.log_likelihood(point))
+                bar.set_postfix_str(f"log-likelihood {trace[-1]:.2f}", refresh=False)
+                bar.update()
+
+
+def _report(
+    problem: Problem, model: Model, point: np.ndarray, trace: list[float], converged: bool
+) -> Estimate:
+    parameters = problem.parameters
+    # The square of one run's scores would count their Monte Carlo noise as information, and make
+    # the standard errors too small. Products of independent runs do not.
+    keys = jax.random.split(jax.random.fold_in(problem.key, 8), _RUNS)
+    runs, barriers = zip(*jax.device_get([problem.scores(point, key) for key in keys]), strict=True)
+    total = np.sum(runs, axis=0)
+    information = (total.T @ total - sum(run.T @ run for run in runs)) / (_RUNS * (_RUNS - 1))
+    flat = ~problem.lasting() | (parameters.bounded & (np.diagonal(information) < _FLAT))
+    cov, level = invert(information * np.outer(~flat, ~flat) + np.diag(flat))
+    if np.sum((wall := barriers[0] * ~flat) @ cov * wall) > 1:
+        warn(
+            "The constraint binds at the estimates, and the standard errors take no account of it."
+        )
+    found = Maximum(point, cov, level, flat, converged, trace)
+    # Fresh keys, since the search has favoured points where its own key is lucky.
+    values = [problem.log_likelihood(point, k) for k in (jax.random.fold_in(problem.key, 7), *keys)]
+    return at_maximum(model, parameters, found, problem.model).replace(
+        log_likelihood=values[0],
+        log_likelihood_se=float(np.std(values, ddof=1)),
+        num_iterations=len(trace) - 1,
+        trace=np.asarray(trace),
+    )

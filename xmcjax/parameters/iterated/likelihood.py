@@ -1,0 +1,114 @@
+"""The particle filter's log-likelihood, as a noisy function of the free parameters."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+
+from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
+from xmcjax.learning.training import map_on_cores
+from xmcjax.methods.particle.forward import log_increments
+from xmcjax.parameters.free import Parameters
+from xmcjax.parameters.learned import learn_observation, needs_learning
+from xmcjax.parameters.panel import Stack
+from xmcjax.parameters.roles import read_by
+from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.noise import numpy_generator
+
+_MORE_PARTICLES = 2  # in an evaluation than in a swarm, whose particles cost more
+_LEARNING_DRAWS = 4096
+
+
+class Value(NamedTuple):
+    """The log of the mean likelihood of some runs, with its standard error."""
+
+    log_likelihood: float
+    error: float
+    run_sd: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulated:
+    """A checked model with an observation density, its data, and the coordinates' `box`."""
+
+    parameters: Parameters
+    model: StateSpaceModel
+    data: Stack
+    num_particles: int
+    box: np.ndarray  # the least and the greatest coordinates at which that density holds
+    local: bool = False  # whether it was learned, and holds near those alone
+
+    @classmethod
+    def of(
+        cls, parameters: Parameters, model: StateSpaceModel, data: Stack, num_particles: int
+    ) -> "Simulated":
+        box = np.outer([-np.inf, np.inf], np.ones(len(parameters.start))).astype(float_dtype())
+        return cls(parameters, model, data, num_particles, box, needs_learning(model, data))
+
+    def near(self, key: Array, point: np.ndarray, reach: np.ndarray) -> "Simulated":
+        """With a density that holds within `reach` of `point`, where it must be learned."""
+        if not self.local:
+            return self
+        plain, box = own_model(self.model), np.stack([point - reach, point + reach])
+        cloud = numpy_generator(key).uniform(box[0], box[1], (_LEARNING_DRAWS, len(point)))
+        values = jax.device_get(jax.vmap(lambda u: self.parameters.values(plain, u))(cloud))
+        centre = self.parameters.model(plain, jnp.asarray(point))
+        model = learn_observation(key, centre, self.data, values)
+        learned = getattr(model, LEARNED)
+        held = np.isin(self.parameters.owners, list(learned["prior"]))
+        box = np.where(held[None], box, np.array([[-np.inf], [np.inf]])).astype(float_dtype())
+        local = bool(held.any()) or learned["densities"]["observation"].networks is not None
+        return dataclasses.replace(self, model=model, box=box, local=local)
+
+    @functools.cached_property
+    def first_only(self) -> np.ndarray:
+        """Whether each coordinate enters the initial law alone."""
+        given = own_model(self.model), self.parameters.masks, self.data.y.shape[1]
+        later = read_by("transition", *given) | read_by("observation", *given)
+        return ~np.isin(self.parameters.owners, list(later))
+
+    def runs(self, key: Array, points: np.ndarray, count: int = 1) -> np.ndarray:
+        """Terms of the log-likelihood `(points, count, series, T)`; −inf where a filter fails."""
+        keys = jax.random.split(key, len(points) * count)
+        tasks = zip(keys, (p for p, _ in itertools.product(points, range(count))), strict=True)
+        terms = np.array(list(map_on_cores(lambda task: self._run(*task), tasks)), float)
+        inside = np.all((points >= self.box[:1]) & (points <= self.box[1:]), axis=1)
+        terms = terms.reshape(len(points), count, *terms.shape[1:])
+        return np.where(inside[:, None, None, None] & np.isfinite(terms), terms, -np.inf)
+
+    def values(self, key: Array, points: np.ndarray, count: int) -> list[Value]:
+        """Each series' likelihood is averaged apart, which is far less noisy in a panel."""
+        found = []
+        for runs in self.runs(key, points, count).sum(axis=3):
+            means = scipy.special.logsumexp(runs, axis=0) - math.log(count)
+            with np.errstate(invalid="ignore"):
+                variance = np.exp(runs - means[None]).var(axis=0, ddof=1).sum() / count
+                found.append(Value(means.sum(), math.sqrt(variance), runs.sum(axis=1).std(ddof=1)))
+        return found
+
+    def first_failure(self, key: Array, point: np.ndarray) -> tuple[int, int]:
+        """The series and the step at which a filter loses every particle."""
+        failed = ~np.isfinite(self.runs(key, point[None], 4)[0]).all(axis=0)
+        series, step = np.unravel_index(failed.argmax(), failed.shape)
+        return int(series), int(step)
+
+    def _run(self, key: Array, point: np.ndarray) -> Array:
+        size, point = _MORE_PARTICLES * self.num_particles, point.astype(float_dtype())
+        return _filter(self.parameters, size, key, self.model, self.data, point)
+
+
+@quick_jit(0, 1)
+@full_precision
+def _filter(
+    parameters: Parameters, size: int, key: Array, model: Any, data: Stack, point: Array
+) -> Array:
+    one = functools.partial(log_increments, size=size)
+    return data.map(one, key, parameters.model(model, point), at_once=False)

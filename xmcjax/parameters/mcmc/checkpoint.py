@@ -1,0 +1,83 @@
+"""All that a run needs to go on, in arrays that `xj.save` can store."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import jax
+import numpy as np
+from flax import struct
+from jax import Array
+
+from xmcjax.core.model import is_learned, own_model
+from xmcjax.parameters.mcmc.chains import Chains
+from xmcjax.parameters.mcmc.joint import JointKernel, JointState
+from xmcjax.parameters.mcmc.proposal import Proposal
+from xmcjax.parameters.panel import Stack
+from xmcjax.runtime.pytrees import ordered_leaves
+from xmcjax.runtime.records import Record
+
+
+class ChainCheckpoint(Record):
+    """The chains' last states and their tuned kernel, for `xj.sample_posterior(resume=)`.
+
+    Attributes:
+        fitted: the sampler or likelihood that the chains used, if it was a fitted one.
+        sampler: the one that drew the paths under a fitted likelihood.
+        num_draws: the importance draws or particles of one estimate.
+        recipe: by which the observation's density was learned, if the chains learned one.
+        draws: those made so far, in the file of `checkpoint=` alone.
+    """
+
+    states: dict[str, Any]
+    proposal: dict[str, Any]
+    fitted: Any
+    sampler: Any
+    num_draws: int | None = struct.field(pytree_node=False)
+    calls: int = struct.field(pytree_node=False)
+    digest: str = struct.field(pytree_node=False)
+    recipe: dict[str, Any] | None = None
+    draws: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, chains: Chains, sampler: Any, recipe: dict | None) -> "ChainCheckpoint":
+        kernel, likelihood = chains.kernel, chains.kernel.likelihood
+        states = jax.device_get(chains.states._asdict())
+        proposal = dataclasses.asdict(kernel.proposal)
+        return cls(
+            states,
+            proposal,
+            likelihood.fitted,
+            sampler,
+            likelihood.size,
+            chains.calls,
+            _digest(kernel),
+            recipe,
+        )
+
+    def chains(self, key: Array, kernel: JointKernel) -> Chains:
+        """The chains again. The count of calls goes on, so the same key gives new numbers."""
+        if _digest(kernel) != self.digest:
+            raise ValueError(
+                "The run to resume had another y, prior, method, precision or fixed field of the "
+                "model. Pass the same ones, or start afresh, without resume= or with a new file."
+            )
+        likelihood = kernel.likelihood.replace(size=self.num_draws)
+        kernel = kernel.replace(likelihood=likelihood)._proposing(Proposal(**self.proposal))
+        return Chains(key, kernel, JointState(**self.states), self.calls)
+
+    def __repr__(self) -> str:
+        return f"ChainCheckpoint(of {len(self.states['position'])} chains)"
+
+
+def _digest(kernel: JointKernel) -> str:
+    """A fingerprint of the chains' target."""
+    space, method = kernel.space, kernel.likelihood.method
+    fixed = dataclasses.replace(own_model(kernel.model), **dict.fromkeys(space.names))
+    parts = [kernel.model, method, *space.bases, *(t for chain in space.transforms for t in chain)]
+    names = [type(part).__name__ for part in parts], space.names, kernel.likelihood.approximate
+    digest = hashlib.sha256(repr(names).encode())
+    for leaf in ordered_leaves((kernel.y, fixed, space)):
+        digest.update(np.nan_to_num(np.asarray(leaf, float), nan=np.inf).tobytes())
+    digest.update((str(Stack.of(kernel.y).y.dtype) + "learned" * is_learned(kernel.model)).encode())
+    return digest.hexdigest()

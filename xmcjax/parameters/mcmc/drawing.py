@@ -1,0 +1,45 @@
+"""Paths for draws of the parameters, where the chain itself had none."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+from jax import Array
+
+from xmcjax.core.paths import flattened
+from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood, is_approximate
+from xmcjax.parameters.panel import Stack
+from xmcjax.xmc.sampling.sampler import Sampler
+
+
+@jax.jit
+def draw_paths(
+    key: Array,
+    model: Any,
+    data: Any,
+    likelihood: ChainLikelihood,
+    sampler: Sampler | None,
+    params: dict,
+) -> Array:
+    """One for each draw; for a `Stack`, one of each series."""
+
+    def of_series(key: Array, model: Any, y: Array, _: Any = None) -> Array:
+        if sampler is not None:
+            return flattened(sampler.sample(key, y, num_draws=1, model=model)).states[0]
+        if likelihood.size is not None:
+            return likelihood.replace(guide=None).estimate(key, model, y)[1]  # type: ignore[return-value]
+        if not is_approximate(method := likelihood.method):
+            return method.draw(key, model, y, 1).states[0]
+        key, choice_key = jax.random.split(key)
+        return method.draw(key, model, y, 16).resample(choice_key, num_draws=1).states[0]
+
+    def draw(key: Array, values: dict[str, Array]) -> Array:
+        own = dataclasses.replace(model, **values)
+        return (
+            data.map(of_series, key, own) if isinstance(data, Stack) else of_series(key, own, data)
+        )
+
+    keys = jax.random.split(key, count := len(jax.tree.leaves(params)[0]))
+    # A batch that divides the count is compiled once.
+    return jax.lax.map(lambda pair: draw(*pair), (keys, params), batch_size=math.gcd(count, 32))

@@ -1,0 +1,88 @@
+"""The sampling itself: what is kept of each step, and the file from which a killed run resumes."""
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from xmcjax.io.saved import load, save
+from xmcjax.parameters.mcmc.chains import STRIDE, Chains
+from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
+from xmcjax.runtime.progress import progress_bar
+
+_WRITING_SHARE = 0.05  # of the time, at most
+
+
+def read_checkpoint(
+    path: str | os.PathLike | None, resumed: ChainCheckpoint | None
+) -> ChainCheckpoint | None:
+    """What this run left in the file before; None if it has yet to be written."""
+    if path is None or not os.path.exists(path):
+        return None
+    if not isinstance(found := load(path), ChainCheckpoint):
+        raise ValueError(f"{path} holds a {type(found).__name__}, not chains. Name another file.")
+    began = found.calls - (len(found.draws["position"]) // STRIDE if found.draws else 0)
+    if resumed is not None and began != resumed.calls:
+        raise ValueError(
+            f"{path} holds a run that did not start where resume= ends. Name a new file; or drop "
+            "resume=, and raise num_samples to draw on from the file."
+        )
+    return found
+
+
+def record(
+    chains: Chains,
+    num_samples: int,
+    thinning: int | None,
+    done: dict[str, Any] | None,
+    write: Callable[[dict[str, Any] | None], None] | None,
+    progress: bool | None,
+) -> dict[str, Any]:
+    """Go on from what is `done` to `num_samples` steps. Arrays have the axes step, chain.
+
+    A path is kept at every `thinning`th step, if the kernel has one; `path_steps` lists those.
+    """
+    parts, count = [] if done is None else [done], 0 if done is None else len(done["position"])
+    due = 0.0
+    if write is not None and done is None:
+        write(None)  # the warm-up is worth keeping too
+    with progress_bar(num_samples, "Sampling", progress) as bar:
+        bar.update(min(count, num_samples))
+        for first in range(count, num_samples, STRIDE):
+            parts.append(_stride(chains, first, thinning))
+            bar.update(min(STRIDE, num_samples - first))
+            if write is not None and (time.perf_counter() >= due or first + STRIDE >= num_samples):
+                started, parts = time.perf_counter(), [_joined(parts)]
+                write(parts[0])
+                due = started + (time.perf_counter() - started) / _WRITING_SHARE
+    whole = _joined(parts)
+    steps, paths = whole.pop("path_steps"), whole.pop("path")
+    kept = {"path_steps": steps[steps < num_samples]}
+    kept["path"] = None if paths is None else paths[steps < num_samples]
+    return jax.tree.map(lambda a: a[:num_samples], whole) | kept
+
+
+def writer(path: Any, snapshot: Callable[[], ChainCheckpoint]) -> Callable | None:
+    return None if path is None else lambda draws: save(path, snapshot().replace(draws=draws))
+
+
+def _stride(chains: Chains, first: int, thinning: int | None) -> dict[str, Any]:
+    visited, info = chains.stride()
+    steps = first + np.arange(STRIDE)
+    here = np.flatnonzero(steps % thinning == 0) if thinning else np.zeros(0, int)
+    stats = {
+        "log_likelihood": visited.log_likelihood,
+        "acceptance": info.acceptance,
+        "outside": info.outside,
+        "failed": np.isnan(info.log_likelihood),
+        "log_weight": np.where(info.walked, np.nan, info.log_weight),
+    }
+    path = None if visited.path is None else visited.path[here]
+    return {"position": visited.position, "stats": stats, "path": path, "path_steps": steps[here]}
+
+
+def _joined(parts: list[dict[str, Any]]) -> dict[str, Any]:
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)

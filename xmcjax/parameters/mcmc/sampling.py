@@ -1,0 +1,338 @@
+"""`xj.sample_posterior`."""
+
+import contextlib
+import dataclasses
+import logging
+import math
+import os
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.errors import one_call, warn
+from xmcjax.core.matching import match_labels
+from xmcjax.core.model import Model, is_learned
+from xmcjax.core.paths import Paths, with_labels
+from xmcjax.core.priors import check_prior
+from xmcjax.core.shapes import state_spec
+from xmcjax.densities.model import check_ranges
+from xmcjax.densities.structure import UnlearnableError
+from xmcjax.methods.particle.method import FFBS
+from xmcjax.parameters.mcmc import routes
+from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
+from xmcjax.parameters.mcmc.drawing import draw_paths
+from xmcjax.parameters.mcmc.joint import JointKernel, kernel_of
+from xmcjax.parameters.mcmc.likelihoods import as_fitted_for, is_approximate, require_amortised
+from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior
+from xmcjax.parameters.mcmc.recording import read_checkpoint, record, writer
+from xmcjax.parameters.mcmc.space import Space, values_at
+from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
+from xmcjax.parameters.panel import Panel, Stack, check_data, each_paths, longest
+from xmcjax.parameters.roles import axis_names
+from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.atomic import check_writable
+from xmcjax.runtime.progress import progress_bar
+from xmcjax.runtime.pytrees import Aside
+from xmcjax.xmc.method import XMC
+from xmcjax.xmc.sampling.fitting import fit_sampler
+from xmcjax.xmc.sampling.sampler import Sampler
+
+_PATH_ELEMENTS = 2**25  # beyond this, the paths are thinned by default
+
+
+@one_call
+def sample_posterior(
+    key: Array,
+    model: Model,
+    y: Any,
+    *,
+    prior: Mapping[str, Any],
+    num_samples: int = 1000,
+    method: Any = None,
+    num_chains: int = 8,
+    num_warmup: int | None = None,
+    num_paths: int | None = None,
+    num_draws: int | None = None,
+    exact: bool | None = None,
+    num_refinements: int | None = None,
+    sampler: Sampler | None = None,
+    resume: Posterior | ChainCheckpoint | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    progress: bool | None = None,
+) -> Posterior:
+    """Draw the fields in `prior`, and the path, from their posterior; the others stay fixed.
+
+    The chains start at and round the model's own values.
+
+    Args:
+        key: a JAX random key.
+        model: a state space model.
+        y: a series, or an `xj.Panel` of them.
+        prior: a NumPyro distribution for each unknown field.
+        num_samples, num_warmup: the steps of each chain. The warm-up's default suits the number of
+            parameters and chains, and it goes on while it has not found the posterior.
+        method: by default the first that suits of `xj.Kalman()`, `xj.RaoBlackwell()`, `xj.SPDK()`
+            and `xj.FFBS()`, for which the observation's density is learned if it has none. Or
+            `xj.XMC()`, a fitted sampler or likelihood, or any method with a `log_likelihood`.
+        num_chains: they share one vectorised program.
+        num_paths: keep about this many paths. By default, one for each draw, as memory allows.
+        num_draws: the importance draws or particles of one estimate; by default, tuned.
+        exact: True refuses what is approximate. False takes XMC's likelihood, from simulations.
+        num_refinements: how often networks are refitted round the posterior in the warm-up. By
+            default once if exact and twice if not; never if `method` is already fitted.
+        sampler: draws the paths under a fitted likelihood. By default one is fitted.
+        resume: an earlier result, to which the new draws are added; or its `.checkpoint`.
+        checkpoint: a file that keeps the chains and their draws. The same call goes on from it.
+        progress: show a progress bar; by default, in terminals and notebooks.
+
+    Returns:
+        The draws with their diagnostics, the `method` that made them, and log p(y).
+    """
+    check_key(key)
+    if not is_concrete(key, model, y):
+        raise TypeError("xj.sample_posterior cannot run under jit or vmap; xj.mcmc's kernels can.")
+    num_samples, num_chains = (
+        check_count("num_samples", num_samples, 4),
+        check_count("num_chains", num_chains),
+    )
+    num_warmup, num_paths, num_refinements = (
+        None if value is None else check_count(name, value, 0)
+        for name, value in (
+            ("num_warmup", num_warmup),
+            ("num_paths", num_paths),
+            ("num_refinements", num_refinements),
+        )
+    )
+    earlier = resume.checkpoint if isinstance(resume, Posterior) else resume
+    if not isinstance(earlier, ChainCheckpoint | None):
+        raise TypeError(f"resume must be an earlier result or its .checkpoint; got {resume!r}.")
+    if not isinstance(sampler, Sampler | None):
+        raise TypeError(f"sampler must come from xj.fit_sampler; got {type(sampler).__name__}.")
+    if checkpoint is not None:
+        check_writable(checkpoint)
+    saved, y = read_checkpoint(checkpoint, earlier), as_fitted_for(y, method, sampler)
+    checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
+    if exact and is_learned(checked):
+        raise ValueError("exact=True was asked for, but this model's densities are learned.")
+    fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
+    options = method if isinstance(method, XMC) else XMC(progress=progress)
+    run = _Run(checked, data, prior, options, sampler, num_refinements)
+    kernel = run.make_kernel(fit_key, method, num_draws, exact, earlier := saved or earlier)
+    if earlier is None:
+        size, refinements = len(kernel.proposal.walk_root), run.num_refinements or 0
+        strides, steps = plan_warmup(num_warmup, size, num_chains, refinements)
+        with run.clock("warm-up"), progress_bar(steps, "Warming up", progress) as bar:
+            chains = start_chains(start_key, kernel, num_chains)
+            warm_up(warm_key, chains, strides, refinements, run.refine, bar.update)
+    else:
+        chains = earlier.chains(start_keys(start_key)[2] if resume is None else start_key, kernel)
+
+    kernel, num_chains, stack = chains.kernel, len(chains.states.position), Stack.of(data)
+    num_series, num_steps = stack.y.shape[:2]
+    if num_paths is None:
+        width = num_series * num_steps * state_spec(checked, num_steps).size
+        num_paths = _PATH_ELEMENTS // width + 1
+    thinning = math.ceil(num_samples * num_chains / num_paths) if num_paths else None
+    with run.clock("sampling"):
+        write = writer(checkpoint, lambda: ChainCheckpoint.of(chains, run.sampler, run.recipe))
+        draws = record(chains, num_samples, thinning, saved and saved.draws, write, progress)  # type: ignore[arg-type]
+        kept = draws.pop("path_steps")
+        draws = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), draws)
+        params = jax.device_get(values_at(kernel.space, draws["position"]))
+    params, paths = {name: params[name] for name in kernel.space.names}, None
+    index = (num_samples * np.arange(num_chains)[:, None] + kept[None]).ravel()
+    if len(index):
+        states = draws["path"]
+        if states is None:
+            path_keys[1] = jax.random.fold_in(path_keys[1], chains.calls)
+            states = run.draw_paths(path_keys, kernel, params, index)
+        paths = _named_paths(states, y, kernel, labels, len(kept))
+    if not kernel.likelihood.approximate:
+        check_ranges(kernel.model, params, most_outside=0.02)
+    matched, method = match_labels(model, labels[0])[0], kernel.likelihood.method
+    aside = Aside(
+        model=kernel.model, data=data, labels=labels, method=method, likelihood=kernel.likelihood,
+        series=[name for name, _ in y._items()] if isinstance(y, Panel) else None,
+        axes={n: axis_names(matched, checked, n, labels[0].names, num_steps) for n in params},
+    )  # fmt: skip
+    posterior = Posterior(
+        params, paths, index, draws["stats"], ChainCheckpoint.of(chains, run.sampler, run.recipe),
+        run.seconds, num_chains, kernel.likelihood.approximate or is_learned(kernel.model),
+        type(method).__name__, aside,
+    )  # fmt: skip
+    if isinstance(resume, Posterior):
+        posterior = _extend(resume, posterior)
+    check_posterior(posterior)
+    return posterior
+
+
+@dataclasses.dataclass
+class _Run:
+    """What one call fits or learns on its way, and where its time goes."""
+
+    model: Model
+    data: Any
+    prior: Any
+    options: XMC
+    sampler: Sampler | None
+    num_refinements: int | None
+    recipe: dict | None = None
+    seconds: dict[str, float] = dataclasses.field(
+        default_factory=lambda: dict.fromkeys(("fitting", "warm-up", "sampling", "paths"), 0.0)
+    )
+
+    @contextlib.contextmanager
+    def clock(self, stage: str) -> Iterator[None]:
+        """The seconds of a stage inside another count for the inner one alone."""
+        start = time.perf_counter() - sum(self.seconds.values())
+        yield
+        self.seconds[stage] += time.perf_counter() - sum(self.seconds.values()) - start
+
+    def make_kernel(
+        self,
+        key: Array,
+        method: Any,
+        num_draws: Any,
+        exact: bool | None,
+        earlier: ChainCheckpoint | None,
+    ) -> JointKernel:
+        model, data, refinements = self.model, self.data, 0
+        space = Space.of(check_prior(key, model, self.prior, len(longest(data))))
+        space.start(model)  # a mistake should not have to wait for a fit
+        if earlier is not None and earlier.fitted is not None:
+            method, self.sampler = earlier.fitted, self.sampler or earlier.sampler
+        # These options belong to XMC, and so ask for it.
+        elif method is None and not (exact is False or self.num_refinements or self.sampler):
+            method = routes.default_method(key, model, data)
+            num_draws = num_draws if hasattr(method, "_guide") or isinstance(method, FFBS) else None
+            if isinstance(method, FFBS):
+                try:
+                    model = self._learn(key, space, exact, earlier)
+                except UnlearnableError:
+                    if isinstance(data, Stack):
+                        raise
+                    method = self.recipe = None
+                refinements = 2 * bool(self.recipe and routes.is_local(model))
+        if method is None or isinstance(method, XMC):
+            with self.clock("fitting"):
+                method = routes.fit_xmc(key, model, data, self.prior, self.options, exact)
+            refinements = 1 + is_approximate(method)
+        logging.getLogger("xmcjax").info("xj.sample_posterior uses %s.", type(method).__name__)
+        kernel = kernel_of(model, data, self.prior, method, num_draws)
+        _check_route(kernel, exact, self.num_refinements, self.sampler)
+        self.num_refinements = refinements if self.num_refinements is None else self.num_refinements
+        return kernel
+
+    def refine(self, key: Array, kernel: JointKernel, positions: np.ndarray) -> JointKernel:
+        """With its network fitted anew round these positions."""
+        with self.clock("fitting"):
+            if self.recipe is not None:
+                self.recipe = routes.recipe_round(key, positions)
+                return kernel.replace(
+                    model=routes.learn(self.model, self.data, kernel.space, self.recipe)
+                )
+            draws = jax.device_get(values_at(kernel.space, positions))
+            refined = kernel.likelihood.fitted.refine(key, self.model, draws, method=self.options)
+            return kernel.replace(likelihood=kernel.likelihood.replace(fitted=refined))
+
+    def draw_paths(self, keys: list, kernel: JointKernel, params: dict, index: np.ndarray) -> Array:
+        """For the draws at `index`, where the chain had none."""
+        if not hasattr(kernel.likelihood.method, "draw") and self.sampler is None:
+            y, options = longest(self.data), self.options
+            if isinstance(self.data, Stack):  # its shorter series end in gaps
+                options = dataclasses.replace(
+                    options, missing_rate=min(np.isnan(self.data.y).mean(), 0.5)
+                )
+            with self.clock("fitting"):
+                self.sampler = fit_sampler(keys[0], self.model, y=y, prior=params, method=options)
+        with self.clock("paths"):
+            chosen = {name: draws[index] for name, draws in params.items()}
+            if self.sampler is not None:
+                _check_covered(self.sampler, self.model, chosen)
+            given = kernel.model, kernel.y, kernel.likelihood, self.sampler, chosen
+            return jax.block_until_ready(draw_paths(keys[1], *given))
+
+    def _learn(self, key: Array, space: Space, exact: bool | None, earlier: Any) -> Model:
+        self.recipe = routes.first_recipe(key, self.model, self.data, space, exact)
+        if self.recipe is None:
+            return self.model
+        self.recipe = getattr(earlier, "recipe", None) or self.recipe
+        with self.clock("fitting"):
+            return routes.learn(self.model, self.data, space, self.recipe)
+
+
+def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_size: int) -> Any:
+    data, found = Stack.of(kernel.y), []
+    states = states if isinstance(y, Panel) else states[:, None]
+    for i, length in enumerate(data.lengths):
+        paths = Paths(
+            jnp.asarray(states[:, i, :length]), observations=data.y[i, :length],
+            group_size=group_size, approximate=is_learned(kernel.model),
+        )  # fmt: skip
+        found.append(with_labels(paths, labels[i]))
+    return y._like(found) if isinstance(y, Panel) else found[0]
+
+
+def _check_route(
+    kernel: JointKernel, exact: bool | None, refinements: int | None, sampler: Any
+) -> None:
+    method = kernel.likelihood.method
+    name = type(method).__name__
+    if exact and kernel.likelihood.approximate:
+        raise ValueError(f"exact=True was asked for, but this {name} is an approximation.")
+    if refinements and not hasattr(method, "refine"):
+        raise ValueError(f"{name} has no network to refine. Drop num_refinements.")
+    if sampler is not None and (isinstance(method, Sampler) or hasattr(method, "draw")):
+        raise ValueError(
+            f"{name} draws its own paths, so sampler= would go unused. To propose from a sampler, "
+            "pass it as method=."
+        )
+    require_amortised(sampler, kernel.model, kernel.space.names)
+
+
+def _check_covered(sampler: Sampler, model: Model, params: dict) -> None:
+    inside = jax.jit(jax.vmap(lambda values: sampler.covers(model.replace(**values))))(params)
+    if (share := 1 - float(inside.mean())) > 0.02:
+        warn(
+            f"{share:.0%} of the paths were drawn at parameters outside the region that sampler= "
+            "was trained on, and are unreliable. Leave it out, and one is fitted to the draws."
+        )
+
+
+def _extend(old: Posterior, new: Posterior) -> Posterior:
+    """The draws of a resumed run after those of the earlier one, chain by chain."""
+
+    def join(*parts: Any) -> np.ndarray:
+        joined = np.concatenate([old.by_chain(part) for part in parts], axis=1)
+        return joined.reshape(-1, *joined.shape[2:])
+
+    lengths = [len(run.stats["acceptance"]) // run.num_chains for run in (old, new)]
+    kept: list[tuple[Any, int, int]] = [
+        (run, n, at)
+        for run, n, at in zip((old, new), lengths, (0, lengths[0]), strict=True)
+        if run.paths
+    ]
+    paths, index = None, new.path_index
+    if kept:
+        index = join(
+            *(run.path_index // n * sum(lengths) + run.path_index % n + at for run, n, at in kept)
+        )
+        joined = []
+        for parts in zip(*(each_paths(run.paths) for run, _, _ in kept), strict=True):
+            states = jax.tree.map(lambda *a: jnp.asarray(join(*a)), *(p.states for p in parts))
+            joined.append(parts[-1].replace(states=states, group_size=len(index) // new.num_chains))
+        paths = kept[-1][0].paths
+        paths = joined[0] if isinstance(paths, Paths) else Panel(paths)._like(joined)
+    return new.replace(
+        params={name: join(old.params[name], draws) for name, draws in new.params.items()},
+        paths=paths,
+        path_index=index,
+        stats=jax.tree.map(join, old.stats, new.stats),
+        seconds={stage: old.seconds[stage] + spent for stage, spent in new.seconds.items()},
+    )

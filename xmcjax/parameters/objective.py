@@ -1,0 +1,60 @@
+"""A method's differentiable log-likelihood, as a function of the free coordinates."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.model import Model
+from xmcjax.parameters.free import Parameters
+from xmcjax.parameters.optimise import Objective
+from xmcjax.parameters.panel import log_likelihood_of
+from xmcjax.runtime.devices import widest_floats
+
+
+def precision_of(method: Any) -> Any:
+    """A context with float64, unless the method simulates: that keeps the user's precision."""
+    return contextlib.nullcontext() if getattr(method, "simulates", False) else widest_floats()
+
+
+def objective_of(
+    method: Any, parameters: Parameters, key: Array, model: Model, y: Any
+) -> Objective:
+    """The log-likelihood and its gradient, for a checked model and a series or a `Stack`."""
+    evaluate = _compile(method, parameters, key, model, y)
+
+    def objective(coordinates: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = evaluate(coordinates)
+        return float(value), np.asarray(gradient, float)
+
+    return objective
+
+
+def _compile(method: Any, parameters: Parameters, key: Array, model: Model, y: Any) -> Callable:
+    given = method, parameters, key, model, jax.tree.map(jnp.asarray, y)
+    if not jax.tree_util.all_leaves([method]):  # a fitted likelihood, whose arrays are arguments
+        return functools.partial(_fitted_score, *given)
+    shared = dataclasses.is_dataclass(method) and isinstance(method, Hashable)
+    if shared and not getattr(model, "compiles_for_gaps", False):
+        return functools.partial(_shared_score, *given)
+    return jax.jit(functools.partial(_score, method, parameters, key, model, y))
+
+
+def _score(
+    method: Any, parameters: Parameters, key: Array, model: Model, y: Any, coordinates: Array
+) -> tuple[Array, Array]:
+    def log_likelihood(u: Array) -> Array:
+        return log_likelihood_of(method, key, parameters.model(model, u), y)
+
+    return jax.value_and_grad(log_likelihood)(coordinates)
+
+
+# One program serves every series of a shape, as in a Monte Carlo study.
+_shared_score = jax.jit(_score, static_argnums=(0, 1))
+_fitted_score = jax.jit(_score, static_argnums=1)

@@ -1,0 +1,176 @@
+"""`xj.residuals`."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jax import Array
+from jaxtyping import Float
+
+from xmcjax.core.checks import check_key
+from xmcjax.core.density import require_densities
+from xmcjax.core.errors import UnsupportedModelError, one_call, warn
+from xmcjax.core.marginals import column_panels
+from xmcjax.core.model import Model, is_learned, own_model
+from xmcjax.core.series import check_inputs
+from xmcjax.core.values.frames import make_frame, with_steps
+from xmcjax.core.values.labels import Labels
+from xmcjax.methods.grid.method import Grid
+from xmcjax.methods.kalman.method import Kalman
+from xmcjax.methods.particle.method import FFBS
+from xmcjax.methods.quantile_residuals import OneStep, has_joint_scores
+from xmcjax.methods.spdk.method import SPDK
+from xmcjax.plot.residuals import plot_residuals
+from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.devices import to_host
+from xmcjax.runtime.records import Record
+from xmcjax.tasks import filters
+from xmcjax.tasks.choice import allows, choose_method, default_xmc
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FILTERS: dict[type, Any] = {
+    Kalman: filters.by_kalman,
+    Grid: filters.by_grid,
+    SPDK: filters.by_spdk,
+    FFBS: filters.by_particles,
+}
+
+
+class Residuals(Record):
+    """Φ⁻¹ P(Y[t] ≤ y[t] | y[:t]), which are independent and standard normal if the model is true.
+
+    Attributes:
+        values: in the shape of y. They are NaN where y is missing, or the start is still diffuse.
+        log_likelihood: each step's log p(y[t] | y[:t]), which is 0 where all of y[t] is missing.
+        ess: the effective sample size of each step's weights; infinite where there are none.
+        method: the name of the method that gave them.
+        approximate: whether they rest on a learned density or on fitted quantiles.
+        joint: whether a column is judged given those before it in its row too. If not, the columns
+            of one step may be correlated.
+    """
+
+    values: Float[Array, "steps *observation"]
+    log_likelihood: Float[Array, " steps"]
+    ess: Float[Array, " steps"]
+    labels: Labels = struct.field(pytree_node=False)
+    method: str = struct.field(pytree_node=False)
+    approximate: bool = struct.field(pytree_node=False)
+    joint: bool = struct.field(pytree_node=False)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The `residual`, `log_likelihood` and `ess` of each step, on the index of y.
+
+        Several series get two column levels, the series first.
+
+        Returns:
+            A frame with a row for each step.
+        """
+        frame = make_frame({"residual": self.values}, self.labels)
+        return with_steps(frame, {"log_likelihood": self.log_likelihood, "ess": self.ess})
+
+    def plot(self, column: Any = None, *, num_lags: int = 20) -> Any:
+        """Plot the residuals against time and against normal quantiles, and their correlogram.
+
+        Args:
+            column: the names or positions of the series that get a row; by default the first six.
+            num_lags: of the autocorrelations.
+
+        Returns:
+            The three axes, or a row of them for each of several series.
+        """
+        values = to_host(self.values).reshape(len(self.values), -1)
+        shown = column_panels(column, self.labels.elements, None)
+        names = [self.labels.elements[i] for i in shown]
+        return plot_residuals(values[:, shown], self.labels.index, names, num_lags)
+
+    def __repr__(self) -> str:
+        shape, note = getattr(self.values, "shape", None), ", approximate" * self.approximate
+        return f"Residuals(values of shape {shape}, by {self.method}{note})"
+
+
+@one_call
+def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residuals:
+    """The one-step quantile residuals of Dunn and Smyth (1996), a check of any model's fit.
+
+    For a linear Gaussian model they are the standardised innovations. Those of counts and atoms are
+    drawn at random from the interval that the value covers.
+
+    Args:
+        key: a JAX random key.
+        model: a state space model.
+        y: the series, in which NaN means missing.
+        method: `xj.Kalman()`, `xj.Grid()`, `xj.SPDK()`, `xj.RaoBlackwell()`, `xj.FFBS()` for its
+            particle filter, or `xj.XMC()`. By default the model's structure decides.
+
+    Returns:
+        Their `values`, and each step's `log_likelihood` and `ess`, with `to_frame` and `plot`.
+    """
+    check_key(key)
+    model, values, labels = check_inputs(model, y)
+    chosen = choose_method(method, model, values, "residuals")
+    key, fit_key = jax.random.split(key)
+    unweighable = isinstance(chosen, FFBS) and method is None
+    if unweighable and not allows(require_densities, model, values, "", ("observation",)):
+        model, chosen = _with_density(fit_key, model, values, labels, chosen)
+    found, name = _one_step(key, model, values, chosen, labels), type(chosen).__name__
+    _check(found, values, labels)
+    missing, fitted = jnp.isnan(values).reshape(len(values), -1).all(axis=1), name == "XMC"
+    return Residuals(
+        found.values.reshape(np.shape(y) or values.shape),
+        jnp.where(missing, 0.0, found.log_terms),
+        found.ess,
+        labels.of_columns(values[0].size),
+        name,
+        approximate=fitted or is_learned(model),
+        joint=fitted or isinstance(chosen, Kalman) or has_joint_scores(model, len(values)),
+    )
+
+
+def _one_step(key: Array, model: Model, y: Array, method: Any, labels: Labels) -> OneStep:
+    if (run := _FILTERS.get(type(method))) is not None:
+        return run(key, model, y, method, labels)
+    # The other two are imported here, since each is large.
+    if type(method).__name__ == "RaoBlackwell":
+        from xmcjax.methods.switching.prediction import by_regimes
+
+        return by_regimes(key, model, y, method, labels)
+    if isinstance(method, type(default_xmc())):
+        from xmcjax.xmc.observations import one_step
+
+        return one_step(key, model, y, method)
+    raise UnsupportedModelError(
+        f"Residuals need the law of y[t] given the past, which {type(method).__name__} does not "
+        "give. Leave out method=, or use xj.Kalman(), xj.Grid(), xj.SPDK(), xj.RaoBlackwell(), "
+        "xj.FFBS() or xj.XMC()."
+    )
+
+
+def _with_density(key: Array, model: Any, y: Array, labels: Labels, method: FFBS) -> tuple:
+    """The model with a learned density by which to weigh particles; or XMC, if it has none."""
+    from xmcjax.densities.learning import learn_laws  # here, since it is large
+
+    try:
+        return learn_laws(key, own_model(model), y, labels, ("observation",), {}), method
+    except UnsupportedModelError:
+        return model, default_xmc()
+
+
+def _check(found: OneStep, y: Array, labels: Labels) -> None:
+    if not is_concrete(found, y):
+        return
+    lost = ~np.isfinite(found.values) & ~np.isnan(y).reshape(len(y), -1)
+    if (steps := np.any(lost if found.diffuse is None else lost & ~found.diffuse, axis=1)).any():
+        warn(
+            f"The residual is undefined at {steps.sum()} steps, first at "
+            f"{labels.step(steps.argmax())}: y has no predictive law there. Check for a law of "
+            "zero variance, or use another method."
+        )
+    if found.beyond is not None and (beyond := np.any(found.beyond, axis=1)).any():
+        warn(
+            f"At {labels.step(beyond.argmax())}, and {beyond.sum()} steps in all, y lies beyond "
+            "every simulated value, so the true residual may be much larger than the one given."
+        )
