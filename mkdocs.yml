@@ -60,6 +60,7 @@ nav:
       - how-to/simulators.md
       - how-to/reuse.md
       - how-to/estimators.md
+      - how-to/methods.md
       - how-to/scale.md
       - how-to/files.md
       - how-to/plots.md

@@ -91,7 +91,7 @@ def blocks(quick):
     def chain(size, case):
         model, keys = case
         x, y = model.simulate_path(keys[0], steps)
-        kernel = xj.mcmc.path_kernel(model, y, sampler=sampler, block_size=size)
+        kernel = xj.mcmc.path_kernel(model, y, method=sampler, block_size=size)
         return jax.lax.scan(lambda x, key: kernel(key, x), x, keys[1:])[1]
 
     for size in [10] if quick else [50, steps]:

@@ -67,12 +67,14 @@ def is_described(member: Any) -> bool:
 
 
 def entry(name: str, value: Any) -> str:
+    if name == "xj.METHODS":  # a list does not know where it is defined
+        return f"## {name}\n\n::: xmcjax.methods.listing.METHODS\n"
     lines = PUBLIC["members"]("", value) if inspect.isclass(value) else ()
     members = [m for line in lines if (m := line[1:].split("(")[0]) not in PUBLIC["PROTOCOLS"]]
     shown = [m for m in members if is_described(getattr(value, m, None))]
     fields = ", ".join(f"`{m}`" for m in members if m not in shown)
-    if name.endswith("Model"):  # the base classes say what a subclass writes
-        shown += [m for m in PUBLIC["PROTOCOLS"] if m in vars(value) and vars(value)[m].__doc__]
+    if name.endswith(("Model", ".Method")):  # the base classes say what a subclass writes
+        shown += [m for m in PUBLIC["PROTOCOLS"] if is_described(vars(value).get(m))]
     call = f"Fields: {fields}.\n\n" * bool(fields)
     if name.startswith("xj.") and (signature := PUBLIC["call_of"](name[3:], value)):
         call = f"```py\n{textwrap.fill(name + signature, 90, subsequent_indent='    ')}\n```\n\n"

@@ -47,7 +47,7 @@ def test_a_cycle_through_a_function_and_a_folder_would_be_found():
         graphlib.TopologicalSorter(graph).prepare()
 
 
-@pytest.mark.parametrize("folder", ["xmcjax", "xmcjax/xmc"])
+@pytest.mark.parametrize("folder", ["xmcjax", "xmcjax/methods", "xmcjax/xmc"])
 def test_imports_point_only_up_the_manuals_tables(folder):
     page, path = (
         (ROOT / "docs" / "reference" / "architecture.md").read_text("utf-8"),

@@ -186,7 +186,7 @@ def smooth(kind, method):
 
 
 def test_the_table_is_whole():
-    methods = {name for name in xj.__all__ if hasattr(getattr(xj, name), "draw")} - {"Sampler"}
+    methods = {name for name in xj.METHODS if getattr(xj, name)().offers("draw")}
     assert set(CELLS) == {(kind, method) for kind in KINDS for method in methods}
 
 

@@ -18,17 +18,17 @@ ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.t
 # Results that users get, but do not construct. Their methods and fields are promised too.
 RESULTS = (
     "tasks.comparing.Comparison core.summary.Summary parameters.bootstrap.Bootstrap "
-    "parameters.results.Estimate parameters.mcmc.posterior.Posterior methods.kalman.moments.Filtered "
-    "methods.kalman.moments.Smoothed methods.kalman.moments.Forecast methods.grid.marginals.GridMarginals "
+    "parameters.results.Estimate parameters.mcmc.posterior.Posterior "
+    "methods.kalman.moments.Filtered methods.kalman.moments.Smoothed "
+    "methods.kalman.moments.Forecast methods.grid.marginals.GridMarginals "
     "methods.switching.results.SmoothedRegimes methods.spdk.method.Approximation "
-    "methods.particle.marginals.ParticleMarginals "
-    "tasks.calibration.Calibration xmc.likelihood.likelihood.Likelihood "
-    "xmc.report.Report methods.switching.results.RegimeMoments parameters.mcmc.joint.JointKernel "
+    "methods.particle.marginals.ParticleMarginals tasks.calibration.Calibration "
+    "xmc.likelihood.likelihood.Likelihood xmc.report.Report "
+    "methods.switching.results.RegimeMoments parameters.mcmc.joint.JointKernel "
     "parameters.mcmc.joint.JointState parameters.mcmc.joint.JointInfo "
     "parameters.mcmc.path.PathKernel methods.path_move.PathInfo "
     "parameters.profiles.result.Profile tasks.studying.Study tasks.results.Forecast "
-    "tasks.results.Imputation tasks.residuals.Residuals "
-    "methods.ensemble.method.EnsembleMarginals"
+    "tasks.results.Imputation tasks.residuals.Residuals methods.ensemble.method.EnsembleMarginals "
 )
 # Their fields are what they are made of, and may change.
 FITS = ("Sampler", "Predictor", "Likelihood", "JointKernel", "PathKernel")
@@ -36,10 +36,10 @@ FITS = ("Sampler", "Predictor", "Likelihood", "JointKernel", "PathKernel")
 HOOKS = (
     "check_predictor",
     "check_sampler",
-    "estimate",
     "evaluate",
     "factor_form",
     "fit",
+    "keep_fallback",
     "for_likelihood",
     "for_predictor",
     "labels",
@@ -55,12 +55,14 @@ HOOKS = (
     "step_shapes",
     "system",
     "validate_form",
+    "varying",
 )
 # Members that a protocol describes once, for all the classes that have them.
 PROTOCOLS = (
     *("initial", "transition", "observation", "simulate_path", "validate", "response"),
     *("linear_form", "signal_form", "switching_form", "intercepts"),
-    *("draw", "regress", "suggest", "choose", "part"),
+    *("regress", "suggest", "choose", "part"),
+    *(name for name in vars(xj.Method) if name not in ("log_likelihood", "refine")),
 )
 
 
@@ -81,6 +83,14 @@ def signature(function):
     return re.sub(r" at 0x\w+", "", str(inspect.Signature(parameters)))
 
 
+def is_for_the_verbs(cls, member):
+    """`xj.Method` shows its members once. A method shows only those that users call themselves."""
+    if cls is xj.Method or not issubclass(cls, xj.Method) or member not in vars(xj.Method):
+        return False
+    is_own = getattr(cls, member) is not getattr(xj.Method, member)
+    return not (is_own and member in ("draw", "log_likelihood", "refine"))
+
+
 def members(name, cls):
     fields = set(getattr(cls, "_fields", ()))
     if dataclasses.is_dataclass(cls):
@@ -91,6 +101,7 @@ def members(name, cls):
             member.startswith("_")
             or member in ("replace", *HOOKS)
             or "xmcjax" not in owner.__module__
+            or is_for_the_verbs(cls, member)
         ):
             continue
         if member in fields:
@@ -109,7 +120,7 @@ def results():
 
 def call_of(name, value):
     """The signature, if users call it."""
-    built = not inspect.isclass(value) or not issubclass(value, Exception)
+    built = not issubclass(value, Exception) if inspect.isclass(value) else callable(value)
     return signature(value) if built and name not in FITS else ""
 
 
@@ -155,9 +166,9 @@ def test_the_manual_lists_every_name():
 
 
 def test_every_function_documents_its_arguments_and_its_result():
-    functions = {name: value for name, value in exports() if not inspect.isclass(value)}
+    functions = {n: v for n, v in exports() if callable(v) and not inspect.isclass(v)}
     for name, cls in [pair for pair in [*exports(), *results()] if inspect.isclass(pair[1])]:
-        for line in members(name, cls):
+        for line in members(name, cls) if cls is not xj.Method else ():
             if "(" in line and (member := line.split("(")[0].split(".")[-1]) not in PROTOCOLS:
                 functions[f"{name}.{member}"] = getattr(cls, member)
     assert {"smooth", "random.gamma", "Paths.mean", "Estimate.profile"} < functions.keys()

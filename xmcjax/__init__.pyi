@@ -34,8 +34,10 @@ from .methods.kalman.method import Kalman as Kalman
 from .methods.kalman.moments import kalman_filter as kalman_filter
 from .methods.kalman.moments import kalman_forecast as kalman_forecast
 from .methods.kalman.moments import kalman_smoother as kalman_smoother
+from .methods.listing import METHODS as METHODS
 from .methods.particle.filter import particle_filter as particle_filter
 from .methods.particle.method import FFBS as FFBS
+from .methods.protocol import Method as Method
 from .methods.spdk.method import SPDK as SPDK
 from .methods.spdk.signal import SignalModel as SignalModel
 from .methods.spdk.structural import StructuralModel as StructuralModel

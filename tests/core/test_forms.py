@@ -147,7 +147,7 @@ def test_a_fit_keeps_the_names_in_its_file_its_weights_and_its_kernel(tmp_path):
     assert_moments(paths, stacked(paths), *trend())
     assert xj.reweight(Trend(), Y, paths).ess > 0.9 * DRAWS
     np.testing.assert_allclose(sampler.log_prob(paths.states, Y), paths.log_density, atol=1e-3)
-    kernel = xj.mcmc.path_kernel(Trend(), Y, sampler=sampler)
+    kernel = xj.mcmc.path_kernel(Trend(), Y, method=sampler)
     path, info = kernel(KEY, kernel.init(KEY))
     assert path["level"].shape == (3,) and info.acceptance > 0.5
 

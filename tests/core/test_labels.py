@@ -212,7 +212,7 @@ def test_fits_match_columns_by_name_after_saving_too(tmp_path):
     np.testing.assert_array_equal(predictor.predict(swapped), predictor.predict(SENSORS))
     first = [predictor.update(predictor.start(), y.iloc[0])[1] for y in (swapped, SENSORS)]
     np.testing.assert_array_equal(*first)
-    kernels = (xj.mcmc.path_kernel(TWO, y, sampler=sampler) for y in (swapped, SENSORS))
+    kernels = (xj.mcmc.path_kernel(TWO, y, method=sampler) for y in (swapped, SENSORS))
     np.testing.assert_array_equal(*(kernel(KEY, paths.states[0])[0] for kernel in kernels))
     for use in (lambda y: sampler.sample(KEY, y), predictor.predict):
         with pytest.raises(ValueError, match="Rename them"):

@@ -25,7 +25,7 @@ def test_known_answers(name):
 def test_the_terms_of_the_likelihood_are_the_predictive_densities():
     y, grid = np.array([1, np.nan, 3]), xj.Grid(num_points=128, bounds=(-8, 10))
     exact = jax.scipy.stats.norm.logpdf(y, np.array([0, 0, 0.5]), np.sqrt([2, 1, 3.5]))
-    terms = jax.jit(lambda model: grid._log_terms(KEY, model, y))(Walk())
+    terms = jax.jit(lambda model: grid.log_terms(KEY, model, y))(Walk())
     np.testing.assert_allclose(terms, np.nan_to_num(exact), atol=1e-4)
     assert terms[1] == 0
 

@@ -63,4 +63,4 @@ def test_the_terms_have_the_likelihoods_gradient_while_an_element_stays_diffuse(
         return jax.jit(jax.vmap(jax.value_and_grad(lambda s: value(function, s))))(scales)
 
     scales = jnp.array([0.3, 2.0])
-    np.testing.assert_allclose(both(xj.Kalman()._log_terms), both(xj.Kalman().log_likelihood))
+    np.testing.assert_allclose(both(xj.Kalman().log_terms), both(xj.Kalman().log_likelihood))

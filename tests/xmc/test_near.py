@@ -129,7 +129,7 @@ def test_another_series_gets_a_warning_and_a_fit_for_any(folded):
 
 
 def test_the_path_kernel_accepts_its_proposals(folded):
-    kernel = xj.mcmc.path_kernel(Folded(), Y, sampler=folded)
+    kernel = xj.mcmc.path_kernel(Folded(), Y, method=folded)
     assert kernel(KEY, kernel.init(KEY))[1].acceptance > 0.5
 
 

@@ -16,8 +16,6 @@ from xmcjax.cli.settings import build_method, precision, show_progress
 def run(options: Namespace) -> None:
     check_outputs(options)
     free = [name.replace("-", "_") for names in options.free for name in names.split(",") if name]
-    if options.option and options.method is None:
-        raise ValueError("--option belongs to a method. Name it with --method.")
     if options.save_params and any("." in name for name in free):
         raise ValueError("--save-params cannot hold the fields of an inner model. Use --out.")
     y = load_series(options)
@@ -28,7 +26,7 @@ def run(options: Namespace) -> None:
             model,
             y,
             free=free,
-            method=options.method and build_method(options),
+            method=build_method(options),
             max_iterations=options.max_iterations,
             progress=show_progress(options),
         )

@@ -12,8 +12,11 @@ import xmcjax as xj
 from xmcjax.cli.fits import check_fit_options, model_if_needed, obtain_fit
 from xmcjax.cli.outputs import check_outputs, levels_of, note, write_bands
 from xmcjax.cli.series import load_series, summary
-from xmcjax.cli.settings import build_method, keywords_of, method_options, precision
-from xmcjax.core.values.frames import moments_frame, quantile_names
+from xmcjax.cli.settings import build_method, precision
+from xmcjax.core.series import check_inputs
+from xmcjax.core.values.frames import quantile_names
+from xmcjax.methods.choosing import run_verb
+from xmcjax.methods.protocol import FILTER
 
 
 def run(options: Namespace) -> None:
@@ -25,9 +28,17 @@ def run(options: Namespace) -> None:
         if options.method == "xmc":
             table = _by_xmc(key, model, y, levels, options)
         else:
-            result = _by_recursion(key, model, y, options)
-            table = moments_frame(result, levels)
-            facts += f"; log-likelihood {float(result.log_likelihood):.2f}"
+            checked, values, _ = check_inputs(model, y)
+            method, (table, log_likelihood) = run_verb(
+                FILTER,
+                build_method(options),
+                checked,
+                [values],
+                lambda method: method.run_filter(key, model, y, levels),
+            )
+            facts += f"; filtered by {method.name}"
+            if log_likelihood is not None:
+                facts += f"; log-likelihood {float(log_likelihood):.2f}"
     note(options, facts)
     write_bands(options, table, y)
 
@@ -52,13 +63,3 @@ def _by_xmc(
             "again without --load-fit."
         )
     return table
-
-
-def _by_recursion(key: Array, model: Any, y: pd.DataFrame, options: Namespace) -> Any:
-    if options.method == "grid":
-        return build_method(options).filter(model, y)
-    if options.method == "kalman":
-        return xj.kalman_filter(model, y, **method_options(options, xj.kalman_filter, ["parallel"]))
-    known = [n for n in list(keywords_of(xj.particle_filter))[3:] if n != "keep_particles"]
-    settings = method_options(options, xj.particle_filter, known)
-    return xj.particle_filter(key, model, y, keep_particles=True, **settings)

@@ -11,8 +11,10 @@ from xmcjax.core.series import check_inputs
 
 
 def check_fit_options(options: Namespace) -> None:
-    """Refuse options that would have no effect."""
+    """Take XMC where options ask for a fit, and refuse those that would have no effect."""
     fit = [n for n in ("save_fit", "load_fit", "any_series") if getattr(options, n, None)]
+    if options.method is None and (fit or options.option or getattr(options, "reweight", False)):
+        options.method = "xmc"
     if fit and options.method != "xmc":
         flag = f"--{fit[0].replace('_', '-')}"
         raise ValueError(f"{flag} is for --method xmc; {options.method} fits nothing.")

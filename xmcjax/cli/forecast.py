@@ -15,8 +15,6 @@ from xmcjax.cli.settings import build_method, parse_pairs, precision
 def run(options: Namespace) -> None:
     check_outputs(options)
     levels, y = levels_of(options), load_series(options)
-    if options.option and options.method is None:
-        raise ValueError("--option needs the method that it is for. Add --method.")
     if options.plot and not np.isclose(levels[0] + levels[-1], 1):
         raise ValueError("--plot draws a central band. Give outer --quantiles such as 0.1 and 0.9.")
     with precision(options):
@@ -27,7 +25,7 @@ def run(options: Namespace) -> None:
             horizon=options.horizon,
             num_draws=options.draws,
             inputs=parse_pairs(options.input, "--input"),
-            method=options.method and build_method(options),
+            method=build_method(options),
         )
         table, files = result.to_frame(quantiles=levels, states=options.states), {}
         if options.plot:

@@ -1,22 +1,20 @@
 """The commands and their options."""
 
 import argparse
+import re
 from typing import Any, NoReturn
+
+from xmcjax.methods import listing
 
 # Each name of --method, and its class in the package.
 METHODS = {
-    "xmc": "XMC",
-    "kalman": "Kalman",
-    "spdk": "SPDK",
-    "ffbs": "FFBS",
-    "grid": "Grid",
-    "rao-blackwell": "RaoBlackwell",
-    "ensemble": "Ensemble",
-    "hmc": "HMC",
-    "em": "EM",
-    "if2": "IF2",
-    "indirect": "IndirectInference",
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", name.removesuffix("Inference")).lower(): name
+    for name in listing.METHODS
+    if isinstance(name, str)
 }
+_ONLY_ESTIMATE = ("em", "if2", "indirect")
+_NO_GRADIENT = ("rao-blackwell", "ffbs", "hmc", "ensemble", "xmc")
+_NO_FILTER = (*_ONLY_ESTIMATE, "rao-blackwell", "spdk", "hmc", "ensemble")
 # The options that go to `xj.read_series` under the same name.
 READING: dict[str, dict[str, Any]] = {
     "date_column": {"metavar": "NAME", "help": "the column of dates"},
@@ -61,8 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
     usage = "FILE --model NAME --param NAME=VALUE ..."
     smooth = command("smooth", "bands for the hidden state, given the whole series", usage)
     _add_series(smooth)
-    methods = "xmc", "kalman", "spdk", "ffbs", "grid", "rao-blackwell", "ensemble", "hmc"
-    group = _add_model(smooth, methods, "xmc")
+    group = _add_model(smooth, _ONLY_ESTIMATE)
     _add(group, "--draws", "N", "paths to draw (%(default)s)", type=_count, default=10_000)
     group.add_argument("--reweight", action="store_true", help="weight the paths by the model")
     _add_bands(smooth)
@@ -70,13 +67,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     filter_ = command("filter", "bands for the hidden state, given the series so far", usage)
     _add_series(filter_)
-    _add_model(filter_, ("xmc", "kalman", "particle", "grid"), "xmc")
+    _add_model(filter_, _NO_FILTER)
     _add_bands(filter_)
     _add_fits(filter_)
 
     forecast = command("forecast", "bands for the steps after the series", f"{usage} --horizon N")
     _add_series(forecast)
-    group = _add_model(forecast, methods, None)
+    group = _add_model(forecast, _ONLY_ESTIMATE)
     _add(group, "--draws", "N", "paths to draw (%(default)s)", type=_count, default=10_000)
     group = forecast.add_argument_group("forecast")
     _add(group, "--horizon", "N", "how many steps ahead", type=_steps, required=True)
@@ -86,7 +83,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     estimate = command("estimate", "estimate a model's parameters", f"{usage} --free NAME ...")
     _add_series(estimate)
-    group = _add_model(estimate, ("kalman", "spdk", "grid", "em", "if2", "indirect"), None)
+    group = _add_model(estimate, _NO_GRADIENT)
     _add(group, "--free", "NAME", "the parameters to estimate", required=True, **_many())
     _add(group, "--max-iterations", "N", "of the search", type=_count)
     group = estimate.add_argument_group("output")
@@ -127,14 +124,15 @@ def _add_series(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-dates", help="number the rows as they come", **no_dates)
 
 
-def _add_model(parser: argparse.ArgumentParser, methods: tuple, default: str | None) -> Any:
+def _add_model(parser: argparse.ArgumentParser, unfit_methods: tuple) -> Any:
     group = parser.add_argument_group("model")
     _add(group, "--model", "NAME", "one of `xmcjax models`, or FILE.py:NAME")
     _add(group, "--param", "NAME=VALUE", "its parameters; a matrix is [[1,0],[0,1]]", **_many())
     _add(group, "--load-params", "FILE", "parameters from JSON; --param overrides them")
     group = parser.add_argument_group("method")
-    about = f"({default or 'one that suits the model'})"
-    group.add_argument("--method", choices=methods, default=default, type=str.lower, help=about)
+    choices = [name for name in METHODS if name not in unfit_methods]
+    about = "(the cheapest one that is accurate for the model)"
+    group.add_argument("--method", choices=choices, type=_method, help=about)
     _add(group, "--option", "NAME=VALUE", "the method's options, as in Python", **_many())
     _add(group, "--seed", "N", "of the random key (%(default)s)", type=_seed, default=0)
     group.add_argument("--float64", action="store_true", help="compute in double precision")
@@ -165,6 +163,11 @@ def _number(text: str, kind: type, low: float, high: float, wanted: str) -> Any:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+
+def _method(text: str) -> str:
+    """The particle filter is the forward pass of FFBS."""
+    return "ffbs" if text.lower() == "particle" else text.lower()
 
 
 def _count(text: str) -> int:

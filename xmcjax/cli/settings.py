@@ -60,16 +60,6 @@ def check_names(given: Mapping[str, Any], known: Sequence[str], owner: str, flag
             raise ValueError(f"{owner} has no {flag} {name}. {choices}")
 
 
-def method_options(options: Namespace, method: Callable, known: Sequence[str]) -> dict[str, Any]:
-    """The keywords of `method` that --option gives."""
-    values = parse_pairs(options.option, "--option")
-    check_names(values, known, f"--method {options.method}", "--option")
-    parameters = inspect.signature(method).parameters
-    for name, value in values.items():
-        _check_kind(name, value, parameters[name].annotation)
-    return values
-
-
 def _check_kind(name: str, value: Any, annotation: Any) -> None:
     """Refuse what is no flag or number where only those serve: as a flag, any text is true."""
     union = typing.get_origin(annotation) in (typing.Union, types.UnionType)
@@ -82,10 +72,19 @@ def _check_kind(name: str, value: Any, annotation: Any) -> None:
 
 
 def build_method(options: Namespace) -> Any:
-    """The method object that --method and --option name."""
+    """The method object that --method and --option name; None leaves the choice to the verb."""
+    if options.method is None:
+        if options.option:
+            raise ValueError("--option belongs to a method. Name it with --method.")
+        return None
     cls = getattr(xj, METHODS[options.method])
     known = [field.name for field in dataclasses.fields(cls)]
-    values = method_options(options, cls, [name for name in known if name != "progress"])
+    values, parameters = parse_pairs(options.option, "--option"), inspect.signature(cls).parameters
+    check_names(
+        values, [n for n in known if n != "progress"], f"--method {options.method}", "--option"
+    )
+    for option, value in values.items():
+        _check_kind(option, value, parameters[option].annotation)
     if "estimator" in values:
         names = {name.lower(): name for name in xj.estimators.__all__}
         if (name := names.get(str(values["estimator"]).lower())) is None:

@@ -37,7 +37,9 @@ def run(options: Namespace) -> None:
         if options.reweight:
             paths = xj.reweight(model, y, paths)
         table = paths.to_frame(quantiles=levels)
-        facts = [summary(y), f"{options.draws:,} paths"]
+        facts = [summary(y), f"{options.draws:,} paths by {paths.method}"]
+        if paths.error:
+            facts.append(f"error about {float(paths.error):.3f} standard deviations")
         if paths.log_weights is not None:
             facts.append(f"effective sample size {float(paths.ess):,.0f}")
         if paths.log_likelihood is not None:

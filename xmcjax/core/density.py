@@ -27,7 +27,7 @@ def require_markov(model: Model, method: str, more: str = "") -> StateSpaceModel
     if not isinstance(model, StateSpaceModel):
         raise UnsupportedModelError(
             f"{method} needs a Markov state{more}, and {type(model).__name__} only simulates whole "
-            "paths. Write it as an xj.StateSpaceModel, or use xj.XMC(), which needs no density."
+            "paths. Write it as an xj.StateSpaceModel."
         )
     return model
 
@@ -61,20 +61,19 @@ def require_densities(
     if lacking := [law for law in laws if law in implicit]:
         raise UnsupportedModelError(
             f"{method} needs the density of {name}.{lacking[0]}, which is xj.Implicit. Return a "
-            "distrax or NumPyro distribution there, learn one with xj.learn_densities, or use "
-            "xj.XMC(), which needs no density."
+            "distrax or NumPyro distribution there, or learn one with xj.learn_densities."
         )
     if "transition" in laws and (step := unseen_step(model, y)) is not None:
         raise UnsupportedModelError(
             f"{method} needs the density of {name}.transition, which sees y, and has none at step "
-            f"{step}, where y is missing. Learn one with xj.learn_densities, or use xj.XMC()."
+            f"{step}, where y is missing. Learn one with xj.learn_densities."
         )
     if "observation" in laws and not marginals and is_concrete(y):
         missing = np.isnan(y).reshape(len(y), -1)
         if (partly := missing.any(axis=1) & ~missing.all(axis=1)).any():
             raise UnsupportedModelError(
                 f"y is partly missing at step {partly.argmax()}, and {method} knows no marginal "
-                f"density of {name}.observation. Mark the whole row as missing, or use xj.XMC()."
+                f"density of {name}.observation. Mark the whole row as missing."
             )
     return model
 

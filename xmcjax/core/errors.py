@@ -1,4 +1,4 @@
-"""The error and the warning that callers may want to catch."""
+"""The errors and the warning that callers may want to catch."""
 
 import collections
 import contextlib
@@ -11,7 +11,7 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -27,8 +27,24 @@ class UnsupportedModelError(ValueError):
     """The model lacks something that the method needs, such as a density."""
 
 
+class MethodFailedError(ValueError):
+    """A method that takes the model could not handle this series. Another method may."""
+
+
 class ReliabilityWarning(UserWarning):
     """A result was computed, but there is a sign that it cannot be trusted."""
+
+
+class HeldWarning(NamedTuple):
+    """A warning that `holding_warnings` kept back."""
+
+    message: str
+    once: bool = False
+    is_failed_check: bool = False
+
+
+_HELD = contextvars.ContextVar[list[HeldWarning] | None]("held", default=None)
+_ADVICE = contextvars.ContextVar[Callable[[], str]]("advice", default=str)
 
 
 def warn(message: str, *, once: bool = False) -> None:
@@ -36,6 +52,8 @@ def warn(message: str, *, once: bool = False) -> None:
 
     `once` suits a check that one call of the user's reaches several times; see `one_call`.
     """
+    if (held := _HELD.get()) is not None:
+        return held.append(HeldWarning(message, once))
     if once and (given := _GIVEN.get()) is not None:
         if message in given:
             return
@@ -44,6 +62,52 @@ def warn(message: str, *, once: bool = False) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
+
+
+def fail_check(message: str) -> None:
+    """Warn that a method's check of its own result has failed, where another method may do better.
+
+    If the method was a default, the chooser tries the next one instead of warning. Otherwise the
+    warning names the other methods that take the model, so `message` should name none.
+    """
+    if (held := _HELD.get()) is not None:
+        return held.append(HeldWarning(message, is_failed_check=True))
+    warn(f"{message} {_ADVICE.get()()}".strip())
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[HeldWarning]]:
+    """Collect this thread's warnings in a list, since their result may yet be discarded."""
+    held: list[HeldWarning] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+def release_warnings(held: list[HeldWarning]) -> None:
+    """Issue the warnings that were kept back, since their result is used after all."""
+    for message, once, is_failed_check in held:
+        if is_failed_check:
+            fail_check(message)
+        else:
+            warn(message, once=once)
+
+
+@contextlib.contextmanager
+def with_advice(advice: Callable[[], str]) -> Iterator[None]:
+    """Add the sentence `advice()` to every refusal, failure and failed check of a method."""
+    outermost = _ADVICE.get() is str
+    token = _ADVICE.set(advice if outermost else _ADVICE.get())
+    try:
+        yield
+    except (UnsupportedModelError, MethodFailedError) as error:
+        if outermost:
+            error.args = (f"{error} {advice()}".strip(),)
+        raise
+    finally:
+        _ADVICE.reset(token)
 
 
 def one_call(function: Callable[P, R]) -> Callable[P, R]:

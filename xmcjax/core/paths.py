@@ -19,7 +19,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import Layout, named
 from xmcjax.plot import draws
 from xmcjax.plot.bands import find_step, plot_bands
-from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.arrays import Real, float_dtype, is_concrete
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.records import Record
 
@@ -42,6 +42,10 @@ class Paths(Record):
         approximate: whether the draws or their weights rest on a learned density.
         proposals: beside draws that have no density, fitted ones that `xj.reweight` can weigh.
         note: how they were drawn, where the method had to choose.
+        method: the name of the method that drew them.
+        error: an estimate of how far their mean is from the exact one, apart from the noise of the
+            draws themselves. It is a root mean square over steps and elements, in posterior
+            standard deviations: 0 for an exact method, and `None` where the method cannot tell.
     """
 
     states: Any
@@ -55,6 +59,8 @@ class Paths(Record):
     approximate: bool = struct.field(pytree_node=False, default=False)
     proposals: "Paths | None" = None
     note: str = struct.field(pytree_node=False, default="")
+    method: str = struct.field(pytree_node=False, default="")
+    error: Real | None = None
 
     @property
     def num_draws(self) -> int:
@@ -296,9 +302,8 @@ class Paths(Record):
         weighted = "unweighted" if self.log_weights is None else "weighted"
         learned = ", approximate" if self.approximate else ""
         shapes = _map(lambda part: getattr(part, "shape", None), self.states)
-        return (
-            f"Paths(states of shape {shapes}, {weighted}{learned}){self.note and ': '}{self.note}"
-        )
+        origin, note = self.method and f", by {self.method}", self.note and f": {self.note}"
+        return f"Paths(states of shape {shapes}, {weighted}{learned}{origin}){note}"
 
     def _average(self, values: Array) -> Array:
         values = jnp.asarray(values, None if jnp.iscomplexobj(values) else float_dtype())

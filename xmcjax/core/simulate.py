@@ -80,6 +80,11 @@ def simulate_paths(
     return devices.trim(jax.vmap(lambda k: model.simulate_path(k, num_steps))(keys), num_paths)
 
 
+def require_simulator(model: Model, num_steps: int) -> None:
+    """Raise the model's own refusal, if it cannot be simulated, as from a diffuse start."""
+    jax.eval_shape(lambda model: simulate_paths(jax.random.key(0), model, num_steps, 1), model)
+
+
 def check_simulated(name: str, states: ArrayLike, observations: ArrayLike, fate: str) -> np.ndarray:
     """Which paths of the model `name` hold NaN or overflowed; see `report_failed` for the rest."""
     if _sound(states, observations):

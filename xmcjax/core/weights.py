@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from xmcjax.core.density import joint_log_density, require_densities
 from xmcjax.core.diagnostics import log_mean_standard_error
-from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.errors import MethodFailedError, UnsupportedModelError, fail_check
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs, in_order
@@ -42,7 +42,8 @@ def reweight(model: Model, y: Any, paths: Paths) -> Paths:
     if paths.log_density is None:
         raise UnsupportedModelError(
             "These paths have no density, so they cannot be weighted: they were resampled, drawn "
-            "by a particle method or a forest, or have a state element that the others fix exactly."
+            "by particles, chains or a forest, or have a state element that the others fix "
+            "exactly. Those of method=xj.XMC() have one where the model allows it."
         )
     expected = (len(values), *state_spec(model, len(values)).shape)
     if (states := flat(paths.states, labels.state, 2)).shape[1:] != expected:
@@ -56,6 +57,7 @@ def reweight(model: Model, y: Any, paths: Paths) -> Paths:
         log_likelihood=logsumexp(log_weights) - math.log(len(log_weights)),
         log_likelihood_se=log_mean_standard_error(log_weights, paths.group_size),
         approximate=is_learned(model),
+        error=None,
         observations=jnp.asarray(values),
         labels=paths.labels if labels.index is None else labels,
     )
@@ -69,16 +71,18 @@ def check_weights(log_weights: Array, mend: str) -> None:
         return
     log_w = to_host(log_weights).astype(np.float64)
     if undefined := np.sum(np.isnan(log_w) | (log_w == np.inf)):
-        raise ValueError(
+        raise MethodFailedError(
             f"The model's density is NaN or infinite on {undefined} of {len(log_w)} paths. Check "
             "for a law of zero variance, and for states outside the model's support."
         )
     if log_w.max() == -np.inf:
-        raise ValueError("The model gives every path zero density. Check that y is in its support.")
+        raise MethodFailedError(
+            "The model gives every path zero density. Check that y is in its support."
+        )
     w = np.exp(log_w - log_w.max())
     ess = w.sum() ** 2 / np.sum(w**2)
     if ess < max(0.02 * len(w), min(10, 0.2 * len(w))):
-        warn(
+        fail_check(
             f"The importance weights have collapsed: {len(w)} draws are worth {ess:.1f}, so "
             f"weighted results are unreliable. {mend}"
         )

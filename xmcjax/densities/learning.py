@@ -12,7 +12,7 @@ from jax import Array
 from xmcjax.core.checks import check_key
 from xmcjax.core.density import laws_lacking, require_markov
 from xmcjax.core.errors import one_call, warn
-from xmcjax.core.model import Model, StateSpaceModel, draw_observation, draw_transition, own_model
+from xmcjax.core.model import Model, StateSpaceModel, own_model
 from xmcjax.core.priors import check_draws, check_prior
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
@@ -23,16 +23,15 @@ from xmcjax.densities.frames import linked
 from xmcjax.densities.model import with_densities
 from xmcjax.densities.rows import CHUNK, Simulator
 from xmcjax.densities.structure import UnlearnableError
+from xmcjax.methods.ensemble.following import follow
 from xmcjax.methods.ensemble.forward import Run
 from xmcjax.methods.ensemble.health import require_finite, unreached
 from xmcjax.methods.ensemble.limits import Limits
-from xmcjax.methods.ensemble.method import Ensemble, draw_paths
+from xmcjax.methods.ensemble.method import draw_paths
 from xmcjax.runtime.arrays import float_dtype, is_concrete
-from xmcjax.runtime.cost import count_operations
 from xmcjax.runtime.noise import numpy_generator
 
 MOST_MISFIT = 0.25  # in standard deviations of a law, beyond which its density is unreliable
-_ENSEMBLE_OPERATIONS = 2e10  # beyond which it has fewer members
 _PRIOR_DRAWS, _PRIOR_RUNS = 4096, 4  # of the fields, and those that get an ensemble of their own
 
 
@@ -93,22 +92,6 @@ def learn_laws(
     return with_densities(
         model, {law: fit.density for law, fit in fits.items()}, ranges, (*fields,)
     )
-
-
-def follow(key: Array, model: StateSpaceModel, y: Array) -> Run:
-    """An ensemble's run, with members kept for `states_near`."""
-    spec = state_spec(model, len(y))
-
-    def step(key: Array, x: Array) -> tuple:
-        t = jnp.int32(0)
-        return draw_transition(key, model, x, t, None), draw_observation(key, model, x, t)
-
-    batch = jax.eval_shape(
-        lambda: (jax.random.split(key, 64), jnp.zeros((64, *spec.shape), spec.dtype))
-    )
-    each = count_operations(jax.make_jaxpr(jax.vmap(step))(*batch)) / 64 + 1000 * y[0].size ** 0.5
-    size = 2 ** int(np.clip(np.log2(_ENSEMBLE_OPERATIONS / (each * len(y))), 10, 12))
-    return Ensemble(num_members=size, linear=False).run(key, model, y, num_kept=min(size // 4, 512))
 
 
 def states_near(key: Array, run: Run, paths: np.ndarray | None = None) -> np.ndarray:

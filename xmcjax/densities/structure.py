@@ -23,10 +23,7 @@ class UnlearnableError(UnsupportedModelError):
 
     def __init__(self, simulator: Simulator, step: int, cause: str) -> None:
         self.cause = f"No density can be learned for {simulator.name}: at step {step}, {cause}."
-        super().__init__(
-            f"{self.cause} Give the law a density, or use xj.Ensemble() or xj.XMC(), which can do "
-            "without one."
-        )
+        super().__init__(f"{self.cause} Give the law a density.")
 
 
 def dependence(key: Array, simulator: Simulator, rows: Rows) -> np.ndarray:

@@ -1,5 +1,8 @@
 """What a Markov model's states say of y: the steps after them, and the gaps beside them."""
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,8 +22,27 @@ from xmcjax.core.model import (
 from xmcjax.core.shapes import inspect_laws
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.linalg import factorise
+from xmcjax.runtime.arrays import full_precision
 
+_MAX_DRAWS_AT_ONCE = 2000
 _CANDIDATES, _NEAREST = 1024, 256  # simulations for one gap of one draw, and those regressed on
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+@full_precision
+def for_each_draw(
+    function: Callable, static: tuple, key: Array, model: Any, params: dict, own: Any, *shared: Any
+) -> Any:
+    """`function(key, model, own, *shared, *static)`, with each draw's fields and row of `own`."""
+
+    def one(given: tuple) -> Any:
+        return function(
+            given[0], dataclasses.replace(model, **given[1]), given[2], *shared, *static
+        )
+
+    count = len(jax.tree.leaves((params, own))[0])
+    batch = min(count, _MAX_DRAWS_AT_ONCE if own is not None else 50)  # or each runs a whole filter
+    return jax.lax.map(one, (jax.random.split(key, count), params, own), batch_size=batch)
 
 
 def continue_path(

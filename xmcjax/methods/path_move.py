@@ -1,6 +1,6 @@
-"""What every step of a path gives, and the multiple-try rule that two of them share."""
+"""Markov steps that leave p(x | y) invariant, and the multiple-try rule that two of them share."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,20 @@ def moved_by(share: Any, single: Any = None) -> PathInfo:
     return PathInfo(share, share if single is None else single, jnp.asarray(True))
 
 
-class Direct(Record):
+class PathMove(Protocol):
+    """A pytree that moves one path, which is an array `(T, *state_shape)`."""
+
+    def init(self, key: Array, model: Any, y: Array) -> Array:
+        """A first path."""
+
+    def step(self, key: Array, model: Any, y: Array, path: Array) -> tuple[Array, PathInfo]:
+        """The next path."""
+
+    def log_density(self, model: Any, y: Array, path: Array) -> Array:
+        """As much of log p(x, y) as the step needs to be finite."""
+
+
+class FreshDraw(Record):
     """A fresh draw, from a method whose draws are exact. The other steps start from one too."""
 
     method: Any = struct.field(pytree_node=False)
@@ -37,7 +50,6 @@ class Direct(Record):
         return self.init(key, model, y), moved_by(1.0)
 
     def log_density(self, model: Any, y: Array, path: Array) -> Array:
-        """As much of log p(x, y) as the step needs to be finite."""
         return jnp.zeros(())
 
 

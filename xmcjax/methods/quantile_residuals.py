@@ -5,7 +5,6 @@ A column of y[t] is judged given the columns before it, as in Rosenblatt (1952).
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp, ndtri
 
 from xmcjax.core.laws import draw, normal_parts, observed_log_density
-from xmcjax.core.model import Model, StateSpaceModel, observation_law
+from xmcjax.core.model import Model, StateSpaceModel, draw_initial, draw_transition, observation_law
 from xmcjax.core.shapes import inspect_laws
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.linalg import diagonal, factorise
@@ -21,16 +20,6 @@ from xmcjax.methods.observations import dependent_groups
 from xmcjax.methods.resampling import systematic
 
 _SIMULATIONS = 2**15  # of y at each step, where its law is not normal
-
-
-class OneStep(NamedTuple):
-    """What a filter makes of each observation."""
-
-    values: Array  # the residuals, (T, columns)
-    log_terms: Array
-    ess: Array
-    beyond: Array | None = None  # whether a value lay outside all its simulations, as `values`
-    diffuse: Array | None = None  # the values that are NaN by right
 
 
 def along_series(
@@ -53,6 +42,20 @@ def along_series(
 
     times = jnp.arange(len(y), dtype=jnp.int32)
     return jax.lax.map(step, (jax.random.split(key, (len(y), 2)), times, y))
+
+
+def moved_once(key: Array, model: StateSpaceModel, parents: Array, y: Array, t: Array) -> Array:
+    """A draw of x[t] from each of the states before it; at step 0, from the initial law."""
+    keys, before = jax.random.split(key, len(parents)), jnp.maximum(t - 1, 0)
+
+    def move(key: Array, x: Array) -> Array:
+        return draw_transition(key, model, x, before, y[before])
+
+    return jax.lax.cond(
+        t == 0,
+        lambda: jax.vmap(lambda key: draw_initial(key, model))(keys),
+        lambda: jax.vmap(move)(keys, parents),
+    )
 
 
 def has_joint_scores(model: Model, num_steps: int) -> bool:

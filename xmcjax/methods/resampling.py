@@ -73,3 +73,10 @@ def _blocked_cumsum(values: Array) -> Array:
     later = jnp.arange(_BLOCK)[None]
     terms = (jnp.where(later >= i, blocks[:, i, None], 0) for i in range(_BLOCK))
     return functools.reduce(jnp.add, terms, before[:, None]).reshape(-1)[: len(values)]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def shuffled_indices(key: Array, log_weights: Array, count: int) -> Array:
+    """Systematic resampling in a random order, so that any part of the result is a fair sample."""
+    key, order_key = jax.random.split(key)
+    return jax.random.permutation(order_key, systematic(key, log_weights, count))

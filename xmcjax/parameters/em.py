@@ -13,6 +13,7 @@ from xmcjax.core.checks import check_choice, check_count
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
+from xmcjax.methods.protocol import Method
 from xmcjax.methods.switching.inputs import require_switching
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
 from xmcjax.parameters.em_problem import Problem
@@ -42,7 +43,7 @@ _PROFILE_ITERATIONS = 30  # from a start that is near the ridge already
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class EM:
+class EM(Method):
     """The EM algorithm, with the rejuvenated two-filter smoother as its E-step.
 
     Attributes:
@@ -74,6 +75,9 @@ class EM:
                 f"such as lambda model: model.alpha[0] - model.alpha[1]; got {self.constraint!r}."
             )
 
+    def check(self, model: Any, y: Array) -> None:
+        require_switching(model, "xj.EM")
+
     def estimate(
         self,
         key: Array,
@@ -85,7 +89,7 @@ class EM:
     ) -> Estimate:
         require_switching(model, "xj.EM")
         if isinstance(y, Stack):
-            raise UnsupportedModelError("xj.EM takes one series. For a panel, use xj.IF2().")
+            raise UnsupportedModelError("xj.EM takes one series, and not a panel.")
         # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
         with widest_floats():
             checked, y, _ = check_inputs(model, y)
@@ -94,7 +98,7 @@ class EM:
             problem.check_start()
             return _report(problem, model, *self._search(problem, max_iterations or 200, progress))
 
-    def _profile_heights(
+    def profile_heights(
         self,
         key: Array,
         model: Model,

@@ -1,7 +1,6 @@
 """`xj.estimate`, and maximum likelihood with standard errors."""
 
-import contextlib
-import logging
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,23 +8,28 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import check_count, check_key
-from xmcjax.core.errors import UnsupportedModelError, one_call, warn
+from xmcjax.core.errors import holding_warnings, one_call, warn
 from xmcjax.core.matching import has_labels, labelled_like, match_labels
-from xmcjax.core.model import Model, StateSpaceModel, is_learned
+from xmcjax.core.model import Model, is_learned
 from xmcjax.core.values.labels import Labels
-from xmcjax.densities.model import require_free
-from xmcjax.methods.kalman.forms import is_linear
-from xmcjax.methods.kalman.method import Kalman
+from xmcjax.methods.choosing import run_verb
+from xmcjax.methods.protocol import ESTIMATE, Method, as_method
+from xmcjax.parameters.diffuse import count_diffuse
 from xmcjax.parameters.free import Free, Parameters, free_fields
-from xmcjax.parameters.objective import objective_of, precision_of
+from xmcjax.parameters.objective import objective_of, precision_of, require_varying
 from xmcjax.parameters.optimise import maximise
-from xmcjax.parameters.panel import Panel, Stack, check_data, log_likelihood_of, observed_steps
+from xmcjax.parameters.panel import (
+    Stack,
+    aligned,
+    check_data,
+    each_series,
+    log_likelihood_of,
+    observed_steps,
+)
 from xmcjax.parameters.profiles.profiling import Profiler
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.roles import axis_names
-from xmcjax.parameters.structure import count_diffuse, suits_spdk
 from xmcjax.runtime.arrays import is_concrete
-from xmcjax.runtime.devices import widest_floats
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 
@@ -49,9 +53,10 @@ def estimate(
         y: a series, or an `xj.Panel` of them.
         free: field names; or a map from each to True, "diagonal", a boolean mask of its free
             elements, or a NumPyro constraint that replaces the one in the model's `constraints`.
-        method: by default the first that suits of `xj.Kalman()`, `xj.EM()`, `xj.SPDK()`,
-            `xj.IF2()` and `xj.IndirectInference()`. Or any other with a differentiable
-            `log_likelihood(key, model, y)`, such as what `xj.fit_likelihood` returns.
+        method: by default the first of `xj.METHODS` that takes the model and passes its own check:
+            `xj.Kalman()`, `xj.EM()`, `xj.SPDK()`, `xj.IF2()` or `xj.IndirectInference()`. Or any
+            other with a differentiable `log_likelihood(key, model, y)`, such as what
+            `xj.fit_likelihood` returns.
         max_iterations: of the search; by default 1,000, or 200 for EM, 40 for iterated filtering
             and 100 for indirect inference.
         progress: show a progress bar; by default, in terminals and notebooks.
@@ -65,26 +70,34 @@ def estimate(
         max_iterations = check_count("max_iterations", max_iterations)
     if not is_concrete(key, model, y):
         raise TypeError("xj.estimate cannot run under jit, vmap or grad. Call it in a plain loop.")
-    method = _default_method(model, y) if method is None else method
-    if isinstance(method, type):
-        raise TypeError(f"Pass a method object, {method.__name__}(), not its class.")
-    logging.getLogger("xmcjax").info("xj.estimate uses %s.", type(method).__name__)
-    if hasattr(method, "check_model"):
-        from xmcjax.parameters.mcmc.likelihoods import as_fitted_for  # only fits need XMC
+    method = None if method is None else as_method(method)
+    y = aligned(y, method)
+    with holding_warnings():  # each method checks the data again, in its own precision
+        checked, data, _ = check_data(model, y, [free] if isinstance(free, str) else free)
+    search = functools.partial(_estimate_by, key, model, y, free, max_iterations, progress)
+    return run_verb(ESTIMATE, method, checked, each_series(data), search)[1]
 
-        y = as_fitted_for(y, method)
+
+def _estimate_by(
+    key: Array,
+    model: Model,
+    y: Any,
+    free: Free,
+    max_iterations: int | None,
+    progress: bool | None,
+    method: Method,
+) -> Estimate:
     with precision_of(method):
         checked, data, labels = check_data(model, y, [free] if isinstance(free, str) else free)
         free_fields(checked, free)
         if not (count := sum(int(observed_steps(series).sum()) for series in Stack.of(data).y)):
             raise ValueError("Every value of y is missing, so there is nothing to estimate from.")
-        search = getattr(method, "estimate", None)
-        if search is None:
+        if method.offers("estimate"):
+            fit = method.estimate(key, checked, data, free, max_iterations, progress)
+        else:
             fit = _maximum_likelihood(
                 key, model, checked, data, free, method, max_iterations, progress
             )
-        else:
-            fit = search(key, checked, data, free, max_iterations, progress)
         matched, length = match_labels(model, labels[0])[0], Stack.of(data).y.shape[1]
         axes = {
             name: axis_names(matched, checked, name, labels[0].names, length) for name in fit.free
@@ -92,35 +105,11 @@ def estimate(
         diffuse = count_diffuse(checked, data)
     profiler = Profiler(key, model, y, free, method) if fit.log_likelihood is not None else None
     return _with_labels(fit, model, labels[0]).replace(
-        method=type(method).__name__,
+        method=method.name,
         num_observations=count,
         num_parameters=fit.num_parameters + diffuse,
         _aside=Aside(**vars(fit._aside), axes=axes, profile=profiler),
     )
-
-
-def _default_method(model: Model, y: Any) -> Any:
-    """A method is imported only if it is chosen, since each is large."""
-    if is_linear(model):
-        return Kalman()
-    if hasattr(model, "switching_form") and not isinstance(y, Panel):
-        from xmcjax.parameters.em import EM
-
-        return EM()
-    # A signal model will be searched in float64, so what float32 would lose of y is no fault.
-    with widest_floats() if hasattr(model, "signal_form") else contextlib.nullcontext():
-        linear_state = suits_spdk(*check_data(model, y)[:2])
-    if linear_state:
-        from xmcjax.methods.spdk import SPDK
-
-        return SPDK()
-    if isinstance(model, StateSpaceModel):
-        from xmcjax.parameters.iterated.method import IF2
-
-        return IF2()
-    from xmcjax.parameters.indirect import IndirectInference
-
-    return IndirectInference()
 
 
 def _maximum_likelihood(
@@ -129,25 +118,14 @@ def _maximum_likelihood(
     checked: Model,
     y: Any,
     free: Free,
-    method: Any,
+    method: Method,
     max_iterations: int | None,
     progress: bool | None,
 ) -> Estimate:
-    if not hasattr(method, "log_likelihood"):
-        raise UnsupportedModelError(
-            f"{type(method).__name__} has no differentiable likelihood to maximise. Use "
-            "xj.Kalman(), xj.EM(), xj.SPDK() or xj.Grid(); or, from simulation alone, xj.IF2(), "
-            "xj.IndirectInference() or the result of xj.fit_likelihood."
-        )
-    if hasattr(method, "check_model"):
-        from xmcjax.parameters.mcmc.likelihoods import require_amortised
-
-        require_amortised(method, checked, free_fields(checked, free))
-    else:
-        require_free(checked, free_fields(checked, free))
+    require_varying(method, checked, free_fields(checked, free))
     parameters, max_iterations = Parameters(checked, free), max_iterations or 1000
     objective = objective_of(method, parameters, key, checked, y)
-    if not _is_trained_on(method, checked):
+    if not method.trained_on(checked):
         raise ValueError(
             "The model's own values, where the search starts, are outside the region that the "
             "likelihood was trained on. Start from values that are typical of its prior."
@@ -166,7 +144,7 @@ def _maximum_likelihood(
 
         found = maximise(objective, parameters.start, parameters.bounded, max_iterations, report)
     best = parameters.model(checked, jnp.asarray(found.point))
-    if not _is_trained_on(method, best):
+    if not method.trained_on(best):
         found = found._replace(converged=False, cov=found.cov * np.nan)
         warn(
             "The search left the region that the likelihood was trained on, so the estimates are "
@@ -177,21 +155,22 @@ def _maximum_likelihood(
             f"The search stopped after {len(found.trace) - 1} iterations without reaching a "
             "maximum. Raise max_iterations, start from other values, or free fewer fields."
         )
-    error = getattr(method, "_log_likelihood_se", None)
     return at_maximum(model, parameters, found, checked).replace(
         log_likelihood=objective(found.point)[0]
-        if hasattr(method, "covers")  # a call with concrete values would repeat the warning
+        if method.offers("trained_on")  # a call with concrete values would repeat the warning
         else float(log_likelihood_of(method, key, best, y)),
-        log_likelihood_se=error and _pooled_error(error, key, best, Stack.of(y)),
+        log_likelihood_se=_pooled_error(method, key, best, Stack.of(y)),
         num_iterations=len(found.trace) - 1,
         trace=np.asarray(found.trace),
-        approximate=getattr(method, "approximate", False) or is_learned(checked),
+        approximate=method.approximate or is_learned(checked),
     )
 
 
-def _pooled_error(error: Any, key: Array, model: Model, data: Stack) -> float | None:
-    errors = [error(key, data.model_of(model, i), y) for i, y in enumerate(data.y)]
-    return None if None in errors else float(np.linalg.norm(errors))
+def _pooled_error(method: Method, key: Array, model: Model, data: Stack) -> float | None:
+    errors = [
+        method.log_likelihood_se(key, data.model_of(model, i), y) for i, y in enumerate(data.y)
+    ]
+    return None if None in errors else float(np.linalg.norm(np.asarray(errors)))
 
 
 def _with_labels(fit: Estimate, model: Model, labels: Labels) -> Estimate:
@@ -204,7 +183,3 @@ def _with_labels(fit: Estimate, model: Model, labels: Labels) -> Estimate:
         name: labelled_like(getattr(fit.model, name), getattr(matched, name)) for name in freed
     }
     return fit.replace(model=model.replace(**fields))
-
-
-def _is_trained_on(method: Any, model: Model) -> bool:
-    return not hasattr(method, "covers") or bool(method.covers(model))

@@ -13,7 +13,8 @@ from jax import Array
 from xmcjax.core.checks import check_count
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model
-from xmcjax.core.simulate import simulate, simulate_paths
+from xmcjax.core.simulate import require_simulator, simulate, simulate_paths
+from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters
 from xmcjax.parameters.optimise import Maximum
 from xmcjax.parameters.panel import Stack
@@ -29,7 +30,7 @@ _MISFIT = 0.002
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class IndirectInference:
+class IndirectInference(Method):
     """Choose the parameters whose simulated series have the statistics of the data.
 
     This is the estimator of Gouriéroux, Monfort and Renault (1993), or that of McFadden (1989) when
@@ -54,6 +55,9 @@ class IndirectInference:
             )
 
     simulates: ClassVar[bool] = True
+
+    def check(self, model: Any, y: Array) -> None:
+        require_simulator(model, len(y))
 
     def estimate(
         self,

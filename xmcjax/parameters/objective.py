@@ -1,9 +1,8 @@
 """A method's differentiable log-likelihood, as a function of the free coordinates."""
 
 import contextlib
-import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,15 +11,25 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.model import Model
+from xmcjax.densities.model import require_free
+from xmcjax.methods.protocol import Method, is_value, split_for_jit
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.optimise import Objective
 from xmcjax.parameters.panel import log_likelihood_of
 from xmcjax.runtime.devices import widest_floats
 
 
-def precision_of(method: Any) -> Any:
+def precision_of(method: Method) -> Any:
     """A context with float64, unless the method simulates: that keeps the user's precision."""
-    return contextlib.nullcontext() if getattr(method, "simulates", False) else widest_floats()
+    return contextlib.nullcontext() if method.simulates else widest_floats()
+
+
+def require_varying(method: Method, model: Model, names: Iterable[str]) -> None:
+    """Refuse fields for which a fit or a learned density holds at one value only."""
+    if method.approximate and method.offers("check_varying"):  # it reads no density of the model
+        method.check_varying(model, names)
+    else:
+        require_free(model, names)
 
 
 def objective_of(
@@ -38,10 +47,9 @@ def objective_of(
 
 def _compile(method: Any, parameters: Parameters, key: Array, model: Model, y: Any) -> Callable:
     given = method, parameters, key, model, jax.tree.map(jnp.asarray, y)
-    if not jax.tree_util.all_leaves([method]):  # a fitted likelihood, whose arrays are arguments
+    if split_for_jit(method)[0] is None:  # a fitted likelihood, whose arrays are arguments
         return functools.partial(_fitted_score, *given)
-    shared = dataclasses.is_dataclass(method) and isinstance(method, Hashable)
-    if shared and not getattr(model, "compiles_for_gaps", False):
+    if is_value(method) and not getattr(model, "compiles_for_gaps", False):
         return functools.partial(_shared_score, *given)
     return jax.jit(functools.partial(_score, method, parameters, key, model, y))
 

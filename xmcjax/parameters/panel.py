@@ -11,6 +11,7 @@ from jax import Array
 from xmcjax.core.checks import M
 from xmcjax.core.series import check_inputs, in_order
 from xmcjax.core.values.labels import Labels, names_of
+from xmcjax.methods.protocol import Method
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record
@@ -124,6 +125,21 @@ def check_data(model: M, y: Any, free: Iterable[str] = ()) -> tuple[M, Any, list
         raise ValueError(f"{both[0]} is an input on each series' own dates, so it cannot be free.")
     stack = Stack(_padded(series, constant_values=np.nan), lengths, inputs)
     return models[lengths.argmax()], stack, list(all_labels)
+
+
+def aligned(y: Any, method: Method | None) -> Any:
+    """The user's series, or each of a panel, with its columns in the order that a fit expects."""
+    if method is None:
+        return y
+    if isinstance(y, Panel):
+        return Panel(y._like(method.align(series) for _, series in y._items()))
+    return method.align(y)
+
+
+def each_series(data: Any) -> list[Array]:
+    """Those of a checked series or a `Stack`, with the longest first."""
+    stack = Stack.of(data)
+    return [stack.y[i] for i in np.argsort(-stack.lengths, kind="stable")]
 
 
 def longest(data: Any) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import stats
@@ -12,24 +11,19 @@ from scipy import stats
 from xmcjax.core.checks import check_count, check_key, check_model
 from xmcjax.core.columns import as_columns
 from xmcjax.core.errors import one_call, warn
-from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.core.model import Model
 from xmcjax.core.paths import flattened
-from xmcjax.core.shapes import layouts, model_shapes
+from xmcjax.core.shapes import layouts
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.layout import flat
+from xmcjax.methods.attempts import Request
+from xmcjax.methods.protocol import SMOOTH, Method, as_method, require_service
 from xmcjax.plot.training import plot_ranks
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.records import Record
-from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.pilot import run_pilot
-from xmcjax.xmc.options import Options
-from xmcjax.xmc.sampling.fitting import fit_sampler
-from xmcjax.xmc.sampling.reference import fresh_paths
-from xmcjax.xmc.sampling.sampler import Sampler, choose_paths
-from xmcjax.xmc.simulation.focus import focused_paths
 
 _LEVELS = (0.5, 0.8, 0.95)
-_RESAMPLED = 20  # weighted draws for each that is ranked, so that few are repeated
+_ALARM = 1e-3  # a p-value, so that a sound sampler seldom warns
 
 
 class Calibration(Record):
@@ -136,67 +130,34 @@ def calibrate(
     if (sampler is None) == (method is None):
         raise TypeError("Pass one fitted sampler or one method, such as method=xj.FFBS().")
     sampler = method if sampler is None else sampler
-    if not isinstance(sampler, Sampler):
-        if isinstance(sampler, type) or not hasattr(sampler, "draw") or num_steps is None:
-            raise TypeError("Pass a fitted sampler, or a method object together with num_steps=.")
-        if not isinstance(sampler, Options):
-            return _of_method(key, model, sampler, num_steps, num_series, num_draws)
-        sampler = fit_sampler(
-            jax.random.fold_in(key, 1), model, num_steps=num_steps, method=sampler
-        )
-    if num_steps not in (None, sampler.scope.gaps.num_steps):
-        raise ValueError(
-            f"The sampler is for {sampler.scope.gaps.num_steps} steps. Drop num_steps."
-        )
-    num_steps, shape = sampler.scope.gaps.num_steps, sampler.conditionals.design.coding.shape
-    model = check_model(model, num_steps)
-    shapes = model_shapes(model, num_steps)
-    if (shapes.state.shape, shapes.observation.shape) != (shape, sampler.scope.observation_shape):
-        raise ValueError("The sampler was fitted for a model of other shapes. Pass that model.")
-    path_key, gap_key, draw_key, tie_key = jax.random.split(key, 4)
-    if sampler.focus_on is None or not isinstance(model, StateSpaceModel):
-        x, y = simulate(path_key, model, num_steps, num_series)
-        x, y = as_columns(flat(x, layouts(model, num_steps).state, 2)), as_columns(y)
-    elif sampler.conditionals.design.near:
-        x = _fresh_states(path_key, model, sampler, num_series)
-        y = jnp.repeat(sampler.focus_on[..., None], num_series, axis=2)
+    method = as_method(sampler)
+    require_service(method, SMOOTH)
+    if method.offers("fit_ahead") and num_steps is not None:
+        method = method.fit_ahead(jax.random.fold_in(key, 1), model, num_steps=num_steps)
+    if method.offers("calibration_cases"):
+        *keys, draw_key, tie_key = jax.random.split(key, 4)
+        states, draw = method.calibration_cases(keys, model, num_steps, num_series, num_draws)
+        mend = "Fit it with more paths or a larger network, and check that it is for this model."
+    elif num_steps is None:
+        raise TypeError("Pass a fitted sampler, or a method object together with num_steps=.")
     else:
-        keys = jax.random.split(path_key, num_series)
-        x, y = focused_paths(keys, model, sampler.focus_on, sampler.report.bandwidth)
-    states, series = (
-        np.asarray(x),
-        np.where(sampler.scope.gaps.draw(gap_key, num_series), y, np.nan),
-    )
-    # A sampler with fixed parameters is checked against any model that it is given.
-    theta = sampler.scope.theta(sampler.scope.values(model)) if sampler.scope.region else None
-
-    def draw(key: Array, i: int) -> Array:
-        if sampler.paths is None:
-            return sampler.conditionals.draw(key, series[..., i], num_draws, theta)[0]
-        return choose_paths(key, sampler.paths, num_draws)
-
-    mend = (
-        "Fit it with more paths or a larger network, and check that it was fitted for this model."
-    )
+        path_key, draw_key, tie_key = jax.random.split(key, 3)
+        states, draw = _simulated_cases(path_key, model, method, num_steps, num_series, num_draws)
+        mend = "Give it more effort, or use another method."
     return _ranked(draw_key, tie_key, states, draw, mend)
 
 
-def _of_method(
-    key: Array, model: Model, method: Any, num_steps: int, num_series: int, num_draws: int
-) -> Calibration:
-    path_key, draw_key, tie_key = jax.random.split(key, 3)
-    x, y = simulate(path_key, model, num_steps, num_series)
+def _simulated_cases(
+    key: Array, model: Model, method: Method, num_steps: int, num_series: int, num_draws: int
+) -> tuple[np.ndarray, Callable]:
+    x, y = simulate(key, model, num_steps, num_series)
     model, series = check_model(model, num_steps), np.asarray(y, float_dtype())
 
     def draw(key: Array, i: int) -> Array:
-        paths = flattened(method.draw(key, model, series[i], num_draws))
-        if paths.log_weights is None:
-            return paths.states
-        paths = flattened(method.draw(key, model, series[i], _RESAMPLED * num_draws))
-        return paths.resample(jax.random.fold_in(key, 1), num_draws=num_draws).states
+        paths = method.attempt_draws(key, model, series[i], Request(num_draws)).value
+        return flattened(paths).states  # type: ignore[arg-type]
 
-    states = np.asarray(as_columns(flat(x, layouts(model, num_steps).state, 2)))
-    return _ranked(draw_key, tie_key, states, draw, "Give it more effort, or use another method.")
+    return np.asarray(as_columns(flat(x, layouts(model, num_steps).state, 2))), draw
 
 
 def _ranked(
@@ -213,18 +174,9 @@ def _ranked(
         changes = np.diff(truth, axis=1), np.diff(draws, axis=1)
         ranks.append((_rank(truth, draws, ties[i, 0]), _rank(*changes, ties[i, 1, 1:])))
     calibration = Calibration(*(np.stack(part) for part in zip(*ranks, strict=True)))
-    if calibration.p_value < defaults.CALIBRATION_ALARM:
+    if calibration.p_value < _ALARM:
         warn(f"The sampler is not calibrated ({calibration}). {mend}")
     return calibration
-
-
-def _fresh_states(key: Array, model: StateSpaceModel, sampler: Sampler, count: int) -> Any:
-    assert sampler.focus_on is not None
-    coding = sampler.conditionals.design.coding
-    pilot_key, key = jax.random.split(key)
-    pilot = run_pilot(pilot_key, model, len(sampler.focus_on))
-    paths = fresh_paths(key, pilot, sampler.focus_on, coding, Options()).sample.paths
-    return paths[..., np.arange(count) * paths.shape[2] // count]
 
 
 def _rank(truth: np.ndarray, draws: np.ndarray, uniform: np.ndarray) -> np.ndarray:

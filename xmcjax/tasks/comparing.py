@@ -18,22 +18,14 @@ from xmcjax.core.paths import Paths, flattened
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.weights import reweight
-from xmcjax.methods.ensemble.method import Ensemble
-from xmcjax.methods.grid.method import Grid, scoring_smoother
-from xmcjax.methods.hmc.method import HMC
-from xmcjax.methods.kalman.method import Kalman
+from xmcjax.methods.choosing import listed_methods
+from xmcjax.methods.grid.method import scoring_smoother
 from xmcjax.methods.kalman.moments import kalman_smoother
-from xmcjax.methods.particle.method import FFBS
-from xmcjax.methods.protocol import Method
-from xmcjax.methods.spdk.method import SPDK
-from xmcjax.methods.switching.method import RaoBlackwell
+from xmcjax.methods.protocol import SMOOTH, Method, as_method
 from xmcjax.plot.comparison import plot_comparison
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.tasks.smoothing import smooth
-from xmcjax.xmc.method import XMC
-from xmcjax.xmc.sampling.fitting import fit_sampler
 
-_DEFAULTS = (Kalman, Grid, SPDK, FFBS, RaoBlackwell, XMC, Ensemble, HMC)
 _COLUMNS = ("fit_seconds", "compile_seconds", "draw_seconds", "ess", "error", "log_likelihood")
 
 
@@ -148,13 +140,11 @@ def compare(
 
 def _run(key: Array, model: Model, y: Any, method: Any, num_draws: int) -> tuple[Paths, dict]:
     fit_key, key = jax.random.split(key)
-    sampler, fit_seconds = None, 0.0
-    if isinstance(method, XMC):
-        sampler, fit_seconds = timed(lambda: fit_sampler(fit_key, model, y=y, method=method))
+    fit_seconds = 0.0
+    if method.offers("fit_ahead"):
+        method, fit_seconds = timed(lambda: method.fit_ahead(fit_key, model, y=y))
 
     def draw() -> Paths:
-        if sampler is not None:
-            return sampler.sample(key, y, num_draws=num_draws)
         return smooth(key, model, y, num_draws=num_draws, method=method)
 
     (_, cold), (paths, warm) = timed(draw), timed(draw)
@@ -183,19 +173,18 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def name_methods(methods: Any) -> dict[str, Method]:
     if methods is None:
-        return {kind.__name__: kind() for kind in _DEFAULTS}
+        return {method.name: method for method in listed_methods(SMOOTH)}
     if not isinstance(methods, Sequence | Mapping) or not methods:
         raise TypeError("methods must be a list of method objects, or a dict from names to them.")
-    if not isinstance(methods, Mapping):
-        kinds = [type(method).__name__ for method in methods]
-        methods = {
-            kind if kinds.count(kind) == 1 else f"{kind} {kinds[: i + 1].count(kind)}": methods[i]
-            for i, kind in enumerate(kinds)
-        }
-    for method in methods.values():
-        if isinstance(method, type) or not isinstance(method, Method):
-            raise TypeError(f"Each method must be an object, such as xj.FFBS(); got {method!r}.")
-    return dict(methods)
+    if isinstance(methods, Mapping):
+        return {name: as_method(method) for name, method in methods.items()}
+    kinds = [as_method(method).name for method in methods]
+    return {
+        kind if kinds.count(kind) == 1 else f"{kind} {kinds[: i + 1].count(kind)}": as_method(
+            methods[i]
+        )
+        for i, kind in enumerate(kinds)
+    }
 
 
 def exact_smoother(model: Model, y: Any) -> tuple[str | None, Callable | None, Any]:

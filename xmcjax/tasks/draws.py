@@ -1,7 +1,5 @@
-"""Equally weighted draws of the states, from a method or a posterior, and what is done to each."""
+"""Draws of what is unknown, after a series or in its gaps, from a method or a posterior."""
 
-import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,17 +7,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from xmcjax.core.model import Model
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.paths import flattened
 from xmcjax.core.simulate import check_simulated
-from xmcjax.methods.resampling import systematic
-from xmcjax.methods.spdk.method import SPDK
+from xmcjax.methods.attempts import Attempt, Request
+from xmcjax.methods.choosing import run_draws
+from xmcjax.methods.protocol import FORECAST, IMPUTE, Method
 from xmcjax.parameters.panel import each_paths
-from xmcjax.runtime.arrays import full_precision, is_concrete
-from xmcjax.tasks.smoothing import smooth
-
-_LEAST_WEIGHTED = 4000  # draws, among which resampling chooses
-_MOST_AT_ONCE = 2000
+from xmcjax.runtime.arrays import is_concrete
 
 
 class Draws(NamedTuple):
@@ -30,23 +26,63 @@ class Draws(NamedTuple):
     approximate: bool
 
 
-def smoothed(key: Array, model: Model, y: Any, method: Any, count: int) -> Draws:
-    """Paths for the user's own model and series, which a fitted sampler matches to its own."""
-    key, choice_key = jax.random.split(key)
-    size = max(count, _LEAST_WEIGHTED) if isinstance(method, SPDK) else count
-    paths = flattened(smooth(key, model, y, num_draws=size, method=method))
-    if paths.log_weights is None:
-        return Draws({}, paths.states, paths.approximate)
-    return Draws(
-        {}, resampled(choice_key, paths.states, paths.log_weights, count), paths.approximate
-    )
+class Unknowns(NamedTuple):
+    """Equally weighted draws of states and observations, and the name of their source."""
+
+    states: Array
+    observations: Array
+    approximate: bool
+    method: str = "posterior"
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def resampled(key: Array, values: Array, log_weights: Array, count: int) -> Array:
-    """In random order, so that any part of them is a fair sample."""
-    key, order_key = jax.random.split(key)
-    return values[jax.random.permutation(order_key, systematic(key, log_weights, count))]
+def draw_unknowns(
+    key: Array,
+    model: Model,
+    y: Array,
+    method: Any,
+    posterior: Any,
+    *,
+    count: int,
+    horizon: int,
+    longer: Model,
+    observe: Callable[[Array, Draws], Unknowns],
+) -> Unknowns:
+    """Over the `horizon` after y; if that is 0, over y itself.
+
+    `longer` is the model with inputs that cover the horizon. `observe(key, draws)` simulates the
+    observations of a Markov model from draws of its states.
+    """
+    key, state_key = jax.random.split(key)
+    markov, draws = isinstance(model, StateSpaceModel), Draws({}, None, False)
+    if posterior is not None:
+        draws = of_posterior(state_key, posterior, method, model, y, count)
+        if markov and draws.states is not None:
+            return observe(key, draws)
+
+    def attempt(method: Method, request: Request) -> Attempt[Unknowns]:
+        if method.offers("draw_with_observations") and (method.exact or not markov):
+            drawn = method.draw_with_observations(key, longer, y, draws.params, count, horizon)
+            found = Unknowns(*drawn, draws.approximate or not method.exact)
+            return Attempt(found, 0.0 if method.exact else None)
+        if not markov:
+            raise UnsupportedModelError(
+                f"{type(model).__name__} only simulates whole paths, so its states do not give "
+                f"the law of y, and {method.name} draws nothing else."
+            )
+        if posterior is not None:
+            raise ValueError(
+                "The posterior holds no paths for this y. Pass the series that it was drawn for, "
+                "and leave num_paths above 0 in xj.sample_posterior."
+            )
+        return method.attempt_draws(state_key, model, y, request).map(
+            lambda paths: observe(key, Draws({}, paths.states, paths.approximate))
+        )
+
+    verb, request = FORECAST if horizon else IMPUTE, Request(count, last_step_only=horizon > 0)
+    if posterior is not None:  # each draw has its own parameters
+        verb = verb._replace(members=("draw_with_observations",), varies=True)
+    method, found = run_draws(verb, method, model, y, request, attempt)
+    return found if posterior is not None else found._replace(method=method.name)
 
 
 def of_posterior(
@@ -81,23 +117,6 @@ def without_failures(name: str, states: Array, observations: Array) -> tuple[Arr
         return states, observations
     chosen = np.resize(np.flatnonzero(~failed), len(failed))
     return states[chosen], observations[chosen]
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@full_precision
-def for_each_draw(
-    function: Callable, static: tuple, key: Array, model: Any, params: dict, own: Any, *shared: Any
-) -> Any:
-    """`function(key, model, own, *shared, *static)`, with each draw's fields and row of `own`."""
-
-    def one(given: tuple) -> Any:
-        return function(
-            given[0], dataclasses.replace(model, **given[1]), given[2], *shared, *static
-        )
-
-    count = len(jax.tree.leaves((params, own))[0])
-    batch = min(count, _MOST_AT_ONCE if own is not None else 50)  # or each runs a whole filter
-    return jax.lax.map(one, (jax.random.split(key, count), params, own), batch_size=batch)
 
 
 def _same(seen: Any, y: Array) -> bool:

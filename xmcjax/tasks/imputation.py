@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,18 +9,16 @@ from jax import Array
 from xmcjax.core.checks import check_count, check_key, check_model
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.matching import match_labels
-from xmcjax.core.model import Model, StateSpaceModel, is_learned, own_model
+from xmcjax.core.model import Model, is_learned, own_model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import step_size
 from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import named
-from xmcjax.methods.kalman.method import Kalman
-from xmcjax.methods.kalman.prediction import draw_linear
-from xmcjax.methods.observations import fill_gaps, fills_exactly
+from xmcjax.methods.observations import fill_gaps, fills_exactly, for_each_draw
+from xmcjax.methods.protocol import as_method
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_memory
-from xmcjax.tasks.choice import choose_method, for_posterior
-from xmcjax.tasks.draws import Draws, for_each_draw, of_posterior, smoothed, without_failures
+from xmcjax.tasks.draws import Draws, Unknowns, draw_unknowns, without_failures
 from xmcjax.tasks.results import Imputation
 
 _MOST_DOUBTFUL = 0.2  # of the draws at one step
@@ -45,52 +42,40 @@ def impute(
         y: the series, in which NaN means missing. A row may be partly missing, as in a nowcast.
         num_draws: how many copies to draw.
         posterior: from `xj.sample_posterior`. Each draw then has parameters of its own.
-        method: any method of `xj.smooth`, by which to draw the states. By default the model's
-            structure decides.
+        method: any method of `xj.smooth`, by which to draw the states. By default it is
+            chosen as there.
 
     Returns:
         Complete copies of y as `observations`, and their `states`, with `to_frame` and `plot`.
     """
     check_key(key)
     count = check_count("num_draws", num_draws)
+    y = y if method is None else as_method(method).align(y)
     checked, values, labels = check_inputs(model, y)
     _require_inputs(model, labels, len(values))
     numbers = 2 * count * len(values) * step_size(checked, len(values))
     require_memory(numbers, f"{count:,} draws of {len(values):,} steps", "Lower num_draws.")
-    key, state_key = jax.random.split(key)
-    draws, fitted = Draws({}, None, False), False
-    if posterior is None:
-        method = choose_method(method, checked, values, "impute")
-    else:
-        draws = of_posterior(state_key, posterior, method, checked, values, count)
-        method = for_posterior(checked, values, has_paths=draws.states is not None)
-    if isinstance(method, Kalman):
-        drawn = draw_linear(key, checked, values, draws.params, count)
-    elif isinstance(checked, StateSpaceModel):
-        if method is not None:
-            draws = smoothed(state_key, model, y, method, count)
+
+    def observe(key: Array, draws: Draws) -> Unknowns:
         assert draws.states is not None
         own = own_model(checked)
-        filled, doubtful = for_each_draw(
-            fill_gaps, (), key, own, draws.params, draws.states, values
-        )
+        filled, doubtful = for_each_draw(fill_gaps, (), key, own, *draws[:2], values)
         _check_matches(doubtful, labels)
-        drawn, fitted = (
-            (draws.states, filled),
-            is_concrete(values) and not fills_exactly(own, values),
-        )
-    else:
-        from xmcjax.xmc.observations import draw_jointly  # here, since XMC is large
+        matched = is_concrete(values) and not fills_exactly(own, values)
+        return Unknowns(draws.states, filled, draws.approximate or matched)
 
-        drawn, fitted = draw_jointly(key, checked, values, method, draws.params, count), True
-    states, observations = without_failures(type(model).__name__, *drawn)
+    found = draw_unknowns(
+        key, checked, values, method, posterior,
+        count=count, horizon=0, longer=checked, observe=observe,
+    )  # fmt: skip
+    states, observations = without_failures(type(model).__name__, *found[:2])
     return Imputation(
         named(states, labels.state),
         observations,
         jnp.asarray(values),
         labels,
-        type(method).__name__ if posterior is None else "posterior",
-        draws.approximate or fitted or is_learned(checked),
+        found.method,
+        found.approximate or is_learned(checked),
     )
 
 

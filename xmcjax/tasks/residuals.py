@@ -10,34 +10,23 @@ from jax import Array
 from jaxtyping import Float
 
 from xmcjax.core.checks import check_key
-from xmcjax.core.density import require_densities
-from xmcjax.core.errors import UnsupportedModelError, one_call, warn
+from xmcjax.core.errors import one_call, warn
 from xmcjax.core.marginals import column_panels
-from xmcjax.core.model import Model, is_learned, own_model
+from xmcjax.core.model import Model, is_learned
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import make_frame, with_steps
 from xmcjax.core.values.labels import Labels
-from xmcjax.methods.grid.method import Grid
-from xmcjax.methods.kalman.method import Kalman
-from xmcjax.methods.particle.method import FFBS
-from xmcjax.methods.quantile_residuals import OneStep, has_joint_scores
-from xmcjax.methods.spdk.method import SPDK
+from xmcjax.methods.choosing import run_verb
+from xmcjax.methods.protocol import RESIDUALS, Method, OneStep
+from xmcjax.methods.quantile_residuals import has_joint_scores
+from xmcjax.parameters.learned import learn_observation, needs_learning
 from xmcjax.plot.residuals import plot_residuals
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.records import Record
-from xmcjax.tasks import filters
-from xmcjax.tasks.choice import allows, choose_method, default_xmc
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_FILTERS: dict[type, Any] = {
-    Kalman: filters.by_kalman,
-    Grid: filters.by_grid,
-    SPDK: filters.by_spdk,
-    FFBS: filters.by_particles,
-}
 
 
 class Residuals(Record):
@@ -104,59 +93,34 @@ def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residu
         model: a state space model.
         y: the series, in which NaN means missing.
         method: `xj.Kalman()`, `xj.Grid()`, `xj.SPDK()`, `xj.RaoBlackwell()`, `xj.FFBS()` for its
-            particle filter, or `xj.XMC()`. By default the model's structure decides.
+            particle filter, or `xj.XMC()`. By default it is the first of `xj.METHODS` that passes
+            its own check. If the observation has no density, one is learned for the particles.
 
     Returns:
         Their `values`, and each step's `log_likelihood` and `ess`, with `to_frame` and `plot`.
     """
     check_key(key)
     model, values, labels = check_inputs(model, y)
-    chosen = choose_method(method, model, values, "residuals")
-    key, fit_key = jax.random.split(key)
-    unweighable = isinstance(chosen, FFBS) and method is None
-    if unweighable and not allows(require_densities, model, values, "", ("observation",)):
-        model, chosen = _with_density(fit_key, model, values, labels, chosen)
-    found, name = _one_step(key, model, values, chosen, labels), type(chosen).__name__
+    key, learning_key = jax.random.split(key)
+
+    def predict(chosen: Method) -> tuple[Model, OneStep]:
+        own: Any = model
+        if method is None and chosen.weighs_particles and needs_learning(own, values):
+            own = learn_observation(learning_key, own, values, {}, labels)
+        return own, chosen.one_step(key, own, values, labels)
+
+    chosen, (model, found) = run_verb(RESIDUALS, method, model, [values], predict)
     _check(found, values, labels)
-    missing, fitted = jnp.isnan(values).reshape(len(values), -1).all(axis=1), name == "XMC"
+    missing = jnp.isnan(values).reshape(len(values), -1).all(axis=1)
     return Residuals(
         found.values.reshape(np.shape(y) or values.shape),
         jnp.where(missing, 0.0, found.log_terms),
         found.ess,
         labels.of_columns(values[0].size),
-        name,
-        approximate=fitted or is_learned(model),
-        joint=fitted or isinstance(chosen, Kalman) or has_joint_scores(model, len(values)),
+        chosen.name,
+        approximate=found.approximate or is_learned(model),
+        joint=found.joint or has_joint_scores(model, len(values)),
     )
-
-
-def _one_step(key: Array, model: Model, y: Array, method: Any, labels: Labels) -> OneStep:
-    if (run := _FILTERS.get(type(method))) is not None:
-        return run(key, model, y, method, labels)
-    # The other two are imported here, since each is large.
-    if type(method).__name__ == "RaoBlackwell":
-        from xmcjax.methods.switching.prediction import by_regimes
-
-        return by_regimes(key, model, y, method, labels)
-    if isinstance(method, type(default_xmc())):
-        from xmcjax.xmc.observations import one_step
-
-        return one_step(key, model, y, method)
-    raise UnsupportedModelError(
-        f"Residuals need the law of y[t] given the past, which {type(method).__name__} does not "
-        "give. Leave out method=, or use xj.Kalman(), xj.Grid(), xj.SPDK(), xj.RaoBlackwell(), "
-        "xj.FFBS() or xj.XMC()."
-    )
-
-
-def _with_density(key: Array, model: Any, y: Array, labels: Labels, method: FFBS) -> tuple:
-    """The model with a learned density by which to weigh particles; or XMC, if it has none."""
-    from xmcjax.densities.learning import learn_laws  # here, since it is large
-
-    try:
-        return learn_laws(key, own_model(model), y, labels, ("observation",), {}), method
-    except UnsupportedModelError:
-        return model, default_xmc()
 
 
 def _check(found: OneStep, y: Array, labels: Labels) -> None:

@@ -1,4 +1,4 @@
-"""The one verb for every smoothing method."""
+"""`xj.smooth`."""
 
 from typing import Any
 
@@ -7,11 +7,14 @@ from jax import Array
 from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
-from xmcjax.core.model import Model, is_learned, own_model
+from xmcjax.core.model import Model, is_learned
 from xmcjax.core.paths import Paths, flattened, with_labels
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
-from xmcjax.methods.protocol import Method
+from xmcjax.methods.attempts import Attempt, Request
+from xmcjax.methods.choosing import run_draws, run_verb
+from xmcjax.methods.protocol import SMOOTH, Method, as_method
+from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_room
 
 
@@ -26,30 +29,43 @@ def smooth(
         model: a state space model.
         y: the series, in which NaN means missing.
         num_draws: how many paths to draw.
-        method: a method object or a fitted sampler. The default, `xj.XMC()`, needs only that the
-            model can be simulated.
+        method: a method object or a fitted sampler. By default it is the cheapest of `xj.METHODS`
+            that is exact, or whose measured error is small beside the noise of the draws. A
+            default's draws have equal weights.
 
     Returns:
-        `num_draws` paths, under the dates of y and the names of the state.
+        `num_draws` paths, under the dates of y and the names of the state, with the `method` that
+        drew them and its `error`.
     """
     check_key(key)
     num_draws = check_count("num_draws", num_draws)
-    if method is None:
-        from xmcjax.xmc.method import XMC
-
-        method = XMC()
-    if isinstance(method, type) or not hasattr(method, "draw"):
-        raise TypeError(
-            f"method must be a method object, such as xj.XMC() or xj.Kalman(); got {method!r}."
-        )
-    if hasattr(method, "sample") and hasattr(method, "scope"):  # a fit matches y's labels itself
-        return method.sample(key, y, num_draws=num_draws, model=own_model(model))
-    model, values, labels = check_inputs(model, y)
+    method = None if method is None else as_method(method)
+    model, values, labels = check_inputs(model, method.align(y) if method else y)
     path_size = len(values) * state_spec(model, len(values)).size
-    require_room(num_draws, path_size, getattr(method, "mesh", None))
-    paths = method.draw(key, model, values, num_draws)
-    if hasattr(method, "_check_draws"):
-        method._check_draws(model, values, num_draws)
+    require_room(num_draws, path_size, method.devices if method else None)
+    if method is None:
+        method, paths = _by_default(key, model, values, num_draws)
+    else:
+        _, paths = run_verb(
+            SMOOTH, method, model, [values], lambda own: own.draw(key, model, values, num_draws)
+        )
     warn_if_wrapped(model, flattened(paths))
-    approximate = paths.approximate or is_learned(model)
-    return with_labels(paths.replace(observations=values, approximate=approximate), labels)
+    paths = paths.replace(
+        observations=values,
+        approximate=paths.approximate or is_learned(model),
+        method=paths.method or method.name,
+    )
+    return with_labels(paths, labels)
+
+
+def _by_default(key: Array, model: Model, y: Array, num_draws: int) -> tuple[Method, Paths]:
+    def attempt(method: Method, request: Request) -> Attempt[Paths]:
+        return method.attempt_draws(key, model, y, request)
+
+    method, paths = run_draws(SMOOTH, None, model, y, Request(num_draws), attempt)
+    if not method.exact and not is_concrete(paths.states):
+        raise TypeError(
+            "Under jit or vmap, xj.smooth cannot measure the error by which it chooses a method. "
+            "Call it once outside, and pass the method that `paths.method` names."
+        )
+    return method, paths

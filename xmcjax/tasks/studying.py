@@ -22,14 +22,13 @@ from xmcjax.core.simulate import simulate
 from xmcjax.core.values.failures import cast
 from xmcjax.core.values.layout import flat
 from xmcjax.learning.training import map_on_cores
+from xmcjax.methods.protocol import SMOOTH, require_service, split_for_jit
 from xmcjax.plot.comparison import plot_costs
 from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, on_cpu, to_host
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.tasks.comparing import exact_smoother, name_methods, reference_moments, timed
-from xmcjax.xmc.method import XMC
-from xmcjax.xmc.sampling.fitting import fit_sampler
 
 _COLUMNS = (
     *("method", "num_draws", "error", "error_se", "spread", "coverage", "coverage_se"),
@@ -184,14 +183,11 @@ def _try(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ReliabilityWarning)
         try:
-            if isinstance(method, XMC):  # the study measures its error
-                options = dataclasses.replace(
-                    method, measure_error=False, mesh=method.mesh or devices.mesh
-                )
-                method, fit_seconds = timed(
-                    lambda: fit_sampler(fit_key, model, num_steps=y.shape[1], method=options)
-                )
-            if getattr(method, "focus_on", None) is not None:
+            require_service(method, SMOOTH)
+            if method.offers("fit_ahead"):  # the study itself measures the fit's error
+                scope = {"num_steps": y.shape[1], "mesh": devices.mesh, "measure_error": False}
+                method, fit_seconds = timed(lambda: method.fit_ahead(fit_key, model, **scope))
+            if method.for_one_series:
                 raise UnsupportedModelError("It was fitted for one series. Fit it with num_steps=.")
             for count in counts:
                 drawn, seconds = _draw_all(
@@ -220,7 +216,7 @@ def _draw_all(
     """A CPU takes a series a core: under vmap a particle filter would resample at every step."""
     wide = max(_BATCH_NUMBERS // (count * x[0].size), 1)
     size = devices.round_up(1 if on_cpu() else min(wide, len(y)))
-    options, fitted = (method, None) if jax.tree_util.all_leaves([method]) else (None, method)
+    options, fitted = split_for_jit(method)
     program = jax.jit(functools.partial(_batch, options, count))
     fitted = jax.device_put(fitted) if devices.mesh is None else fitted
 

@@ -28,28 +28,13 @@ LAG_GAIN, LAG_ERRORS = 0.02, 4.0  # a lag counts above this share of the loss, a
 # ---- Paths near y
 
 TARGET_ERROR = 0.007  # which 10,000 draws, whose own error is 0.01, hardly show
-OPERATIONS = 1.5e11  # of each method that is tried, at an effort of 1: some seconds on a CPU
 KEPT_NUMBERS, KEPT_PATHS = 2**24, (2048, 2**17)  # so that a sampler with its paths stays small
-# Two runs are the fewest that can disagree, and they leave most of the work to the winner.
-TRIAL_RUNS, TRIAL_PARTICLES, TRIAL_SHARE = 2, 2**15, 1 / 8
-LEAST_RUNS, MOST_RUNS = 4, 256  # fewer measure their error poorly, and more wait on the host
-RUN_BIAS = 1.5  # times a run's variance: its bias, which averaging leaves; both fall as 1 / N
-FILTER_BIAS = 4  # times the filter's variance, since its neighbouring steps bias a smoother too
-WORTH_ALL_WORK = 0.025  # the fall in error for which all the operations are worth spending
-# Ancestry has no other method behind it, and only many runs diversify its early steps. So it may
-# take this many times the operations, at as much less a price, to come down to this error.
-OVERTIME, OVERTIME_ERROR = 32, 0.06
-FILLING_SHARE = 0.5  # of the work, for the paths that the conditionals need beyond the mean's
-CHAINS_FROM = 0.045  # an error that chains, with their few thousand draws, can hope to beat
-CHAINS_TARGET = 0.035  # and at which they stop, since each further draw costs many gradients
+# Chains run only after particles fail to beat what they can reach. But a pilot's runs may agree by
+# chance, so they also run if the particles end this many times above it.
+MAX_MISS_OF_FORECAST = 1.3
 PARTICLES_AFTER_CHAINS = 0.8  # of the chains' error: a forecast is worth its work only below it
-BROKEN_PROMISE = 1.3  # times `CHAINS_FROM`, where chains run after all; trials can agree by chance
-NUM_CHAINS = 64  # enough to measure their own error, and to fill a vector unit
-WARM_STAGES, FIRST_STAGES = 3, 4  # to adapt the moves, and to give the spreads enough draws
-USUAL_LEAPS, MOST_LEAPS = 8, 32  # in a move: what the budget assumes, and a bound on its cost
 ANCESTRY_FROM = 0.1  # the error of a learned transition that is worth giving up a density for
-SOUND = 0.3  # an error at which particles still know the modes and their weights
-COLLAPSED = 0.6  # and one at which paths tell less than an ensemble's
+MAX_ERROR_TO_BEAT_ENSEMBLE = 0.6  # above which paths tell less than an ensemble's
 MOST_STRAYS = 0.02  # of the paths' states beyond those at which a network learned a law
 # EM's updates for each number of experts, at one element and up to `EXPERT_STEPS` steps. A wider
 # or longer fit gets fewer, and demands a larger gain in log density before it tries more experts.
@@ -119,13 +104,12 @@ TUNING_STEPS, CONFIRMING_STEPS = 6, 32
 
 # ---- Warnings
 
-MOST_ERROR = 0.25  # beyond which a mean is visibly off within its own band
-REFERENCE_ERROR, REFERENCE_SHARE = 0.05, 0.25  # enough to tell that, and its share of the work
+# The error of a reference that can tell an unreliable sampler, and its share of the usual work.
+REFERENCE_ERROR, REFERENCE_SHARE = 0.05, 0.25
 REFERENCE_PATHS = 256, 4096  # as the memory allows; the fewest still tell that error
 FARTHEST_Y = 2.5  # times the range of the values of y that paths near it simulate
 FOCUS_FARTHEST = 6.0  # sds between y and the focused paths, where a network extrapolates
 RANGE_MARGINS = 0.1, 0.1, 0.25  # of the simulated range of three statistics; a maximum strays most
 TOO_DIFFUSE = 100  # times what y leaves uncertain: too much for rows with and without a first y
-CALIBRATION_ALARM = 1e-3  # a p-value, so that a sound sampler seldom warns
 STEADY_TRIAL_STEPS, STEADY_TRIAL_HOST_STEPS = 1000, 200  # a regressor outside JAX is slow a step
 STEADY_LOSS_RATIO = 1.25  # of a later loss to the steady step's, well above the trial's noise

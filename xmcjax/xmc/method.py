@@ -1,22 +1,34 @@
-"""`xj.XMC`: the options of every fit, and a method of `xj.smooth`."""
+"""`xj.XMC`: the options of every fit, and a method of the verbs."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
+from xmcjax.core.density import require_densities
+from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.shapes import state_spec
+from xmcjax.core.simulate import require_simulator
+from xmcjax.core.values.labels import Labels
+from xmcjax.methods.accuracy import MAX_ERROR
+from xmcjax.methods.attempts import Attempt, Request
+from xmcjax.methods.protocol import FilterTable, Method, OneStep
 from xmcjax.runtime.capacity import require_room
+from xmcjax.xmc import observations
 from xmcjax.xmc.estimators.mdn import MDN
+from xmcjax.xmc.likelihood.fitting import fit_likelihood
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.prediction.fitting import fit_predictor
 from xmcjax.xmc.sampling.fitting import fit_sampler
+from xmcjax.xmc.sampling.sampler import Sampler
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class XMC(Options):
+class XMC(Options, Method):
     """Extremum Monte Carlo: the options of a sampler (Moussa, 2024), a predictor or a likelihood.
 
     It needs only that the model can be simulated. An option left at `None` is chosen from a pilot
@@ -53,6 +65,10 @@ class XMC(Options):
             `report.error` and a warning where that is large.
     """
 
+    # Given densities, a fit learns from the paths of particles and chains, which were tried before
+    # it. So as a default it comes in only where they failed, or did not apply.
+    worth_trying_above: ClassVar[float] = MAX_ERROR
+
     @classmethod
     def paper(cls, **options: Any) -> "XMC":
         """The papers' plain form, on a window of y.
@@ -79,6 +95,13 @@ class XMC(Options):
             plain |= {"estimator": network, "num_paths": 10**6, "robust_scaling": True}
         return cls(**plain | options)
 
+    @property
+    def devices(self) -> Any:
+        return self.mesh
+
+    def check(self, model: Any, y: Array) -> None:
+        require_simulator(model, len(y))
+
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Fit a sampler for `y`, and draw from it; all of Algorithm 2 in Moussa (2024)."""
         fit_key, draw_key = jax.random.split(key)
@@ -87,3 +110,58 @@ class XMC(Options):
         # The fit has looked at y already; a sampler that is focused on y does not look again.
         seen = sampler.replace(focus_on=sampler.scope.flatten(y))
         return seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh)
+
+    def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
+        """The fit measures its own error."""
+        return Attempt.of(self.draw(key, model, y, request.num_draws))
+
+    def draw_with_observations(
+        self, key: Array, model: Any, y: Array, params: dict, num_draws: int, horizon: int
+    ) -> tuple[Array, Array]:
+        return observations.draw_jointly(key, model, y, self, params, num_draws, horizon)
+
+    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
+        wanted: dict[str, Any] = {"task": "filter", "quantiles": quantiles, "loss": "squared"}
+        predictor = fit_predictor(key, model, len(y), y=y, method=self, **wanted)
+        return FilterTable(predictor.to_frame(y, model=model))
+
+    def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
+        return observations.one_step(key, model, y, self)
+
+    def fit_ahead(
+        self,
+        key: Array,
+        model: Any,
+        *,
+        y: Any = None,
+        num_steps: int | None = None,
+        mesh: Any = None,
+        measure_error: bool = True,
+    ) -> Sampler:
+        measures = self.measure_error and measure_error
+        options = dataclasses.replace(self, mesh=self.mesh or mesh, measure_error=measures)
+        return fit_sampler(key, model, y=y, num_steps=num_steps, method=options)
+
+    def fit_for_chain(
+        self,
+        key: Array,
+        model: Any,
+        y: Array,
+        prior: Any,
+        exact: bool | None,
+        progress: bool | None,
+    ) -> Method:
+        """A sampler, whose error the chain corrects; or without densities, a likelihood."""
+        options = (
+            self if self.progress is not None else dataclasses.replace(self, progress=progress)
+        )
+        if exact is not False:
+            try:
+                require_densities(model, y, "An exact chain")
+            except UnsupportedModelError as error:
+                if exact:
+                    raise UnsupportedModelError(f"{error} Or drop exact=True.") from None
+            else:
+                options = dataclasses.replace(options, measure_error=False)
+                return fit_sampler(key, model, y=y, prior=prior, method=options)
+        return fit_likelihood(key, model, y=y, prior=prior, method=options)

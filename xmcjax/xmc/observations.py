@@ -13,17 +13,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy.special import ndtr
 
-from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import PathModel
 from xmcjax.core.shapes import model_shapes
 from xmcjax.core.simulate import simulate_paths
 from xmcjax.core.stored import Simulations
 from xmcjax.core.values.failures import cast
-from xmcjax.methods.quantile_residuals import OneStep
+from xmcjax.methods.observations import for_each_draw
+from xmcjax.methods.protocol import OneStep
 from xmcjax.runtime.arrays import float_dtype, is_concrete
-from xmcjax.tasks.draws import for_each_draw
-from xmcjax.tasks.smoothing import smooth
-from xmcjax.xmc.method import XMC
+from xmcjax.xmc.options import Options
 from xmcjax.xmc.prediction.fitting import fit_predictor
 from xmcjax.xmc.sampling.fitting import fit_sampler
 
@@ -32,16 +30,11 @@ _PILOT_PATHS, _LEAST_ATOM = 256, 0.01
 
 
 def draw_jointly(
-    key: Array, model: Any, y: Array, method: Any, params: dict, count: int
+    key: Array, model: Any, y: Array, method: Options, params: dict, count: int, horizon: int
 ) -> tuple[Array, Array]:
-    """Draws of the states, and of y with its gaps filled."""
-    if not isinstance(method, XMC):
-        raise UnsupportedModelError(
-            f"{type(model).__name__} only simulates whole paths, so its states do not give the law "
-            f"of y, and {type(method).__name__} draws nothing else. Use xj.XMC(), which "
-            "learns both."
-        )
+    """States and observations over the `horizon` after y; if that is 0, over y and its gaps."""
     _require_concrete(key, model, y)
+    y = np.pad(y, [(0, horizon)] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)  # type: ignore[assignment]
     (state, observation), rows = model_shapes(model, len(y)), np.asarray(y).reshape(len(y), -1)
 
     def join(_: Array, x: Array, y: Array) -> tuple[Array, Array]:
@@ -49,25 +42,29 @@ def draw_jointly(
         return jnp.hstack([x, y]), y
 
     joint = _derived(key, model, join, names=tuple(params))
+    key, fit_key = jax.random.split(key)
     if params:
-        key, fit_key = jax.random.split(key)
         flat = {"params": np.asarray(jax.vmap(lambda values: ravel_pytree(values)[0])(params))}
         sampler = fit_sampler(fit_key, joint, y=rows, prior=flat, method=method)
         drawn = for_each_draw(_sample, (), key, joint, flat, None, sampler, rows)
     else:
-        drawn = smooth(key, joint, rows, num_draws=count, method=method).states
+        sampler = fit_sampler(fit_key, joint, y=rows, method=method)
+        drawn = sampler.sample(key, rows, num_draws=count, mesh=method.mesh).states
     states, filled = jnp.split(drawn, [state.size], axis=2)
-    filled = as_drawn(filled, observation.dtype).astype(y.dtype)
+    filled = _as_drawn(filled, observation.dtype).astype(y.dtype)
     filled = jnp.where(np.isnan(rows)[None], filled, rows[None]).reshape(count, *y.shape)
-    return as_drawn(states.reshape(count, len(y), *state.shape), state.dtype), filled
+    states = _as_drawn(states.reshape(count, len(y), *state.shape), state.dtype)
+    if horizon:
+        return states[:, -horizon:], _as_drawn(filled[:, -horizon:], observation.dtype)
+    return states, filled
 
 
-def as_drawn(values: Array, dtype: Any) -> Array:
+def _as_drawn(values: Array, dtype: Any) -> Array:
     """Floats in the type that the model draws."""
     return (values if jnp.issubdtype(dtype, jnp.floating) else jnp.round(values)).astype(dtype)
 
 
-def one_step(key: Array, model: Any, y: Array, method: XMC) -> OneStep:
+def one_step(key: Array, model: Any, y: Array, method: Options) -> OneStep:
     """Residuals from the fitted quantiles of each value, given the values before it.
 
     The columns become steps of one series. Between the quantiles, and beyond them, the normal score
@@ -107,7 +104,7 @@ def one_step(key: Array, model: Any, y: Array, method: XMC) -> OneStep:
         density = np.log(slopes) - (scores**2 + math.log(2 * math.pi)) / 2
         terms = np.where(np.isnan(rows), 0.0, np.where(high > low, np.log(mass), density))
     values, log_terms = (jnp.asarray(a, y.dtype) for a in (scores, terms.sum(axis=1)))
-    return OneStep(values, log_terms, jnp.full(len(y), jnp.inf))
+    return OneStep(values, log_terms, jnp.full(len(y), jnp.inf), joint=True, approximate=True)
 
 
 class _Atoms(NamedTuple):

@@ -7,12 +7,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC, NUTS, HMCGibbs
-from xmcjax.parameters.mcmc.moves import conditional, gaussian, hamiltonian
 
 import xmcjax as xj
 from tests.inference.mcmc.geweke import FAIL, PASS, STEPS, Drifting, successive_conditional
 from tests.lowering import assert_lowers
 from tests.toys import Walk, Y
+from xmcjax.methods.hmc import path_move as hamiltonian
+from xmcjax.methods.particle import path_move as conditional
+from xmcjax.methods.spdk import path_move as gaussian
 from xmcjax.parameters.mcmc import path as module
 from xmcjax.parameters.mcmc.convergence import mean_error
 
@@ -78,7 +80,7 @@ def no_rejection(key, shape):
             (conditional, "draw_parent"),
             lambda key, w, _: jax.random.categorical(key, w),
         ),
-        ("particle Gibbs", (conditional.Conditional, "step"), unconditional),
+        ("particle Gibbs", (conditional.ConditionalSMC, "step"), unconditional),
         pytest.param("HMC", ("xmcjax.methods.hmc.moves.uniform",), no_rejection, marks=long("HMC")),
     ],
     ids=lambda part: part if isinstance(part, str) else "",

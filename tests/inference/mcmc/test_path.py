@@ -3,7 +3,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from xmcjax.parameters.mcmc.moves import blocks
 
 import xmcjax as xj
 from tests.inference.mcmc import geweke
@@ -17,6 +16,7 @@ from tests.inference.mcmc.geweke import (
 from tests.lowering import assert_lowers
 from tests.toys import without_densities
 from xmcjax.parameters.mcmc import path as module
+from xmcjax.xmc.sampling import path_move
 
 pytestmark = pytest.mark.slow
 
@@ -24,7 +24,7 @@ MODEL, Y = Drifting(), np.linspace(-1, 1, STEPS)
 
 
 def successive_conditional(sampler=None, **options):
-    return geweke.successive_conditional(MODEL, sampler=sampler or poor_sampler(), **options)
+    return geweke.successive_conditional(MODEL, method=sampler or poor_sampler(), **options)
 
 
 @pytest.mark.parametrize(
@@ -42,14 +42,14 @@ def test_the_joint_law_is_lost_without_the_correction(monkeypatch, weighted):
     def choose(key, log_weights):
         return 1 + jax.random.categorical(key, log_weights[1:]) * weighted, 1.0, 1.0
 
-    monkeypatch.setattr(blocks, "choose", choose)
+    monkeypatch.setattr(path_move, "choose", choose)
     monkeypatch.setattr(module, "_step", module._step.__wrapped__)
     assert successive_conditional(block_size=2, num_tries=3)[0] > FAIL
 
 
 def test_the_kernels_lower_for_accelerators():
     key, sampler = jax.random.key(0), poor_sampler()
-    kernel = xj.mcmc.path_kernel(MODEL, Y, sampler=sampler, block_size=3)
+    kernel = xj.mcmc.path_kernel(MODEL, Y, method=sampler, block_size=3)
     assert_lowers(lambda key, path: kernel(key, path), key, jnp.zeros(STEPS))
     joint = xj.mcmc.joint_kernel(MODEL, Y, prior={"mu": dist.Normal(0.0, 1.0)}, method=sampler)
     assert_lowers(lambda key: joint(key, joint.evaluate(key, jnp.zeros(1))[0]), key)
@@ -57,14 +57,14 @@ def test_the_kernels_lower_for_accelerators():
 
 def test_bad_input_is_named():
     sampler, key = poor_sampler(), jax.random.key(0)
-    kernel = xj.mcmc.path_kernel(MODEL, Y, sampler=sampler)
+    kernel = xj.mcmc.path_kernel(MODEL, Y, method=sampler)
     with pytest.raises(ValueError, match="zero or undefined density"):
         kernel(key, np.full(STEPS, np.inf))
     with pytest.raises(ValueError, match="Pass one path"):
         kernel(key, np.zeros((2, STEPS)))
     with pytest.raises(ValueError, match="fitted for 7"):
-        xj.mcmc.path_kernel(MODEL, Y[:-1], sampler=sampler)
+        xj.mcmc.path_kernel(MODEL, Y[:-1], method=sampler)
     with pytest.raises(xj.UnsupportedModelError, match="needs the density"):
-        xj.mcmc.path_kernel(without_densities(MODEL), Y, sampler=sampler)
-    with pytest.raises(TypeError, match="fit_sampler"):
-        xj.mcmc.path_kernel(MODEL, Y, sampler=xj.XMC())
+        xj.mcmc.path_kernel(without_densities(MODEL), Y, method=sampler)
+    with pytest.raises(xj.UnsupportedModelError, match="XMC has no exact update"):
+        xj.mcmc.path_kernel(MODEL, Y, method=xj.XMC())

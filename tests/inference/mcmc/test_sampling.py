@@ -221,10 +221,10 @@ def test_a_poor_sampler_gives_the_exact_posterior_in_one_call_and_in_hmc_gibbs()
     assert_moments(posterior.by_chain(posterior.params["mu"]), weights, points)
 
     def program():
-        xj.mcmc.path_site("x", Drifting(mu=numpyro.sample("mu", law)), y, sampler=sampler)
+        xj.mcmc.path_site("x", Drifting(mu=numpyro.sample("mu", law)), y, method=sampler)
 
     update = xj.mcmc.gibbs_fn(
-        lambda sites: Drifting(mu=sites["mu"]), y, sampler=sampler, block_size=3
+        lambda sites: Drifting(mu=sites["mu"]), y, method=sampler, block_size=3
     )
     mcmc = MCMC(
         HMCGibbs(NUTS(program), update, ["x"]), num_warmup=300, num_samples=8000, progress_bar=False

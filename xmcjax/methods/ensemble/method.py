@@ -14,17 +14,19 @@ from jaxtyping import Float
 from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.density import require_markov
-from xmcjax.core.errors import one_call, warn
+from xmcjax.core.errors import UnsupportedModelError, fail_check, one_call
 from xmcjax.core.marginals import Marginals
 from xmcjax.core.model import Model, draw_transition
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec, step_size
+from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.learning.backward import colour
 from xmcjax.methods.ensemble.forward import Options, Run, as_state, forward
 from xmcjax.methods.ensemble.health import check_run
+from xmcjax.methods.protocol import Method, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.compiling import quick_jit
@@ -62,7 +64,7 @@ class EnsembleMarginals(Marginals, Record):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Ensemble:
+class Ensemble(Method):
     """An ensemble Kalman smoother, which needs only simulations, and no noise in the transition.
 
     It is quick, and lands near the answer in many dimensions. It is exact only for a linear
@@ -105,18 +107,24 @@ class Ensemble:
             raise ValueError("localisation tapers the linear update. Leave `linear` unset.")
         object.__setattr__(self, "localisation", tuple(map(tuple, tapers.tolist())))
 
+    def check(self, model: Any, y: Array) -> None:
+        require_simulator(require_markov(model, "xj.Ensemble"), len(y))
+
+    def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> Method:
+        raise UnsupportedModelError("An ensemble cannot measure the error of its approximation.")
+
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Draw unweighted paths. They have no density, and share the error of one ensemble."""
         run_key, draw_key = jax.random.split(key)
         run, spec = self.run(run_key, model, y), state_spec(model, len(y))
         check_run(run, type(model).__name__, Labels())
         if is_concrete(run) and np.mean(run.signs.few_values) > 0.5:
-            warn(
+            fail_check(
                 "An element of the state takes only a few values, and the ensemble's normal "
-                "backward pass is unreliable for it. Use xj.XMC() or xj.FFBS()."
+                "backward pass is unreliable for it."
             )
         elif is_concrete(run) and self._overfits(key, model, y, run):
-            warn(
+            fail_check(
                 f"{self.num_members} members are too few to go backwards through a state of "
                 f"{spec.size} elements, since that pass is not localised, so the paths are "
                 f"unreliable. Use {10 * spec.size} or more, or xj.ensemble_filter."

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.errors import warn
+from xmcjax.core.errors import MethodFailedError, fail_check
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.simulate import simulate_paths
 from xmcjax.methods.grid.recursions import Masses, forward_backward, moments
@@ -26,7 +26,7 @@ def choose_points(
     bounds: tuple[float, float] | None,
     *,
     cover_filter: bool,
-    complain: Callable[[str], None] = warn,
+    complain: Callable[[str], None] = fail_check,
     for_scores: bool = False,
 ) -> tuple[Array, Masses | None]:
     """The points, adapted and checked unless traced, and their masses if those were computed.
@@ -45,7 +45,7 @@ def choose_points(
         can_move, can_refine = bounds is None and remaining, num_points is None and size < _MOST
         if not possible.all():
             if not (can_refine and remaining):
-                raise ValueError(
+                raise MethodFailedError(
                     f"On a grid from {low:g} to {high:g}, y has zero or infinite density at step "
                     f"{possible.argmin()}. Check that y is in the model's support and that no law "
                     "has zero variance, or set Grid(bounds=, num_points=)."

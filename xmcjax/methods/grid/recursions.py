@@ -100,6 +100,25 @@ def backward_sample(
     return paths, log_last + log_earlier.sum(0) - log_cell
 
 
+@jax.jit
+def spread_over_cells(key: Array, states: Array, masses: Masses) -> tuple[Array, Array]:
+    """Paths that lie on the points, moved uniformly within their cells; and the harm that does.
+
+    On the points, quantiles and probabilities are off by up to half a cell. Spreading adds a
+    twelfth of its squared width to each variance, and twice that to the variance of a change. The
+    second result is the relative error that this gives a standard deviation.
+    """
+    x, width = states.reshape(states.shape[:2]), spacing(masses.points)
+    # A cell beside one of no mass may reach beyond the state's support, so its draws stay put.
+    possible = jnp.pad(jnp.isfinite(masses.log_smoothed), ((0, 0), (1, 1)))
+    cell, times = jnp.round((x - masses.points[0]) / width).astype(int), jnp.arange(x.shape[1])
+    inside = (possible[:, :-2] & possible[:, 2:])[times[None], cell]
+    moved = x + inside * width * (jax.random.uniform(key, x.shape, x.dtype) - 0.5)
+    variances = moments(masses.points, masses.log_smoothed)[1]
+    variances = variances.at[1:].min(jnp.diff(moved, axis=1).var(axis=0) / 2)
+    return moved.reshape(states.shape), jnp.sqrt(jnp.mean((width**2 / 24 / variances) ** 2))
+
+
 def log_predicted(model: StateSpaceModel, y: Array, masses: Masses, t: Array) -> Array:
     """The log probabilities of the points at `t` given y[:t], without the mass that leaves them."""
     states = _as_states(model, y, masses.points)

@@ -15,14 +15,14 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.learning.coding import Coding, Element
 from xmcjax.methods.ensemble.method import Ensemble
 from xmcjax.methods.hmc.moves import Tuning, run_stage
-from xmcjax.methods.path_move import Direct, PathInfo, moved_by
+from xmcjax.methods.path_move import FreshDraw, PathInfo, moved_by
 
 _MEMBERS, _MEMBERS_PER_ELEMENT = 256, 24
 # Against the size that suits a standard normal law: the preconditioner is seldom that good.
 _LOG_STEPS = -2.0, 0.5
 
 
-class Hamiltonian(Direct):
+class HamiltonianMove(FreshDraw):
     def step(self, key: Array, model: Any, y: Array, path: Array) -> tuple[Array, PathInfo]:
         spec, (run_key, step_key, move_key) = state_spec(model, len(y)), jax.random.split(key, 3)
         size = max(_MEMBERS, _MEMBERS_PER_ELEMENT * spec.size)

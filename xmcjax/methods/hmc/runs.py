@@ -1,45 +1,86 @@
 """Paths from Hamiltonian chains, run until their measured error is small or the work is spent."""
 
+import dataclasses
+from collections.abc import Callable
+
 import jax
 import numpy as np
 from jax import Array
 
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.learning.coding import Coding
-from xmcjax.methods.accuracy import Effort, Sample
-from xmcjax.methods.hmc.chains import GROUPS, draw_stage, start_chains, warm_up
+from xmcjax.methods.accuracy import Effort, Sample, distance
+from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
 from xmcjax.methods.hmc.convergence import measure
 from xmcjax.methods.hmc.moves import MOVES, log_terms
 from xmcjax.runtime.cost import count_operations
-from xmcjax.xmc import defaults
 
-GUESSES = 2048  # paths that give the first preconditioner
+REACHABLE_ERROR = 0.045  # which chains, with their few thousand draws, can hope to beat
+MAX_ERROR_FOR_MODE_WEIGHTS = 0.3  # up to which particles still know the modes and their weights
+NUM_START_PATHS = 2048  # that give the first preconditioner
+_TARGET_ERROR = 0.035  # at which chains stop, since each further draw costs many gradients
+_NUM_CHAINS = 64  # enough to measure their own error, and to fill a vector unit
+_WARM_STAGES, _FIRST_STAGES = 3, 4  # to adapt the moves, and to give the spreads enough draws
+_USUAL_LEAPFROG_STEPS, _MAX_LEAPFROG_STEPS = 8, 32  # of a move: for the budget, and as a bound
 _GRADIENT = 4.0  # times the cost of the density
 
 
-def run_chains(
+def sample_by_chains(
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    coding: Coding,
+    particles: Sample | None,
+    by_ensemble: Callable[[Array], Sample | None],
+    effort: Effort,
+) -> Sample | None:
+    """Chains that start from the `particles`' paths if those are good, and else from an ensemble's.
+
+    It is None if neither gives a start.
+    """
+    start_key, run_key = jax.random.split(key)
+    if particles is not None and particles.error >= MAX_ERROR_FOR_MODE_WEIGHTS:
+        particles = None
+    start = _thinned(particles) if particles else None
+    if (start := start or by_ensemble(start_key)) is None:
+        return None
+    effort = dataclasses.replace(effort, target=max(effort.target, _TARGET_ERROR))
+    sample = _run_chains(run_key, model, y, coding, start, effort)
+    if particles is None:
+        return sample
+    # All chains may have missed a mode that the particles found.
+    apart = distance(sample.paths, particles.paths).mean
+    return sample._replace(error=max(sample.error, apart - 2 * particles.error))
+
+
+def _thinned(sample: Sample) -> Sample | None:
+    """None unless each step that is not known has enough distinct states for a preconditioner."""
+    paths = sample.paths[..., :: max(1, sample.paths.shape[2] // NUM_START_PATHS)]
+    distinct = 1 + np.sum(np.diff(np.sort(paths.sum(axis=1), axis=1), axis=1) > 0, axis=1)
+    enough = distinct[distinct > 1].min(initial=NUM_START_PATHS) >= 4 * paths.shape[1]
+    return sample._replace(paths=paths) if enough else None
+
+
+def _run_chains(
     key: Array, model: StateSpaceModel, y: Array, coding: Coding, start: Sample, effort: Effort
 ) -> Sample:
     """From the paths of `start`, whose error the chains keep as far as they remember them."""
     one = jax.ShapeDtypeStruct((*start.paths.shape[:2], 64), y.dtype)
     cost = count_operations(jax.make_jaxpr(log_terms, static_argnums=2)(model, y, coding, one))
-    affordable = effort.operations / (_GRADIENT * cost / 64)  # leaps, over all chains
-    least = (defaults.WARM_STAGES + defaults.FIRST_STAGES) * MOVES
-    count = (
-        defaults.NUM_CHAINS
-        if affordable > defaults.NUM_CHAINS * least * defaults.USUAL_LEAPS
-        else defaults.NUM_CHAINS // 2
-    )
+    affordable = effort.operations / (_GRADIENT * cost / 64)  # leapfrog steps, over all chains
+    min_moves = (_WARM_STAGES + _FIRST_STAGES) * MOVES
+    plenty = affordable > _NUM_CHAINS * min_moves * _USUAL_LEAPFROG_STEPS
+    count = _NUM_CHAINS if plenty else _NUM_CHAINS // 2
     most_leaps = int(
-        np.clip(affordable / (count * least), defaults.USUAL_LEAPS, defaults.MOST_LEAPS)
+        np.clip(affordable / (count * min_moves), _USUAL_LEAPFROG_STEPS, _MAX_LEAPFROG_STEPS)
     )
-    guesses = start.paths[..., np.arange(GUESSES) * start.paths.shape[2] // GUESSES]
+    guesses = start.paths[..., np.arange(NUM_START_PATHS) * start.paths.shape[2] // NUM_START_PATHS]
     chains = start_chains(model, y, coding, guesses, count, most_leaps)  # type: ignore[arg-type]
     warm_key, draw_key = jax.random.split(key)
-    chains, stages = warm_up(warm_key, chains, defaults.WARM_STAGES), list[np.ndarray]()
-    wanted = (
-        defaults.FIRST_STAGES * defaults.NUM_CHAINS // count
-    )  # spreads need the draws, however good the mean is
+    chains, stages = warm_up(warm_key, chains, _WARM_STAGES), list[np.ndarray]()
+    # The spreads need the first stages' draws, however good the mean is.
+    min_stages = -(-effort.min_paths // (MOVES * count))
+    wanted = max(_FIRST_STAGES * _NUM_CHAINS // count, min_stages)
     while len(stages) < wanted:
         chains, stage = draw_stage(jax.random.fold_in(draw_key, len(stages)), chains)
         stages.append(np.asarray(stage.paths))
@@ -48,14 +89,15 @@ def run_chains(
         if len(stages) < wanted:
             continue
         # Chains that still drift were not warm, so their first moves go.
-        tried = [(measure(np.concatenate(stages[i:])), i) for i in {0, len(stages) // 4}]
+        firsts = {0, min(len(stages) // 4, len(stages) - min_stages)}
+        tried = [(measure(np.concatenate(stages[i:])), i) for i in firsts]
         found, first = min(tried, key=lambda pair: pair[0].error(start.error))
         error = found.error(start.error) if np.isfinite(stage.log_density).all() else np.inf
-        most = min(affordable / each - defaults.WARM_STAGES, effort.num_paths / (MOVES * count))
+        most = min(affordable / each - _WARM_STAGES, effort.num_paths / (MOVES * count))
         needed = len(stages) * (error / effort.target) ** 2
-        hopeful = found.memory * start.error < defaults.SOUND and np.isfinite(error)
+        hopeful = found.memory * start.error < MAX_ERROR_FOR_MODE_WEIGHTS and np.isfinite(error)
         if hopeful and min(most, needed) > 1.2 * wanted:
             wanted = int(min(most, needed, 2 * wanted))
     paths = np.concatenate(stages[first:]).transpose(1, 2, 3, 0)
-    source = f"{GROUPS * -(-count // GROUPS)} Hamiltonian chains of {paths.shape[3]} moves"
-    return Sample(paths.reshape(*paths.shape[:2], -1), error, source, found.worst_step)
+    source = f"{count} Hamiltonian chains of {paths.shape[3]} moves"
+    return Sample(paths.reshape(*paths.shape[:2], -1), error, source, found.worst_step, count)

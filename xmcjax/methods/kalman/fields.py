@@ -223,7 +223,7 @@ def refuse_diffuse(model: Any) -> None:
         raise UnsupportedModelError(
             f"{type(model).__name__} has a diffuse start, which cannot be simulated and has no "
             "density. Give it a proper initial law, as model.replace(diffuse=False) does where "
-            "that has a default, or use xj.Kalman()."
+            "that has a default."
         )
 
 

@@ -28,8 +28,7 @@ def require_linear(model: Any, y: Array) -> None:
     if (obstacle := _obstacle(model)) is not None:
         raise UnsupportedModelError(
             f"The Kalman recursions need a linear Gaussian model, and {obstacle}. If it is one, "
-            "give it a method `linear_form` that returns an xj.LinearGaussian; if not, use "
-            "xj.XMC() or another method."
+            "give it a method `linear_form` that returns an xj.LinearGaussian."
         )
     if hasattr(model, "validate_form"):  # check_model has seen to it
         return
@@ -83,7 +82,7 @@ def check_result(model: Any, log_likelihood: Array) -> None:
         raise ValueError(
             f"The intercepts of this {name} are not finite. They cannot use a value of y that is "
             "missing, or yet to be forecast. Write linear terms as transition_feedback or "
-            "observation_feedback, which can; or use xj.XMC()."
+            "observation_feedback, which can; or leave out method=."
         )
     wider = ', or enable float64: jax.config.update("jax_enable_x64", True)'
     raise ValueError(

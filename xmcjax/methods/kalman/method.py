@@ -1,17 +1,22 @@
-"""The simulation smoother as a method of `xj.smooth` and `xj.estimate`."""
+"""`xj.Kalman`."""
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
+from xmcjax.core.values.frames import moments_frame
+from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman import filtering
 from xmcjax.methods.kalman.factors import method as factor_method
 from xmcjax.methods.kalman.factors import recursions as factor_recursions
@@ -24,13 +29,16 @@ from xmcjax.methods.kalman.forms import (
     require_linear,
 )
 from xmcjax.methods.kalman.innovations import Innovations, innovations
+from xmcjax.methods.kalman.moments import kalman_filter
+from xmcjax.methods.kalman.prediction import draw_linear
 from xmcjax.methods.kalman.sampling import draw_states
+from xmcjax.methods.protocol import FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.padding import with_padding
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Kalman:
+class Kalman(Method):
     """Exact draws for linear Gaussian models; Algorithm 2 of Hauber, Schumacher and Zhang (2019).
 
     `Paths.log_density` is None if the smoothing law is singular, or +inf under `jit`.
@@ -42,6 +50,17 @@ class Kalman:
 
     antithetic: bool = False
     parallel: bool = False
+
+    exact: ClassVar[bool] = True
+
+    def check(self, model: Any, y: Array) -> None:
+        require_linear(model, y)
+
+    def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> "Kalman":
+        self.check(model, series[0])
+        if not all(_intercepts_are_known(model, y) for y in series):
+            raise UnsupportedModelError("The model's intercepts use a value of y that is missing.")
+        return self
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         require_linear(model, y)
@@ -55,9 +74,25 @@ class Kalman:
             and np.asarray(log_density)[0] == np.inf
         ):
             log_density = None
+        group_size = 1 + self.antithetic
         return Paths(
-            states, log_density, log_likelihood=log_likelihood, group_size=1 + self.antithetic
+            states, log_density, log_likelihood=log_likelihood, group_size=group_size, error=0.0
         )
+
+    def draw_with_observations(
+        self, key: Array, model: Any, y: Array, params: dict, num_draws: int, horizon: int
+    ) -> tuple[Array, Array]:
+        self.check(model, y)
+        return draw_linear(key, self, model, y, params, num_draws, horizon)
+
+    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
+        result = kalman_filter(model, y, parallel=self.parallel)
+        return FilterTable(moments_frame(result, quantiles), result.log_likelihood)
+
+    def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
+        values, terms = self._innovations(model, y)
+        ess = jnp.full(len(y), jnp.inf)
+        return OneStep(values, terms, ess, diffuse=jnp.isnan(values), joint=True)
 
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The exact log p(y), in memory that holds no covariance of a past step.
@@ -86,8 +121,7 @@ class Kalman:
         check_result(model, value)
         return value
 
-    def _log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
-        """log p(y[t] | y[:t]) for each t, which sum to `log_likelihood`."""
+    def log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
         return self._innovations(*check_inputs(model, y)[:2]).log_terms
 
     def _innovations(self, model: Model, y: Array) -> Innovations:
@@ -102,6 +136,17 @@ class Kalman:
         if has_factor_form(model) and not self.parallel:
             return layout_for(y, model.representation, model.loadings.shape[1]), False
         return None, is_complete(model, y)
+
+
+def _intercepts_are_known(model: Any, y: Array) -> bool:
+    """They are not if they are functions of a value that is missing."""
+    if not is_concrete(y) or not np.isnan(y).any():
+        return True
+    if not getattr(model.linear_form(), "has_intercepts", False):
+        return True
+    system = linear_system(model, y.reshape(len(y), -1))
+    offsets = system.transition_offset, system.observation_offset
+    return not is_concrete(offsets) or not any(np.isnan(a).any() for a in offsets)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5, 6))

@@ -11,34 +11,37 @@ from xmcjax.core.shapes import model_shapes
 from xmcjax.methods.kalman import feedback
 from xmcjax.methods.kalman.filtering import filter_moments
 from xmcjax.methods.kalman.flexible import FlexibleLinear
-from xmcjax.methods.kalman.forms import check_result, require_linear
-from xmcjax.methods.kalman.method import Kalman
+from xmcjax.methods.kalman.forms import check_result
 from xmcjax.methods.kalman.sampling import draw_states
 from xmcjax.methods.linalg import factorise
-from xmcjax.methods.observations import continue_path, fill_gaps
+from xmcjax.methods.observations import continue_path, fill_gaps, for_each_draw
 from xmcjax.runtime.arrays import full_precision
-from xmcjax.tasks.draws import for_each_draw
 
 
 def draw_linear(
-    key: Array, model: Any, y: Array, params: dict, count: int, horizon: int = 0
+    key: Array, method: Any, model: Any, y: Array, params: dict, count: int, horizon: int
 ) -> tuple[Array, Array]:
     """States and observations over the `horizon` after y, or without one over y itself."""
-    require_linear(model, y)
     rows = y.reshape(len(y), -1)
     if params:
-        *drawn, value = for_each_draw(_draw_one, (horizon,), key, model, params, None, rows)
+        *drawn, value = for_each_draw(_draw_one, (method, horizon), key, model, params, None, rows)
         value = value.sum()
     else:
-        *drawn, value = (_forecast if horizon else _impute)(key, model, rows, count, horizon)
+        *drawn, value = _draw(key, model, rows, method, count, horizon)
     check_result(model, value)
     shapes = zip(drawn, model_shapes(model, len(y)), strict=True)
     states, observations = (a.reshape(count, horizon or len(y), *own.shape) for a, own in shapes)
     return states, observations
 
 
-def _draw_one(key: Array, model: Any, _: None, y: Array, horizon: int) -> tuple[Array, ...]:
-    return (_forecast if horizon else _impute)(key, model, y, 1, horizon)
+def _draw_one(key: Array, model: Any, _: None, y: Array, method: Any, horizon: int) -> tuple:
+    return _draw(key, model, y, method, 1, horizon)
+
+
+def _draw(key: Array, model: Any, y: Array, method: Any, count: int, horizon: int) -> tuple:
+    if horizon:
+        return _forecast(key, model, y, count, horizon)
+    return _impute(key, model, y, method, count)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -61,15 +64,15 @@ def _forecast(key: Array, model: Any, y: Array, count: int, horizon: int) -> tup
     return *jax.vmap(later)(keys, states[:, -1], filled), value
 
 
-def _impute(key: Array, model: Any, y: Array, count: int, _: int) -> tuple[Array, ...]:
+def _impute(key: Array, model: Any, y: Array, method: Any, count: int) -> tuple[Array, ...]:
     if isinstance(form := model.linear_form(), FlexibleLinear):
         states, filled, value = _draw_flexible(key, form, y, count)
         return states[..., : form.step_shapes()[0][0]], filled, value
     key, fill_key = jax.random.split(key)
-    paths = Kalman().draw(key, model, y, count)
+    paths = method.draw(key, model, y, count)
     states = paths.states.reshape(count, len(y), -1)
     filled, _ = for_each_draw(fill_gaps, (), fill_key, form, {}, states, y)
-    return states, filled, paths.log_likelihood  # type: ignore[return-value]
+    return states, filled, paths.log_likelihood
 
 
 @functools.partial(jax.jit, static_argnums=3)

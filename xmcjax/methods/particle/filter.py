@@ -12,11 +12,12 @@ from jax import Array
 from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_key
 from xmcjax.core.density import require_densities
-from xmcjax.core.errors import one_call, warn
+from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.labels import Labels
+from xmcjax.methods.choosing import advising
 from xmcjax.methods.particle.forward import BLOCK, forward
 from xmcjax.methods.particle.marginals import (
     ParticleMarginals,
@@ -26,6 +27,7 @@ from xmcjax.methods.particle.marginals import (
     with_particles,
 )
 from xmcjax.methods.particle.options import Options
+from xmcjax.methods.protocol import SMOOTH
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.padding import first_steps, with_padding
 
@@ -67,7 +69,9 @@ def particle_filter(
     check_key(key)
     options = Options(num_particles, kind, resampling, ess_threshold, num_runs)
     model, values, labels = check_inputs(model, y)
-    model = require_densities(model, values, "xj.particle_filter", needed_laws(model, kind))
+    advice = functools.partial(advising, SMOOTH, model, values, "FFBS")
+    with advice():
+        model = require_densities(model, values, "xj.particle_filter", needed_laws(model, kind))
     keep = bool(keep_particles)
     options.require_room(state_spec(model, len(values)).size, len(values) if keep else 0)
     (result, signs), padded = with_padding(
@@ -81,9 +85,8 @@ def particle_filter(
     if padded:
         axes = dict.fromkeys(("mean", "cov", "ess", "particles", "log_weights"), 0)
         result = first_steps(result, len(values), run_means=1, **axes)
-    sound = check_run(result, signs, options.num_particles, labels)
-    if sound and is_concrete(result):
-        _check_following(result, signs, options.num_particles, labels)
+    with advice():
+        check_filter(result, signs, options.num_particles, labels)
     warn_if_wrapped(model, result)
     return result.replace(labels=labels, observations=values, approximate=is_learned(model))
 
@@ -115,6 +118,12 @@ def _filter(
     return result, Signs(jnp.where(real, runs.num_failed, 0), runs.overlap)
 
 
+def check_filter(result: ParticleMarginals, signs: Signs, size: int, labels: Labels) -> None:
+    """Report the step at which the particles failed, collapsed, or stopped following y."""
+    if check_run(result, signs, size, labels) and is_concrete(result):
+        _check_following(result, signs, size, labels)
+
+
 def _check_following(result: ParticleMarginals, signs: Signs, size: int, labels: Labels) -> None:
     """Weights that favour the same tail at every step look healthy one step at a time.
 
@@ -129,9 +138,8 @@ def _check_following(result: ParticleMarginals, signs: Signs, size: int, labels:
     lost = (found > _MOST_OVERLAP) & (found > _MOST_EXCESS * expected)
     if (lost := lost | ((found > _ONE_ANCESTOR) & (expected < _HEALTHY))).any():
         block = int(lost.argmax())
-        warn(
+        fail_check(
             f"From {labels.step(starts[block])} on, y keeps pulling the state into the tail of the "
             f"particles: {size} of them descend from effectively {1 / found[block]:.1f}, so they "
-            "cannot follow, and the results are unreliable. Check that the model suits y, or use "
-            "xj.Grid(), xj.SPDK() or xj.HMC()."
+            "cannot follow, and the results are unreliable. Check that the model suits y."
         )

@@ -48,6 +48,20 @@ class _Inputs(NamedTuple):
 
 def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> History:
     """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
+    return _forward(key, model, y, options, keep_last=False)[1]
+
+
+def forward_to_end(
+    key: Array, model: StateSpaceModel, y: Array, options: Options
+) -> tuple[tuple[Array, Array], History]:
+    """The last step's particles and log weights too, so that the history need not be stored."""
+    ((particles, _), log_weights), history = _forward(key, model, y, options, keep_last=True)
+    return (particles, log_weights), history
+
+
+def _forward(
+    key: Array, model: StateSpaceModel, y: Array, options: Options, keep_last: bool
+) -> tuple[Any, History]:
     size, state = options.num_particles, state_spec(model, len(y))
     moves = build_moves(key, model, state, y, options.kind)
 
@@ -96,7 +110,16 @@ def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> H
     )
     log_weights = equal_weights(size, y.dtype) + log_ratio
     first = x, jnp.arange(size)
-    return run(keys[1:, 0], filtering, first, log_weights, inputs, record, resample_last=False)[1]
+    return run(
+        keys[1:, 0],
+        filtering,
+        first,
+        log_weights,
+        inputs,
+        record,
+        resample_last=False,
+        keep_last=keep_last,
+    )
 
 
 def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, size: int) -> Array:

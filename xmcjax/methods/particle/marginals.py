@@ -13,7 +13,7 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Float, Shaped
 
 from xmcjax.core.diagnostics import log_mean_standard_error, pareto_index
-from xmcjax.core.errors import warn
+from xmcjax.core.errors import MethodFailedError, fail_check, warn
 from xmcjax.core.marginals import Marginals
 from xmcjax.core.paths import Paths
 from xmcjax.core.simulate import NO_WEIGHT
@@ -161,12 +161,12 @@ def check_run(result: ParticleMarginals, signs: Signs, num_particles: int, label
     name = labels.step
     if (step := int(result.failed_at)) >= 0:
         if float(result.log_likelihood) < math.inf:
-            raise ValueError(
+            raise MethodFailedError(
                 f"Every particle has weight zero at {name(step)}: none of them can produce that "
                 "observation. Check that it is in the model's support, use more particles or a "
                 "proposal, or mark it as missing."
             )
-        raise ValueError(
+        raise MethodFailedError(
             f"The model's density is NaN or infinite at {name(step)}, or it simulates NaN states "
             "there. Check for an observation law of zero variance, a state that explodes, and "
             "values outside a law's support."
@@ -184,7 +184,7 @@ def check_run(result: ParticleMarginals, signs: Signs, num_particles: int, label
         )
     ess = np.asarray(result.ess) / len(result.run_means)
     if ess.min() < min(5, 0.03 * num_particles):
-        warn(
+        fail_check(
             f"The particle weights have collapsed at {name(ess.argmin())}: {num_particles} "
             f"particles are worth {ess.min():.1f}, so the results are unreliable. Use more "
             'particles or kind="guided", or check that the model suits y.'

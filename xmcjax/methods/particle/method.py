@@ -1,9 +1,11 @@
-"""Forward filtering and backward sampling as a method of `xj.smooth`."""
+"""`xj.FFBS`: forward filtering and backward sampling."""
 
 import dataclasses
 import functools
 import logging
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +14,25 @@ from jax import Array
 
 from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_choice, check_count, check_key
-from xmcjax.core.density import laws_lacking, require_densities
-from xmcjax.core.errors import one_call, warn
+from xmcjax.core.density import laws_lacking, require_densities, require_markov
+from xmcjax.core.errors import (
+    MethodFailedError,
+    UnsupportedModelError,
+    fail_check,
+    holding_warnings,
+    one_call,
+    release_warnings,
+)
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
+from xmcjax.core.simulate import require_simulator
+from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
+from xmcjax.methods import accuracy
+from xmcjax.methods.attempts import Attempt, Request
+from xmcjax.methods.particle import prediction
 from xmcjax.methods.particle.backward import (
     descendants_log_weights,
     marginal_log_weights,
@@ -26,7 +40,7 @@ from xmcjax.methods.particle.backward import (
     sample_exact,
     sample_mcmc,
 )
-from xmcjax.methods.particle.filter import for_each_run, needed_laws
+from xmcjax.methods.particle.filter import for_each_run, needed_laws, particle_filter
 from xmcjax.methods.particle.forward import forward, summarise
 from xmcjax.methods.particle.marginals import (
     ParticleMarginals,
@@ -36,13 +50,22 @@ from xmcjax.methods.particle.marginals import (
     with_particles,
 )
 from xmcjax.methods.particle.options import Options
+from xmcjax.methods.particle.path_move import ConditionalSMC
+from xmcjax.methods.particle.runs import ParticleRuns, warn_of_failed_particles
+from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 
 _MOST_OVERLAP, _LEAST_JUDGED = 0.25**2, 64  # fewer paths or particles than this overlap by chance
+# Conditional SMC needs few particles if it samples ancestors. If not, they must grow with T for the
+# early steps to move. Only a chain's first path needs a filter that succeeds by itself.
+_CONDITIONAL_PARTICLES, _CONDITIONAL_PER_STEP, _FIRST_PATH_PARTICLES = 64, 8, 2048
+# Of each run of a default forecast, and the most by which they are multiplied to reach its target.
+_FORECAST_PARTICLES, _MAX_FORECAST_GROWTH = 4096, 64
+_MAX_FORECAST_NUMBERS = 2**29  # particles × steps × elements in all: some seconds on a CPU
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class FFBS:
+class FFBS(Method):
     """A particle filter, then a backward pass; or the ancestry, if the transition has no density.
 
     Attributes:
@@ -64,10 +87,24 @@ class FFBS:
     ess_threshold: float = 0.5
     num_runs: int = 1
 
+    weighs_particles: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         check_choice("backward", self.backward, ("mcmc", "exact", "ancestry"))
         object.__setattr__(self, "mcmc_steps", check_count("mcmc_steps", self.mcmc_steps))
         self._options(quadratic=False)
+
+    def check(self, model: Any, y: Array) -> None:
+        self._require(model, y)
+
+    def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> "FFBS":
+        if verb.learns:
+            require_simulator(require_markov(model, "xj.FFBS"), len(series[0]))
+            return self
+        super().as_default(verb, model, series)
+        if verb in (SMOOTH, IMPUTE) and "transition" in laws_lacking(model, series[0]):
+            raise UnsupportedModelError("Without a transition density, early steps get few paths.")
+        return self
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Draw unweighted paths. They have no density, and those of one run are dependent."""
@@ -84,6 +121,54 @@ class FFBS:
             return paths
         _check_ancestry(origins, possible)
         return paths.replace(note=self._note(model))
+
+    def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
+        """With no options set, a pilot run shows how many particles and runs the target needs."""
+        model, backward = self._require(model, y)
+        sizes_itself = request.target is not None and self == FFBS()
+        if request.last_step_only and sizes_itself:
+            return _attempt_last_step(key, model, y, request)
+        if request.last_step_only:
+            options = self._options(quadratic=False, min_default=request.num_draws)
+            states, error = prediction.draw_last(key, model, y, options, request.num_draws)
+            return Attempt.of(Paths(states, error=error))
+        if sizes_itself:
+            return _attempt_paths(
+                ParticleRuns(key, model, y, backward == "ancestry", request.effort), request
+            )
+        return super().attempt_draws(key, model, y, request)
+
+    def path_move(self, model: Any, y: Array, block_size: int, num_tries: int) -> ConditionalSMC:
+        if (self.kind, self.num_runs) != ("bootstrap", 1):
+            raise ValueError(
+                "Conditional SMC is one bootstrap filter. Leave kind and num_runs unset."
+            )
+        ancestors = self._require(model, y)[1] != "ancestry"
+        needed = max(_CONDITIONAL_PARTICLES, 0 if ancestors else _CONDITIONAL_PER_STEP * len(y))
+        size = check_count("num_particles", self.num_particles or needed, 2)
+        first = dataclasses.replace(self, num_particles=max(size, _FIRST_PATH_PARTICLES))
+        return ConditionalSMC(first, size, ancestors)
+
+    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
+        options = dataclasses.asdict(self._options(quadratic=False))
+        result = particle_filter(key, model, y, keep_particles=True, **options)
+        return FilterTable(moments_frame(result, quantiles), result.log_likelihood)
+
+    def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
+        model = self._require(model, y)[0]
+        return prediction.one_step(key, model, y, self._options(quadratic=False), labels)
+
+    def chain_sizes(self, model: Any, y: Array) -> ChainSizes:
+        if self.num_runs > 1:
+            raise ValueError("A chain runs one particle filter a step. Leave num_runs at 1.")
+        # Under vmap a particle filter would resample at every step.
+        return ChainSizes(256, 32, 128, 16_384, 0.1, self.num_particles, serial=True)
+
+    def likelihood_and_path(
+        self, key: Array, model: Any, y: Array, size: int, guide: None
+    ) -> tuple[Array, Array]:
+        paths = dataclasses.replace(self, num_particles=size).draw(key, model, y, 1)
+        return paths.log_likelihood, paths.states[0]  # type: ignore[return-value]
 
     @one_call
     def smoother(self, key: Array, model: Model, y: Any) -> ParticleMarginals:
@@ -117,8 +202,8 @@ class FFBS:
         warn_if_wrapped(model, smoothed)
         return smoothed.replace(labels=labels, observations=values, approximate=is_learned(model))
 
-    def _options(self, quadratic: bool) -> Options:
-        default = 1000 if quadratic else 10_000
+    def _options(self, quadratic: bool, min_default: int = 0) -> Options:
+        default = max(1000 if quadratic else 10_000, min_default)
         size = default if self.num_particles is None else self.num_particles
         return Options(size, self.kind, self.resampling, self.ess_threshold, self.num_runs)
 
@@ -136,6 +221,48 @@ class FFBS:
         )
         logging.getLogger("xmcjax").info(note)
         return note
+
+
+def _attempt_paths(runs: ParticleRuns, request: Request) -> Attempt[Paths]:
+    """An offer to finish the runs, after their pilot."""
+
+    def finish() -> Attempt[Paths]:
+        sample, name = runs.finish(), type(runs.model).__name__
+        if runs.failed_at is not None:
+            raise MethodFailedError(
+                f"At step {runs.failed_at}, {name} gives every particle a density that is zero or "
+                "undefined. Check that y is in the model's support there, that no law has zero "
+                "variance, and that the state does not explode."
+            )
+        warn_of_failed_particles(sample, name)
+        return request.answer(sample, state_spec(runs.model, len(runs.y)))
+
+    pilot = runs.pilot()
+    forecast = accuracy.without_noise(runs.forecast()[1], runs.effort.num_paths)
+    return Attempt(None, forecast, finish, pilot)
+
+
+def _attempt_last_step(key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
+    """Independent filters, and once more with as many particles as their error calls for."""
+    assert request.target is not None
+
+    def draw(key: Array, size: int) -> Attempt[Paths]:
+        options = FFBS(num_particles=size, num_runs=accuracy.MIN_RUNS)._options(quadratic=False)
+        states, error = prediction.draw_last(key, model, y, options, request.num_draws)
+        return Attempt.of(Paths(states, error=error))
+
+    size = max(_FORECAST_PARTICLES, request.num_draws)
+    with holding_warnings() as held:
+        error = (first := draw(key, size)).error or 0.0
+    numbers = accuracy.MIN_RUNS * size * len(y) * state_spec(model, len(y)).size
+    wanted = math.inf if held else (error / request.target) ** 2
+    growth = min(2 * wanted, _MAX_FORECAST_GROWTH, _MAX_FORECAST_NUMBERS / numbers)
+    if wanted <= 1 or growth < 2:
+        release_warnings(held)
+        return first
+    growth = 2 ** int(math.log2(growth))  # so that few sizes are ever compiled
+    finish = functools.partial(draw, jax.random.fold_in(key, 1), size * growth)
+    return Attempt(None, error / math.sqrt(growth), finish)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
@@ -210,15 +337,15 @@ def _check_diversity(origins: Array, overlap: Array, possible: int) -> None:
     if not is_concrete(origins):
         return
     if float(origins) < min(20, 0.01 * possible):
-        warn(
+        fail_check(
             f"The paths start from effectively {float(origins):.1f} particles, so their early "
             "steps are unreliable. A wide initial law does this, or a transition with little noise "
-            'in some direction. Use more particles, kind="guided", or another method.'
+            'in some direction. Use more particles, or kind="guided".'
         )
     elif possible >= _LEAST_JUDGED and overlap > _MOST_OVERLAP:
-        warn(
+        fail_check(
             f"At a typical step the paths pass through effectively {1 / float(overlap):.1f} "
-            'particles, so they are unreliable. Use more particles, kind="guided", or xj.HMC().'
+            'particles, so they are unreliable. Use more particles, or kind="guided".'
         )
 
 
@@ -233,8 +360,8 @@ def _check_ancestry(ancestors: Array, possible: int) -> None:
     if not is_concrete(ancestors) or possible < _LEAST_JUDGED:
         return
     if (few := np.flatnonzero(np.asarray(ancestors) < 1 / _MOST_OVERLAP)).size:
-        warn(
+        fail_check(
             f"Up to step {few[-1]} the paths descend from few ancestors, at worst effectively "
             f"{float(ancestors.min()):.1f}, so the early steps are unreliable. They follow the "
-            "particles' ancestry, with no transition density. Raise num_particles, or use xj.XMC()."
+            "particles' ancestry, with no transition density. Raise num_particles."
         )

@@ -16,12 +16,12 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.failures import has_failed
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
 from xmcjax.methods.particle.moves import build_moves, transition_density
-from xmcjax.methods.path_move import Direct, PathInfo, moved_by
+from xmcjax.methods.path_move import FreshDraw, PathInfo, moved_by
 from xmcjax.methods.resampling import multinomial
 from xmcjax.runtime.noise import normal
 
 
-class Conditional(Direct):
+class ConditionalSMC(FreshDraw):
     num_particles: int = struct.field(pytree_node=False)
     samples_ancestors: bool = struct.field(pytree_node=False)
 

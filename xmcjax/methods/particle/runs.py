@@ -10,19 +10,39 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.columns import as_columns
+from xmcjax.core.errors import warn
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import state_spec
+from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.learning.training import map_on_cores
-from xmcjax.methods.accuracy import Effort, Sample
+from xmcjax.methods import accuracy
+from xmcjax.methods.accuracy import MIN_RUNS, Effort, Sample
 from xmcjax.methods.particle.backward import sample_ancestry, sample_mcmc
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.options import Options
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
-from xmcjax.xmc import defaults
 
 _MCMC_STEPS = 2
+# The pilot has the fewest runs that can disagree, and leaves most of the work for later.
+_PILOT_RUNS, _PILOT_PARTICLES, _PILOT_SHARE = 2, 2**15, 1 / 8
+_MAX_RUNS = 256  # since the host waits for each
+_FILTER_BIAS = 4  # times the filter's variance, since its neighbouring steps bias a smoother too
+_GAIN_WORTH_ALL_WORK = 0.025  # the fall in error for which all the operations are worth spending
+# Ancestry has no other method behind it, and only many runs diversify its early steps. So it may
+# take this many times the operations, at as much less a price, to come down to this error.
+_ANCESTRY_EXTRA_WORK, _ANCESTRY_TARGET = 32, 0.06
+_FILLING_SHARE = 0.5  # of the work, for paths that are wanted beyond those that the mean needs
+
+
+def warn_of_failed_particles(sample: Sample, name: str) -> None:
+    """Say so if the model `name` gave some particles a NaN state or density."""
+    if (failed := sample.num_failed).any():
+        warn(
+            f"{name} gives a NaN state or density for {failed.sum()} of the particles, first at "
+            f"step {(failed > 0).argmax()}. {NO_WEIGHT} Check that its parameters are in range."
+        )
 
 
 class Size(NamedTuple):
@@ -31,8 +51,11 @@ class Size(NamedTuple):
 
 
 @dataclasses.dataclass
-class Particles:
-    """Runs of one model. `by_ancestry` needs no transition density, and gives true paths."""
+class ParticleRuns:
+    """Particle smoothers that size themselves: a `pilot`, a `forecast` from it, and a `finish`.
+
+    `by_ancestry` needs no transition density, and gives paths that the model simulated.
+    """
 
     key: Array
     model: StateSpaceModel
@@ -45,31 +68,31 @@ class Particles:
         # Two runs at once, each with its particles, their ancestors, their weights and a copy.
         room = self.effort.memory / (2 * len(self.y) * (state.size + 3) * float_dtype().itemsize)
         self._most = _power_of_two(np.clip(room, 256, 2**20))
-        size = min(defaults.TRIAL_PARTICLES, self._most)
+        size = min(_PILOT_PARTICLES, self._most)
         cost = count_operations(_run.trace(*self._arguments(size, 0)).jaxpr) / size
         self._affordable = self.effort.operations / cost  # particles, over all runs
         self._pilot_size = min(
             size,
-            _power_of_two(max(self._affordable * defaults.TRIAL_SHARE / defaults.TRIAL_RUNS, 256)),
+            _power_of_two(max(self._affordable * _PILOT_SHARE / _PILOT_RUNS, 256)),
         )
         self._runs: dict[int, list[tuple]] = {}
         self.failed_at: int | None = None
 
     def pilot(self) -> Sample:
-        return self._sample(Size(self._pilot_size, defaults.TRIAL_RUNS))
+        return self._sample(Size(self._pilot_size, _PILOT_RUNS))
 
     def forecast(self) -> tuple[Size, float]:
         """The size that best trades error against work, and its error."""
         (own, biases), options = self._variances(self._pilot_size), []
-        limit = self._affordable * (defaults.OVERTIME if self.by_ancestry else 1)
+        limit = self._affordable * (_ANCESTRY_EXTRA_WORK if self.by_ancestry else 1)
         known = len(self._runs[self._pilot_size])
         for power in range(int(math.log2(self._most / self._pilot_size)) + 1):
             size = self._pilot_size << power
-            most = min(int(limit / size) // 2 * 2, defaults.MOST_RUNS)
-            if power and most < defaults.LEAST_RUNS:
+            most = min(int(limit / size) // 2 * 2, _MAX_RUNS)
+            if power and most < MIN_RUNS:
                 break
-            for runs in range(defaults.LEAST_RUNS, max(most, defaults.LEAST_RUNS) + 1, 2):
-                error = _error(
+            for runs in range(MIN_RUNS, max(most, MIN_RUNS) + 1, 2):
+                error = accuracy.error_of_runs(
                     own / 2**power,
                     biases / 2**power,
                     known,
@@ -80,24 +103,25 @@ class Particles:
                 cost = size * runs / self._affordable + bool(power) / 8
                 enough = self.effort.target
                 if self.by_ancestry and cost > 1:
-                    cost = 1 + (cost - 1) / defaults.OVERTIME
-                    enough = max(enough, defaults.OVERTIME_ERROR)
-                loss = max(error, enough) + defaults.WORTH_ALL_WORK * cost
+                    cost = 1 + (cost - 1) / _ANCESTRY_EXTRA_WORK
+                    enough = max(enough, _ANCESTRY_TARGET)
+                loss = max(error, enough) + _GAIN_WORTH_ALL_WORK * cost
                 options.append((loss, Size(size, runs), error))
         return min(options)[1:]
 
     def finish(self) -> Sample:
         size = self.forecast()[0]
         if size.particles == self._pilot_size:  # more runs forecast better than the pilot did
-            self._sample(Size(size.particles, defaults.LEAST_RUNS))
+            self._sample(Size(size.particles, MIN_RUNS))
             size = self.forecast()[0]
-        # The conditionals gain from more paths than the mean needs, so cheap runs fill them up.
+        # A fit gains from more paths than the mean needs, so cheap runs fill them up.
         filling = -(-self.effort.num_paths // self._draws(size.particles))
-        cheap = int(defaults.FILLING_SHARE * self._affordable / size.particles) // 2 * 2
+        cheap = int(_FILLING_SHARE * self._affordable / size.particles) // 2 * 2
         return self._sample(size._replace(runs=max(size.runs, min(filling, cheap))))
 
     def _draws(self, size: int) -> int:
-        return max(min(size // 4, self.effort.num_paths // defaults.LEAST_RUNS), 32)
+        useful = min(size // 4, self.effort.num_paths // MIN_RUNS)
+        return max(useful, -(-self.effort.min_paths // MIN_RUNS), 32)
 
     def _arguments(self, size: int, i: int) -> tuple:
         key = jax.random.fold_in(jax.random.fold_in(self.key, size), i)
@@ -108,7 +132,7 @@ class Particles:
         kept = min(self._draws(size.particles), -(-self.effort.num_paths // size.runs))
 
         def run(i: int) -> tuple:
-            restored = checkpoint.restore(f"{label} {i}", (0,) * 6)
+            restored = checkpoint and checkpoint.restore(f"{label} {i}", (0,) * 6)
             if restored is not None:
                 return restored
             paths, *rest = map(np.asarray, _run(*self._arguments(size.particles, i)))
@@ -117,7 +141,8 @@ class Particles:
         label = f"particles {size.particles} {np.asarray(jax.random.key_data(self.key))}"
         numbers = range(len(done), size.runs)
         for i, result in zip(numbers, map_on_cores(run, numbers), strict=True):
-            checkpoint.keep(f"{label} {i}", result)
+            if checkpoint:
+                checkpoint.keep(f"{label} {i}", result)
             done.append(result)
             self.effort.advance(size.particles / self._affordable)
         failures = [int(run[3]) for run in done if run[3] >= 0]
@@ -128,12 +153,12 @@ class Particles:
         how = "the ancestry of" if self.by_ancestry else "backward sampling from"
         source = f"{how} {len(sound)} × {size.particles:,} particles"
         error = (
-            _error(variances, biases, len(sound), len(sound), paths.shape[2])
+            accuracy.error_of_runs(variances, biases, len(sound), len(sound), paths.shape[2])
             if self.failed_at is None
             else np.inf
         )
         failed = np.sum([run[4] for run in sound], axis=0)
-        return Sample(paths, error, source, int(variances.sum(axis=1).argmax()), failed)
+        return Sample(paths, error, source, int(variances.sum(axis=1).argmax()), len(sound), failed)
 
     def _variances(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Of one run's mean, over the posterior variance, less the noise of its own draws; and the
@@ -145,25 +170,11 @@ class Particles:
         if len(sound) < 2:
             return (np.full((len(self.y), 1), 100.0),) * 2
         means, within, filtered = (np.asarray(a, np.float64) for a in zip(*sound, strict=True))
-        between, within = means.var(axis=0, ddof=1), within.mean(axis=0)
-        rounding = (4 * np.finfo(float_dtype()).eps * means[0]) ** 2
-        if not (varies := between + within > rounding).any():
-            return (np.zeros_like(between),) * 2
-        # Runs that each kept one path still span the posterior, if their filters were sound.
-        total = np.where(varies, within + between / 2, 1.0)
-        own = np.where(varies, between / total - 1 / self._draws(size), 0.0) / varies.mean()
+        own = accuracy.variances_of_runs(means, within, self._draws(size))
         if not self.by_ancestry:
             return own, own
-        return own, np.minimum(own, defaults.FILTER_BIAS * filtered.var(axis=0, ddof=1) / total)
-
-
-def _error(
-    variances: np.ndarray, biases: np.ndarray, known: int, num_runs: int, num_paths: int
-) -> float:
-    """Of so many runs, from the `variances` that `known` runs show."""
-    noise = max(variances.mean(), 0) / num_runs + 1 / num_paths
-    squares = np.mean(np.maximum(biases, 0) ** 2) * (known - 1) / (known + 1)
-    return float(np.sqrt(noise + defaults.RUN_BIAS**2 * squares))
+        of_filter = filtered.var(axis=0, ddof=1) / accuracy.posterior_variances(means, within)
+        return own, np.minimum(own, _FILTER_BIAS * of_filter)
 
 
 def _power_of_two(size: float) -> int:

@@ -13,18 +13,18 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.density import observations_log_density
-from xmcjax.methods.path_move import Direct, PathInfo, choose, moved_by
+from xmcjax.methods.path_move import FreshDraw, PathInfo, choose, moved_by
 from xmcjax.methods.spdk.nearby import find_nearby
 from xmcjax.methods.spdk.sampling import sample
 
 _LEAST_ANGLE = 0.03  # of a quarter turn, which is a fresh draw
 
 
-class Gaussian(Direct):
+class GaussianMove(FreshDraw):
     num_tries: int = struct.field(pytree_node=False)
 
     def init(self, key: Array, model: Any, y: Array) -> Array:
-        return self.method._estimate(key, model, y, self.num_tries, None)[1]
+        return self.method.likelihood_and_path(key, model, y, self.num_tries, None)[1]
 
     def step(self, key: Array, model: Any, y: Array, path: Array) -> tuple[Array, PathInfo]:
         near = find_nearby(model, y, None, self.method.max_iterations)

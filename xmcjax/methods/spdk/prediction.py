@@ -4,6 +4,7 @@ Paths that are drawn for y[:t] run on by the prior, so they also serve the next 
 They are drawn anew once those weights have lost half of their effective size.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from xmcjax.core.shapes import observation_spec
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.core.shapes import observation_spec, state_spec
 from xmcjax.methods.kalman.innovations import undetermined
+from xmcjax.methods.protocol import OneStep
+from xmcjax.methods.quantile_residuals import along_series
 from xmcjax.methods.spdk.approximation import approximate, newton_step
 from xmcjax.methods.spdk.mode import Mode, Problem, expand, pose, prior_mean, search
 from xmcjax.methods.spdk.sampling import sample
 from xmcjax.methods.spdk.signal import SignalModel
 from xmcjax.methods.spdk.state import declared_form
+from xmcjax.runtime.arrays import full_precision
 
 # After a count of 0 a flat signal has no mode: each Newton step moves it by about 1 for ever.
 _DRIFT = 0.1
@@ -31,6 +36,19 @@ class Predictions(NamedTuple):
     log_terms: Array  # log p(y[t] | y[:t]); at a diffuse step, the change in the diffuse likelihood
     ess: Array  # of the weights given y[t] too
     diffuse: Array
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def one_step(key: Array, model: StateSpaceModel, y: Array, count: int, limit: int) -> OneStep:
+    """The quantile residuals under those laws."""
+    key, draw_key = jax.random.split(key)
+    found = predict_states(draw_key, model, y, count, limit)
+    states = found.states.reshape(len(y), count, *state_spec(model, len(y)).shape)
+    values, beyond = along_series(key, model, y, lambda _, t: (states[t], found.log_weights[t]))
+    diffuse = jnp.broadcast_to(found.diffuse[:, None], values.shape)
+    values = jnp.where(diffuse, jnp.nan, values)
+    return OneStep(values, found.log_terms, found.ess, beyond & ~diffuse, diffuse)
 
 
 def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> Predictions:

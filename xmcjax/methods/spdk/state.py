@@ -94,7 +94,7 @@ def require_linear_state(model: Model, y: Array) -> Any:
 def refusal(model: Model, obstacle: str) -> UnsupportedModelError:
     return UnsupportedModelError(
         "xj.SPDK needs a linear Gaussian state and an observation density, and "
-        f"{type(model).__name__}.{obstacle}. Use xj.XMC(), or xj.FFBS() if the laws have densities."
+        f"{type(model).__name__}.{obstacle}."
     )
 
 

@@ -19,13 +19,11 @@ def require_switching(model: Model, method: str) -> System:
     if not isinstance(model, SwitchingModel):
         raise UnsupportedModelError(
             f"{method} needs a model that is linear and Gaussian given its regimes, and {name} "
-            "has no regimes. Write it as an xj.SwitchingLinear or an xj.SwitchingModel, or use "
-            "xj.Kalman(), xj.FFBS() or xj.XMC()."
+            "has no regimes. Write it as an xj.SwitchingLinear or an xj.SwitchingModel."
         )
     if (replaced := replaced_law(type(model), "switching_form")) is not None:  # type: ignore[arg-type]
         raise UnsupportedModelError(
-            f"{method} reads a model's `switching_form`, and {replaced}. Write the change there, "
-            "or use xj.FFBS() or xj.XMC()."
+            f"{method} reads a model's `switching_form`, and {replaced}. Write the change there."
         )
     system = system_of(model)
     if is_concrete(system.observation_cov):
@@ -35,7 +33,7 @@ def require_switching(model: Model, method: str) -> System:
             if not sd.all() or np.linalg.eigvalsh(cov / np.outer(sd, sd))[0] < rounding:
                 raise UnsupportedModelError(
                     f"{method} needs noise in every observation, but {name}.observation_cov[{j}] "
-                    "is singular. Add a small variance to its diagonal, or use xj.XMC()."
+                    "is singular. Add a small variance to its diagonal."
                 )
     return system
 

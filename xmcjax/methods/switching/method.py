@@ -1,23 +1,31 @@
-"""Joint draws of regimes and states, as a method of `xj.smooth`."""
+"""`xj.RaoBlackwell`."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 from jax import Array
 
 from xmcjax.core.checks import check_choice, check_count, check_key
+from xmcjax.core.errors import UnsupportedModelError, holding_warnings, release_warnings
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
+from xmcjax.core.values.labels import Labels
+from xmcjax.methods.attempts import Attempt, Request
+from xmcjax.methods.protocol import ESTIMATE, Method, OneStep, Verb
+from xmcjax.methods.switching import prediction
 from xmcjax.methods.switching.backward import REJUVENATIONS, Rejuvenation, draw_paths
 from xmcjax.methods.switching.forward import log_increments, run_forward
 from xmcjax.methods.switching.inputs import check_finite, require_particles, require_switching
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
 
+_GROWTH = 4  # of the particles, in a default's second attempt
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class RaoBlackwell:
+class RaoBlackwell(Method):
     """Regime paths by Rao-Blackwellised FFBS, and the continuous states exactly given them.
 
     A drawn state holds the continuous state and then the regime. The options are those of
@@ -35,6 +43,16 @@ class RaoBlackwell:
         check_choice("rejuvenate", self.rejuvenate, REJUVENATIONS)
         check_choice("selection", self.selection, SELECTIONS)
 
+    def check(self, model: Any, y: Array) -> None:
+        require_switching(model, "xj.RaoBlackwell")
+
+    def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> Method:
+        if verb == ESTIMATE:
+            raise UnsupportedModelError(
+                "Selecting particles makes a likelihood jump, so it has no gradient."
+            )
+        return super().as_default(verb, model, series)
+
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         system = require_switching(model, "xj.RaoBlackwell")
         require_particles(system, self.num_particles, len(y))
@@ -43,6 +61,23 @@ class RaoBlackwell:
         states = draw_paths(backward_key, forward, num_draws, self.rejuvenate, self.mcmc_steps)
         check_finite(forward.log_increments, states.swapaxes(0, 1))
         return Paths(states, log_likelihood=forward.log_increments.sum())
+
+    def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
+        """If its error is above the target, it tries again with more particles."""
+        with holding_warnings() as held:
+            first = Method.attempt_draws(self, key, model, y, request)
+        if request.target is None or (first.error or 0.0) <= request.target:
+            release_warnings(held)
+            return first
+        larger = dataclasses.replace(self, num_particles=_GROWTH * self.num_particles)
+        return Method.attempt_draws(larger, jax.random.fold_in(key, 1), model, y, request)
+
+    def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
+        system = require_switching(model, "xj.RaoBlackwell")
+        require_particles(system, self.num_particles, len(y))
+        result = prediction.one_step(key, system, y, self)
+        check_finite(result.log_terms)
+        return result
 
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """The log of the forward filter's unbiased estimate of p(y).
@@ -55,9 +90,9 @@ class RaoBlackwell:
         Returns:
             A scalar.
         """
-        return self._log_terms(key, model, y).sum()
+        return self.log_terms(key, model, y).sum()
 
-    def _log_terms(self, key: Array, model: Model, y: Any) -> Array:
+    def log_terms(self, key: Array, model: Model, y: Any) -> Array:
         check_key(key)
         model, y, _ = check_inputs(model, y)
         system = require_switching(model, "xj.RaoBlackwell")

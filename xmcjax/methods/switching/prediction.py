@@ -7,27 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.core.values.labels import Labels
 from xmcjax.methods.linalg import sandwich
-from xmcjax.methods.quantile_residuals import OneStep, of_normals
+from xmcjax.methods.protocol import OneStep
+from xmcjax.methods.quantile_residuals import of_normals
 from xmcjax.methods.switching.forward import run_forward
-from xmcjax.methods.switching.inputs import check_finite, require_particles, require_switching
-from xmcjax.methods.switching.method import RaoBlackwell
 from xmcjax.methods.switching.system import System
 from xmcjax.runtime.arrays import full_precision
 
 
-def by_regimes(key: Array, model: Any, y: Array, method: RaoBlackwell, labels: Labels) -> OneStep:
-    system = require_switching(model, "xj.RaoBlackwell")
-    require_particles(system, method.num_particles, len(y))
-    result = _one_step(key, system, y, method)
-    check_finite(result.log_terms)
-    return result
-
-
 @functools.partial(jax.jit, static_argnums=3)
 @full_precision
-def _one_step(key: Array, system: System, y: Array, method: RaoBlackwell) -> OneStep:
+def one_step(key: Array, system: System, y: Array, method: Any) -> OneStep:
     run = run_forward(key, system, y, method.num_particles, method.selection)
     size = len(system.initial_mean)
 

@@ -14,7 +14,9 @@ from xmcjax.core.density import require_markov
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.shapes import state_spec
+from xmcjax.core.simulate import require_simulator
 from xmcjax.densities.model import check_ranges, require_free
+from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters, get, with_values
 from xmcjax.parameters.iterated.likelihood import Simulated, Value
 from xmcjax.parameters.iterated.surface import Surface, fit_surface
@@ -44,7 +46,7 @@ class _Ends(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class IF2:
+class IF2(Method):
     """Iterated filtering (Ionides et al., 2015), for a Markov model that can only be simulated.
 
     If the observation has no density either, one is learned, and the estimate is approximate.
@@ -78,6 +80,9 @@ class IF2:
                 f'such as {{"beta": [2.0, 5.0]}}; got {self.starts!r}.'
             )
         object.__setattr__(self, "num_starts", counts.pop()[0])
+
+    def check(self, model: Any, y: Array) -> None:
+        require_simulator(require_markov(model, "xj.IF2"), len(y))
 
     def estimate(
         self,
@@ -131,7 +136,7 @@ class IF2:
             approximate=is_learned(problem.model),
         )
 
-    def _profile_heights(
+    def profile_heights(
         self,
         key: Array,
         model: Model,

@@ -8,9 +8,8 @@ import jax
 from jax import Array
 
 from xmcjax.core.paths import flattened
-from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood, is_approximate
+from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood
 from xmcjax.parameters.panel import Stack
-from xmcjax.xmc.sampling.sampler import Sampler
 
 
 @jax.jit
@@ -19,7 +18,7 @@ def draw_paths(
     model: Any,
     data: Any,
     likelihood: ChainLikelihood,
-    sampler: Sampler | None,
+    sampler: Any,
     params: dict,
 ) -> Array:
     """One for each draw; for a `Stack`, one of each series."""
@@ -29,10 +28,7 @@ def draw_paths(
             return flattened(sampler.sample(key, y, num_draws=1, model=model)).states[0]
         if likelihood.size is not None:
             return likelihood.replace(guide=None).estimate(key, model, y)[1]  # type: ignore[return-value]
-        if not is_approximate(method := likelihood.method):
-            return method.draw(key, model, y, 1).states[0]
-        key, choice_key = jax.random.split(key)
-        return method.draw(key, model, y, 16).resample(choice_key, num_draws=1).states[0]
+        return flattened(likelihood.method.draw(key, model, y, 1)).states[0]
 
     def draw(key: Array, values: dict[str, Array]) -> Array:
         own = dataclasses.replace(model, **values)

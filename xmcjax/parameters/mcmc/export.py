@@ -132,7 +132,7 @@ def _paths_to_observe(key: Array, posterior: Any) -> tuple[np.ndarray, Any]:
         ]
         padded = [np.pad(a, pad, mode="edge") for a, pad in zip(parts, room, strict=True)]
         return posterior.path_index, np.stack(padded, axis=1)
-    if not hasattr(run.method, "draw"):
+    if not run.method.offers("draw"):
         return np.arange(count), None
     every = posterior.by_chain(np.arange(count))
     index = every[:, :: -(-every.shape[1] // _FEW_PATHS)].ravel()

@@ -12,20 +12,16 @@ from jax import Array
 from xmcjax.core.checks import check_key
 from xmcjax.core.model import Model
 from xmcjax.core.priors import check_draws, check_prior
-from xmcjax.densities.model import require_free
-from xmcjax.parameters.mcmc.likelihoods import (
-    ChainLikelihood,
-    as_fitted_for,
-    as_likelihood,
-    require_amortised,
-)
+from xmcjax.methods.choosing import advising
+from xmcjax.methods.protocol import POSTERIOR, Method, as_method
+from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood, as_likelihood
 from xmcjax.parameters.mcmc.proposal import Proposal, fit_proposal
 from xmcjax.parameters.mcmc.space import Space, positions_of, values_at
-from xmcjax.parameters.panel import Stack, check_data
+from xmcjax.parameters.objective import require_varying
+from xmcjax.parameters.panel import Stack, aligned, check_data, longest
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.sampling.sampler import Sampler
 
 
 class JointState(NamedTuple):
@@ -169,17 +165,17 @@ def joint_kernel(
     """
     if not 0 < step_size < np.inf:
         raise ValueError(f"step_size must be positive; got {step_size}.")
-    model, data, _ = check_data(
-        model, as_fitted_for(y, method), prior if isinstance(prior, Mapping) else ()
-    )
-    return kernel_of(model, data, prior, method, num_draws, step_size, around)
+    method, fields = as_method(method), prior if isinstance(prior, Mapping) else ()
+    model, data, _ = check_data(model, aligned(y, method), fields)
+    with advising(POSTERIOR, model, longest(data), method.name):
+        return kernel_of(model, data, prior, method, num_draws, step_size, around)
 
 
 def kernel_of(
     model: Model,
     y: Any,
     prior: Mapping[str, Any],
-    method: Any,
+    method: Method,
     num_draws: int | None,
     step_size: float = 0.1,
     around: Mapping[str, Any] | None = None,
@@ -189,10 +185,7 @@ def kernel_of(
         likelihood = as_likelihood(method, model, series, num_draws)
     space = Space.of(check_prior(jax.random.key(0), model, prior, len(series)))
     start = space.start(model)
-    if likelihood.approximate:
-        require_amortised(method, model, space.names)
-    if not hasattr(method, "covers") or isinstance(method, Sampler):
-        require_free(model, space.names)
+    require_varying(method, model, space.names)
     if around is None:
         unit = np.eye(len(start))
         proposal = Proposal.of([1.0], [start], [unit], unit).walking(1.0, step_size)

@@ -15,10 +15,10 @@ from xmcjax.core.model import StateSpaceModel, draw_observation
 from xmcjax.core.values.failures import cast
 from xmcjax.learning.training import map_on_cores
 from xmcjax.methods.particle.forward import log_increments
-from xmcjax.methods.spdk.method import SPDK
+from xmcjax.methods.protocol import Method, split_for_jit
+from xmcjax.parameters.diffuse import count_diffuse
 from xmcjax.parameters.learned import needs_learning
 from xmcjax.parameters.panel import Stack
-from xmcjax.parameters.structure import count_diffuse
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.devices import widest_floats
 from xmcjax.runtime.pytrees import cast_floats
@@ -30,34 +30,33 @@ _NOISE, _MOST_NOISE = 0.5, 2.0
 
 
 def log_terms(
-    key: Array, method: Any, model: Any, data: Stack, params: dict
+    key: Array, method: Method, model: Any, data: Stack, params: dict
 ) -> tuple[np.ndarray, str]:
     """log p(y[t] | y[:t], θ) `(draws, series, T)` without the states, and their source."""
     rows = np.hstack([np.reshape(a, (len(a), -1)) for a in params.values()])
     first, inverse = np.unique(rows, axis=0, return_index=True, return_inverse=True)[1:]
     distinct = {name: draws[first] for name, draws in params.items()}  # a rejection repeats one
-    laplace, size, noise = isinstance(method, SPDK), None, 0.0
-    if not hasattr(method, "_log_terms") or (laplace and not count_diffuse(model, data)):
+    approximation, size, noise = method.terms_approximation, None, 0.0
+    if not method.offers("log_terms") or (approximation and not count_diffuse(model, data)):
         size, noise = _particles_needed(key, model, data, params)
-    if laplace and (size is None or noise > _MOST_NOISE):
+    if approximation and (size is None or noise > _MOST_NOISE):
         with widest_floats():  # a diffuse start costs its filter half of the digits
             wide = cast_floats(jax.tree.map(np.asarray, (model, data, distinct)), float_dtype())
             terms = _in_batches(functools.partial(_terms, method, None, None), key, *wide)
-        return terms[inverse.ravel()], "the Laplace approximation"
+        return terms[inverse.ravel()], approximation
     if noise > _MOST_NOISE:
         warn(
             f"Monte Carlo noise adds about {noise:.0f} to the effective number of parameters that "
             "these log-likelihood terms show, so comparisons by them are unreliable. Compare by "
             "posterior.log_marginal_likelihood."
         )
-    static = jax.tree_util.all_leaves([method])
-    chosen = (None, None) if size else (method, None) if static else (None, method)
+    chosen = (None, None) if size else split_for_jit(method)
     terms = _in_batches(
         functools.partial(_terms, chosen[0], size, chosen[1]), key, model, data, distinct
     )
     if not np.isfinite(terms).all():
         warn("Some log-likelihood terms are not finite, since a filter lost every particle there.")
-    return terms[inverse.ravel()], f"{size:,} particles" if size else type(method).__name__
+    return terms[inverse.ravel()], f"{size:,} particles" if size else method.name
 
 
 def replicates(key: Array, model: Any, data: Stack, params: dict, states: Any) -> np.ndarray:
@@ -100,7 +99,7 @@ def _terms(
     def of_series(key: Array, model: Any, y: Array, length: Array) -> Array:
         if size is not None:
             return log_increments(key, model, y, length, size)
-        return (options or fitted)._log_terms(key, model, y)
+        return (options or fitted).log_terms(key, model, y)
 
     def of_draw(draw: tuple) -> Array:
         return data.map(of_series, draw[0], model.replace(**draw[1]), at_once=size is None)

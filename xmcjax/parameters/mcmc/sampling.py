@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import logging
 import math
 import os
 import time
@@ -15,25 +14,32 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import check_count, check_key
-from xmcjax.core.errors import one_call, warn
+from xmcjax.core.errors import UnsupportedModelError, one_call, warn
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.paths import Paths, with_labels
 from xmcjax.core.priors import check_prior
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.model import check_ranges
-from xmcjax.densities.structure import UnlearnableError
-from xmcjax.methods.particle.method import FFBS
-from xmcjax.parameters.mcmc import routes
+from xmcjax.methods.choosing import run_verb
+from xmcjax.methods.protocol import POSTERIOR, Method, as_method
+from xmcjax.parameters.mcmc import learned
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.parameters.mcmc.drawing import draw_paths
 from xmcjax.parameters.mcmc.joint import JointKernel, kernel_of
-from xmcjax.parameters.mcmc.likelihoods import as_fitted_for, is_approximate, require_amortised
 from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior
 from xmcjax.parameters.mcmc.recording import read_checkpoint, record, writer
 from xmcjax.parameters.mcmc.space import Space, values_at
 from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
-from xmcjax.parameters.panel import Panel, Stack, check_data, each_paths, longest
+from xmcjax.parameters.panel import (
+    Panel,
+    Stack,
+    aligned,
+    check_data,
+    each_paths,
+    each_series,
+    longest,
+)
 from xmcjax.parameters.roles import axis_names
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.atomic import check_writable
@@ -77,9 +83,10 @@ def sample_posterior(
         prior: a NumPyro distribution for each unknown field.
         num_samples, num_warmup: the steps of each chain. The warm-up's default suits the number of
             parameters and chains, and it goes on while it has not found the posterior.
-        method: by default the first that suits of `xj.Kalman()`, `xj.RaoBlackwell()`, `xj.SPDK()`
-            and `xj.FFBS()`, for which the observation's density is learned if it has none. Or
-            `xj.XMC()`, a fitted sampler or likelihood, or any method with a `log_likelihood`.
+        method: by default the first of `xj.METHODS` that takes the model: `xj.Kalman()`,
+            `xj.RaoBlackwell()`, `xj.SPDK()`, `xj.FFBS()`, for which the observation's density is
+            learned if it has none, or `xj.XMC()`. Or a fitted sampler or likelihood, or any method
+            with a `log_likelihood`.
         num_chains: they share one vectorised program.
         num_paths: keep about this many paths. By default, one for each draw, as memory allows.
         num_draws: the importance draws or particles of one estimate; by default, tuned.
@@ -112,17 +119,18 @@ def sample_posterior(
     earlier = resume.checkpoint if isinstance(resume, Posterior) else resume
     if not isinstance(earlier, ChainCheckpoint | None):
         raise TypeError(f"resume must be an earlier result or its .checkpoint; got {resume!r}.")
-    if not isinstance(sampler, Sampler | None):
-        raise TypeError(f"sampler must come from xj.fit_sampler; got {type(sampler).__name__}.")
+    method = None if method is None else as_method(method)
+    if sampler is not None and not all(map(as_method(sampler).offers, ("draw", "refine"))):
+        raise TypeError(f"sampler must come from xj.fit_sampler; got {sampler!r}.")
     if checkpoint is not None:
         check_writable(checkpoint)
-    saved, y = read_checkpoint(checkpoint, earlier), as_fitted_for(y, method, sampler)
+    saved, y = read_checkpoint(checkpoint, earlier), aligned(aligned(y, method), sampler)
     checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
     if exact and is_learned(checked):
         raise ValueError("exact=True was asked for, but this model's densities are learned.")
     fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
-    options = method if isinstance(method, XMC) else XMC(progress=progress)
-    run = _Run(checked, data, prior, options, sampler, num_refinements)
+    options: Any = method if method and method.offers("fit_for_chain") else XMC(progress=progress)
+    run = _Run(checked, data, prior, options, sampler, num_refinements, progress)
     kernel = run.make_kernel(fit_key, method, num_draws, exact, earlier := saved or earlier)
     if earlier is None:
         size, refinements = len(kernel.proposal.walk_root), run.num_refinements or 0
@@ -164,7 +172,7 @@ def sample_posterior(
     posterior = Posterior(
         params, paths, index, draws["stats"], ChainCheckpoint.of(chains, run.sampler, run.recipe),
         run.seconds, num_chains, kernel.likelihood.approximate or is_learned(kernel.model),
-        type(method).__name__, aside,
+        method.name, aside,
     )  # fmt: skip
     if isinstance(resume, Posterior):
         posterior = _extend(resume, posterior)
@@ -182,6 +190,7 @@ class _Run:
     options: XMC
     sampler: Sampler | None
     num_refinements: int | None
+    progress: bool | None
     recipe: dict | None = None
     seconds: dict[str, float] = dataclasses.field(
         default_factory=lambda: dict.fromkeys(("fitting", "warm-up", "sampling", "paths"), 0.0)
@@ -197,34 +206,32 @@ class _Run:
     def make_kernel(
         self,
         key: Array,
-        method: Any,
+        method: Method | None,
         num_draws: Any,
         exact: bool | None,
         earlier: ChainCheckpoint | None,
     ) -> JointKernel:
-        model, data, refinements = self.model, self.data, 0
-        space = Space.of(check_prior(key, model, self.prior, len(longest(data))))
-        space.start(model)  # a mistake should not have to wait for a fit
+        space = Space.of(check_prior(key, self.model, self.prior, len(longest(self.data))))
+        space.start(self.model)  # a mistake should not have to wait for a fit
         if earlier is not None and earlier.fitted is not None:
             method, self.sampler = earlier.fitted, self.sampler or earlier.sampler
-        # These options belong to XMC, and so ask for it.
-        elif method is None and not (exact is False or self.num_refinements or self.sampler):
-            method = routes.default_method(key, model, data)
-            num_draws = num_draws if hasattr(method, "_guide") or isinstance(method, FFBS) else None
-            if isinstance(method, FFBS):
-                try:
-                    model = self._learn(key, space, exact, earlier)
-                except UnlearnableError:
-                    if isinstance(data, Stack):
-                        raise
-                    method = self.recipe = None
-                refinements = 2 * bool(self.recipe and routes.is_local(model))
-        if method is None or isinstance(method, XMC):
-            with self.clock("fitting"):
-                method = routes.fit_xmc(key, model, data, self.prior, self.options, exact)
-            refinements = 1 + is_approximate(method)
-        logging.getLogger("xmcjax").info("xj.sample_posterior uses %s.", type(method).__name__)
-        kernel = kernel_of(model, data, self.prior, method, num_draws)
+        elif method is None and (exact is False or self.num_refinements or self.sampler):
+            method = self.options  # those options belong to XMC, and so ask for it
+
+        def prepare(chosen: Method) -> tuple[JointKernel, int]:
+            """The kernel, and how often the warm-up is to refine what was fitted or learned."""
+            model, refinements, self.recipe = self.model, 0, None
+            if chosen.offers("fit_for_chain"):
+                chosen = self._fit(key, chosen, exact)
+                refinements = 1 + chosen.approximate
+            elif method is None and chosen.weighs_particles:
+                model = self._learn(key, space, exact, earlier)
+                refinements = 2 * bool(self.recipe and learned.is_local(model))
+            size = num_draws if method or chosen.offers("likelihood_and_path") else None
+            return kernel_of(model, self.data, self.prior, chosen, size), refinements
+
+        series = each_series(self.data)
+        _, (kernel, refinements) = run_verb(POSTERIOR, method, self.model, series, prepare)
         _check_route(kernel, exact, self.num_refinements, self.sampler)
         self.num_refinements = refinements if self.num_refinements is None else self.num_refinements
         return kernel
@@ -233,9 +240,9 @@ class _Run:
         """With its network fitted anew round these positions."""
         with self.clock("fitting"):
             if self.recipe is not None:
-                self.recipe = routes.recipe_round(key, positions)
+                self.recipe = learned.recipe_round(key, positions)
                 return kernel.replace(
-                    model=routes.learn(self.model, self.data, kernel.space, self.recipe)
+                    model=learned.learn(self.model, self.data, kernel.space, self.recipe)
                 )
             draws = jax.device_get(values_at(kernel.space, positions))
             refined = kernel.likelihood.fitted.refine(key, self.model, draws, method=self.options)
@@ -243,7 +250,7 @@ class _Run:
 
     def draw_paths(self, keys: list, kernel: JointKernel, params: dict, index: np.ndarray) -> Array:
         """For the draws at `index`, where the chain had none."""
-        if not hasattr(kernel.likelihood.method, "draw") and self.sampler is None:
+        if not kernel.likelihood.method.offers("draw") and self.sampler is None:
             y, options = longest(self.data), self.options
             if isinstance(self.data, Stack):  # its shorter series end in gaps
                 options = dataclasses.replace(
@@ -258,13 +265,24 @@ class _Run:
             given = kernel.model, kernel.y, kernel.likelihood, self.sampler, chosen
             return jax.block_until_ready(draw_paths(keys[1], *given))
 
+    def _fit(self, key: Array, method: Method, exact: bool | None) -> Method:
+        if isinstance(self.data, Stack):
+            raise UnsupportedModelError(
+                f"{method.name} is fitted for one series, not for a panel. Give the observation a "
+                "density, or pass what xj.fit_likelihood returns for the longest series."
+            )
+        with self.clock("fitting"):
+            return method.fit_for_chain(
+                key, self.model, self.data, self.prior, exact, self.progress
+            )
+
     def _learn(self, key: Array, space: Space, exact: bool | None, earlier: Any) -> Model:
-        self.recipe = routes.first_recipe(key, self.model, self.data, space, exact)
+        self.recipe = learned.first_recipe(key, self.model, self.data, space, exact)
         if self.recipe is None:
             return self.model
         self.recipe = getattr(earlier, "recipe", None) or self.recipe
         with self.clock("fitting"):
-            return routes.learn(self.model, self.data, space, self.recipe)
+            return learned.learn(self.model, self.data, space, self.recipe)
 
 
 def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_size: int) -> Any:
@@ -283,17 +301,18 @@ def _check_route(
     kernel: JointKernel, exact: bool | None, refinements: int | None, sampler: Any
 ) -> None:
     method = kernel.likelihood.method
-    name = type(method).__name__
+    name = method.name
     if exact and kernel.likelihood.approximate:
         raise ValueError(f"exact=True was asked for, but this {name} is an approximation.")
-    if refinements and not hasattr(method, "refine"):
+    if refinements and not method.offers("refine"):
         raise ValueError(f"{name} has no network to refine. Drop num_refinements.")
-    if sampler is not None and (isinstance(method, Sampler) or hasattr(method, "draw")):
+    if sampler is not None and method.offers("draw"):
         raise ValueError(
             f"{name} draws its own paths, so sampler= would go unused. To propose from a sampler, "
             "pass it as method=."
         )
-    require_amortised(sampler, kernel.model, kernel.space.names)
+    if sampler is not None:
+        sampler.check_varying(kernel.model, kernel.space.names)
 
 
 def _check_covered(sampler: Sampler, model: Model, params: dict) -> None:

@@ -20,12 +20,10 @@ from xmcjax.core.series import as_series, series_labels
 from xmcjax.core.shapes import layouts, state_spec
 from xmcjax.core.values.labels import as_pandas
 from xmcjax.core.values.layout import flat, named
-from xmcjax.methods.spdk.method import SPDK
-from xmcjax.parameters.mcmc.likelihoods import covers
+from xmcjax.methods.protocol import Method, as_method
 from xmcjax.parameters.mcmc.path import PathKernel, path_kernel
 from xmcjax.parameters.panel import observed_steps
 from xmcjax.runtime.arrays import is_concrete
-from xmcjax.xmc.sampling.sampler import Sampler
 
 
 def factor(name: str, model: Model, y: Any, *, method: Any, key: Array | None = None) -> None:
@@ -45,13 +43,14 @@ def factor(name: str, model: Model, y: Any, *, method: Any, key: Array | None = 
     Returns:
         Nothing.
     """
-    if isinstance(method, type) or not hasattr(method, "log_likelihood"):
+    method = as_method(method)
+    if not method.offers("log_likelihood"):
         raise UnsupportedModelError(
-            f"A factor needs a method object with a differentiable likelihood; got {method!r}. Use "
-            "xj.Kalman(), xj.SPDK() or xj.fit_likelihood, or give a sampler to xj.mcmc.gibbs_fn."
+            f"A factor needs a differentiable likelihood, and {method.name} has none. A method "
+            "that only draws paths can serve xj.mcmc.gibbs_fn."
         )
-    if key is None and isinstance(method, SPDK) and method.likelihood_draws:
-        raise TypeError("xj.SPDK() simulates its likelihood. Pass key=, to fix its draws.")
+    if key is None and method.needs_key:
+        raise TypeError(f"{method.name} simulates its likelihood. Pass key=, to fix its draws.")
     key = jax.random.key(0) if key is None else key
     check_key(key)
     labels = series_labels(y)  # a model loses its own under `jit`
@@ -62,22 +61,20 @@ def factor(name: str, model: Model, y: Any, *, method: Any, key: Array | None = 
     numpyro.factor(name, jax.jit(lambda model: _terms(method, key, model, y))(model))
 
 
-def _terms(method: Any, key: Array, model: Model, y: Any) -> Array:
+def _terms(method: Method, key: Array, model: Model, y: Any) -> Array:
     """They add up to the method's own log-likelihood, which alone carries the gradient."""
     value = method.log_likelihood(key, model, y)
-    value = jnp.where(covers(method, model) & ~jnp.isnan(value), value, -jnp.inf)
-    if not hasattr(method, "_log_terms"):
+    value = jnp.where(method.trained_on(model) & ~jnp.isnan(value), value, -jnp.inf)
+    if not method.offers("log_terms"):
         return value
-    terms = method._log_terms(key, *jax.lax.stop_gradient((model,)), y)
+    terms = method.log_terms(key, *jax.lax.stop_gradient((model,)), y)
     series = as_series(y)[0]
     terms = terms[np.flatnonzero(observed_steps(series))] if is_concrete(series) else terms
     terms = jax.lax.stop_gradient(jnp.where(jnp.isfinite(terms), terms, 0.0))
     return terms + (value - terms.sum()) / max(len(terms), 1)
 
 
-def path_site(
-    name: str, model: Model, y: Any, *, sampler: Sampler | None = None, method: Any = None
-) -> Array:
+def path_site(name: str, model: Model, y: Any, *, method: Any = None) -> Array:
     """Add the path to a NumPyro model, with density p(x, y | model), for `gibbs_fn` to update.
 
     The site holds a dict state as one array, with the parts side by side.
@@ -86,12 +83,12 @@ def path_site(
         name: of the site.
         model: a state space model.
         y: the series, in which NaN means missing.
-        sampler, method: as in `path_kernel`. Here they only draw a chain's first path.
+        method: as in `path_kernel`. Here it only draws a chain's first path.
 
     Returns:
         The path.
     """
-    kernel = path_kernel(model, y, sampler=sampler, method=method)
+    kernel = path_kernel(model, y, method=method)
     require_densities(kernel.model, kernel.y, "A path site")
     path: Any = numpyro.sample(name, _PathLaw(kernel))
     return named(path, layouts(kernel.model, len(kernel.y)).state)
@@ -101,7 +98,6 @@ def gibbs_fn(
     make_model: Callable[[Mapping[str, Array]], Model],
     y: Any,
     *,
-    sampler: Sampler | None = None,
     method: Any = None,
     block_size: int = 50,
     num_tries: int = 8,
@@ -114,7 +110,7 @@ def gibbs_fn(
     Args:
         make_model: maps the values of the other sites, by name, to the model of `path_site`.
         y: the series, in which NaN means missing.
-        sampler, method, block_size, num_tries: as in `path_kernel`.
+        method, block_size, num_tries: as in `path_kernel`.
         num_sweeps: of that kernel, in one update.
 
     Returns:
@@ -135,7 +131,7 @@ def gibbs_fn(
             )
         ((name, path),) = gibbs_sites.items()
         sizes = {"block_size": block_size, "num_tries": num_tries}
-        kernel = path_kernel(make_model(hmc_sites), y, sampler=sampler, method=method, **sizes)
+        kernel = path_kernel(make_model(hmc_sites), y, method=method, **sizes)
         keys = jax.random.split(rng_key, num_sweeps)
         return {name: jax.lax.scan(lambda path, key: kernel(key, path), path, keys)[0]}
 

@@ -41,7 +41,7 @@ class Profiler:
             model, data, _ = check_data(self.model, self.y)
             parameters = Parameters(model, self.free)
             own = int(parameters.own_coordinates[row])
-            if not hasattr(self.method, "_profile_heights"):
+            if not self.method.offers("profile_heights"):
                 curve = self._exact(fit, parameters, model, data, row, bar.update)
             elif own < 0:
                 raise UnsupportedModelError(
@@ -97,7 +97,7 @@ class Profiler:
             starts = found.point[None] + gaps[:, None] * slopes[None]
             starts[:, own] = positions
             key = jax.random.fold_in(self.key, next(rounds))
-            return self.method._profile_heights(key, model, data, free, starts, own, sds, tick)
+            return self.method.profile_heights(key, model, data, free, starts, own, sds, tick)
 
         reach = 3 * np.sqrt(variance) or (0.5 if bounded else 0.2 * (abs(centre) or 1))
         reach = min(reach, 3.0) if bounded else reach

@@ -13,12 +13,13 @@ from xmcjax.core.density import laws_lacking
 from xmcjax.core.model import StateSpaceModel, is_learned
 from xmcjax.core.shapes import observation_spec
 from xmcjax.learning.coding import Coding
-from xmcjax.methods.accuracy import default_effort, distance
+from xmcjax.methods.accuracy import distance
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
 from xmcjax.xmc.functions.conditionals import Conditionals
 from xmcjax.xmc.functions.tables import Tables
 from xmcjax.xmc.simulation.near.checks import UNCHECKED, find_flaw, warn_if_unreliable
+from xmcjax.xmc.simulation.near.effort import default_effort
 from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import paths_near
 from xmcjax.xmc.training.copying import as_tables

@@ -43,12 +43,16 @@ class Scope(Record):
         labels = dataclasses.replace(labels, state=self.state)
         if labels.index is not None:
             check_spacing(labels, lambda: {n: a.size for n, a in self.identity.values.items()})
+        self.check_first_date(labels)
+        return values, labels, None if model is None else match_labels(model, labels)[0]
+
+    def check_first_date(self, labels: Labels) -> None:
+        """Refuse a series that starts on another date than the inputs which the fit holds."""
         if self.first_date and first_time(labels.index) not in (None, self.first_date):
             raise ValueError(
                 f"y starts at {labels.index[0]}, but the fit holds the model's inputs from "
                 f"{self.first_date} on. Fit it for this y."
             )
-        return values, labels, None if model is None else match_labels(model, labels)[0]
 
     def flatten(self, values: Array) -> Array:
         """One series as `(T, series)`, if it has the shape of the model's observations."""
@@ -92,13 +96,12 @@ class Scope(Record):
         return ~jnp.asarray(same).all() if same else False
 
 
-def in_fitted_order(y: Any, *fits: Any) -> Any:
-    """A frame with its columns in the order of those of `fits` that are fits; else `y` as it is."""
-    for scope in (fit.scope for fit in fits if isinstance(fit, Fitted)):
-        if (frame := as_pandas(y)) is not None and frame.ndim == 2:
-            order = column_order(tuple(map(str, frame.columns)), scope.columns, "the fit")
-            y = y if order is None else frame.iloc[:, order]
-    return y
+def in_fitted_order(y: Any, fit: "Fitted") -> Any:
+    """A frame with its columns in the order of the fit's; any other series as it is."""
+    if (frame := as_pandas(y)) is None or frame.ndim != 2:
+        return y
+    order = column_order(tuple(map(str, frame.columns)), fit.scope.columns, "the fit")
+    return y if order is None else frame.iloc[:, order]
 
 
 class Fitted(Record):

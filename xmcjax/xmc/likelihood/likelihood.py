@@ -1,7 +1,7 @@
 """A fitted likelihood: the log densities of y[t] given the earlier y, added over the steps."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,8 @@ from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.pytrees import cast_floats
+from xmcjax.xmc.fitting.fitted_method import FittedMethod
 from xmcjax.xmc.fitting.refining import refine
-from xmcjax.xmc.fitting.scope import Fitted
 from xmcjax.xmc.functions.network import Network
 from xmcjax.xmc.functions.task import View
 from xmcjax.xmc.likelihood.density import Density
@@ -27,7 +27,7 @@ from xmcjax.xmc.training.network import train_network
 _CELL = (-0.375, -0.125, 0.125, 0.375)  # a whole number's mass is the mean density at these offsets
 
 
-class Likelihood(Fitted):
+class Likelihood(FittedMethod):
     """An **approximate** likelihood, as a method of `xj.estimate` and `xj.sample_posterior`.
 
     `xj.fit_likelihood` makes one. Nothing corrects the error of its network.
@@ -37,7 +37,9 @@ class Likelihood(Fitted):
     density: Density = struct.field(pytree_node=False)
     most_steps: int | None = struct.field(pytree_node=False)
 
-    approximate: ClassVar[bool] = True
+    @property
+    def approximate(self) -> bool:
+        return True
 
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The approximate log p(y), differentiable in the prior's fields.
@@ -50,9 +52,9 @@ class Likelihood(Fitted):
         Returns:
             A scalar.
         """
-        return self._log_terms(key, model, y).sum()
+        return self.log_terms(key, model, y).sum()
 
-    def _log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
+    def log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
         series, _, model = self.scope.read(y, model)  # type: ignore[assignment]
         values = self.scope.flatten(series)
         if self.most_steps is not None and len(values) > self.network.num_fitted:

@@ -12,7 +12,7 @@ import jax
 from jax import Array
 
 from xmcjax.core.density import laws_lacking
-from xmcjax.core.errors import one_call, warn
+from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.runtime.arrays import float_dtype
@@ -69,7 +69,7 @@ def fit_sampler(
             return _fit_near(key, inputs, scope, *run(inputs.options, lambda _: plan))
         except (NoPathsError, UnlearnableError) as refusal:
             cause = refusal.cause if isinstance(refusal, UnlearnableError) else refusal
-            warn(
+            fail_check(
                 f"{cause} The sampler learns from paths that never saw y instead, so it may be "
                 "unreliable, and its error is unknown."
             )
@@ -101,7 +101,7 @@ def _fit_near(
     has_density = weighable and bool(found.conditionals.has_density)
     sampler = Sampler(report, scope, found.conditionals, inputs.y, has_density, found.paths)
     options = dataclasses.replace(inputs.options, focus=False, checkpoint=None)
-    return sampler._with_fallback(
+    return sampler.keep_fallback(
         functools.partial(fit_sampler, key, inputs.model, y=inputs.y, method=options)
     )
 

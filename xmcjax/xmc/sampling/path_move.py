@@ -5,6 +5,8 @@ Single fixed states, at a random offset, cut the path into blocks that are indep
 right, and moves by the multiple-try rule of Liu, Liang and Wong (2000).
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -15,18 +17,16 @@ from xmcjax.core.laws import log_density, observed_log_density
 from xmcjax.core.model import StateSpaceModel, initial_law, observation_law, transition_law
 from xmcjax.core.paths import flattened
 from xmcjax.methods.path_move import PathInfo, choose
-from xmcjax.parameters.mcmc.likelihoods import covers, given
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.sampling.sampler import Sampler
 
 
-class Blocks(Record):
-    sampler: Sampler
+class BlockMove(Record):
+    sampler: Any
     block_size: int = struct.field(pytree_node=False)
     num_tries: int = struct.field(pytree_node=False)
 
     def init(self, key: Array, model: StateSpaceModel, y: Array) -> Array:
-        paths = self.sampler.sample(key, y, num_draws=1, model=given(self.sampler, model))
+        paths = self.sampler.sample(key, y, num_draws=1, model=self.sampler.varying(model))
         return flattened(paths).states[0]
 
     def step(
@@ -39,10 +39,10 @@ class Blocks(Record):
 
 
 def _sweep(
-    key: Array, kernel: Blocks, model: StateSpaceModel, y: Array, path: Array
+    key: Array, kernel: BlockMove, model: StateSpaceModel, y: Array, path: Array
 ) -> tuple[Array, PathInfo]:
     size, tries = kernel.block_size, kernel.num_tries
-    steps = kernel.sampler.conditionals_at(y, model=given(kernel.sampler, model))
+    steps = kernel.sampler.conditionals_at(y, model=kernel.sampler.varying(model))
     offset_key, draw_key, choice_key = jax.random.split(key, 3)
     # Row b holds the times of a block, and then that of the fixed state on its right.
     whole = size == len(y)
@@ -79,7 +79,7 @@ def _sweep(
     chosen, acceptance, single = jax.vmap(choose)(jax.random.split(choice_key, count), log_weights)
     moved = blocks[jnp.arange(count), chosen].reshape(-1, *path.shape[1:])
     shares = real[:, :-1].sum(axis=1) / real[:, :-1].sum()
-    info = PathInfo(shares @ acceptance, shares @ single, covers(kernel.sampler, model))
+    info = PathInfo(shares @ acceptance, shares @ single, kernel.sampler.trained_on(model))
     return jax.lax.dynamic_slice_in_dim(moved, offset, len(y)), info
 
 

@@ -1,6 +1,7 @@
 """The error of a sampler that was fitted far from y, measured against paths near it."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,11 @@ from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import observation_spec
 from xmcjax.learning.coding import Coding
-from xmcjax.methods.accuracy import default_effort, distance, room_for_paths
+from xmcjax.methods.accuracy import MAX_ERROR, distance
 from xmcjax.xmc import defaults
 from xmcjax.xmc.choice.pilot import Pilot
 from xmcjax.xmc.options import Options
-from xmcjax.xmc.sampling.sampler import Sampler
+from xmcjax.xmc.simulation.near.effort import default_effort, room_for_paths
 from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import Near, paths_near
 
@@ -39,7 +40,7 @@ def fresh_paths(key: Array, pilot: Pilot, y: np.ndarray, coding: Coding, options
     num_paths = min(full.num_paths, _most_paths(path_size, options))
     # Chains keep more paths than such a budget holds, so they run only if nothing else can judge.
     cramped = num_paths < defaults.KEPT_PATHS[0]
-    target = defaults.MOST_ERROR / 2 if cramped else defaults.REFERENCE_ERROR
+    target = MAX_ERROR / 2 if cramped else defaults.REFERENCE_ERROR
     effort = dataclasses.replace(full, target=target, operations=operations, num_paths=num_paths)
     series = jnp.asarray(y).reshape(len(y), *observation_spec(model, len(y)).shape)
     laws = Laws(law_key, model, series, pilot.states[:256], options.use_densities)
@@ -47,7 +48,7 @@ def fresh_paths(key: Array, pilot: Pilot, y: np.ndarray, coding: Coding, options
 
 
 def measure_error(
-    key: Array, pilot: Pilot, sampler: Sampler, y: np.ndarray, options: Options, where: str
+    key: Array, pilot: Pilot, sampler: Any, y: np.ndarray, options: Options, where: str
 ) -> float | None:
     """On `y`, which is called `where` in the warning. None where there is no reference."""
     (near_key, draw_key), scope = jax.random.split(key), sampler.scope
@@ -60,9 +61,9 @@ def measure_error(
     drawn = sampler.conditionals.draw(draw_key, jnp.asarray(y), count, theta)[0]
     apart = distance(np.asarray(as_columns(drawn)), near.sample.paths)
     error = float(np.sqrt(max(apart.mean**2 - near.error**2, (apart.mean / 2) ** 2, 1e-4)))
-    if near.error > max(defaults.MOST_ERROR / 2, apart.mean / 2):
+    if near.error > max(MAX_ERROR / 2, apart.mean / 2):
         return None
-    if max(error, apart.spread - near.error) > defaults.MOST_ERROR:
+    if max(error, apart.spread - near.error) > MAX_ERROR:
         warn(
             f"On {where}, the means of this {sampler.report.estimator} sampler are off by about "
             f"{error:.2f} posterior standard deviations and its spreads by {apart.spread:.2f}, "

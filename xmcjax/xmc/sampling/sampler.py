@@ -1,6 +1,7 @@
 """A fitted simulation smoother."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,28 +10,33 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
+from jax.scipy.special import logsumexp
 from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.density import joint_log_density, require_densities
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model, own_model
 from xmcjax.core.paths import Paths, flattened
 from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import named
+from xmcjax.methods.protocol import ChainSizes
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.pytrees import cast_floats
+from xmcjax.xmc.fitting.fitted_method import FittedMethod
 from xmcjax.xmc.fitting.refining import refine
-from xmcjax.xmc.fitting.scope import Fitted
 from xmcjax.xmc.functions.conditionals import Conditionals, Steps
 from xmcjax.xmc.functions.tables import Tables, TableSteps
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.sampling.cases import calibration_cases, choose_paths
+from xmcjax.xmc.sampling.path_move import BlockMove
 from xmcjax.xmc.simulation.region import Theta
 from xmcjax.xmc.training.conditionals import retrain
 
 
-class Sampler(Fitted):
+class Sampler(FittedMethod):
     """Draws smoothed paths without refitting. `xj.fit_sampler` makes one; `report` describes it.
 
     Its methods compose with `jit`, `vmap` and `scan`. Values cannot be checked there, so a series
@@ -83,7 +89,8 @@ class Sampler(Fitted):
                     states = jnp.where(unfitted, jnp.nan, states)
             return Paths(
                 named(states, labels.state), log_density, observations=observations, labels=labels,
-                approximate=self.report.approximate, proposals=proposals,
+                approximate=self.report.approximate, proposals=proposals, method="XMC",
+                error=self.report.error,
             )  # fmt: skip
 
         fitted = None
@@ -173,7 +180,53 @@ class Sampler(Fitted):
         )
         return self.replace(conditionals=conditionals, scope=scope, report=report)
 
-    def _with_fallback(self, fit: Callable[[], "Sampler"]) -> "Sampler":
+    @property
+    def for_one_series(self) -> bool:
+        return self.focus_on is not None
+
+    def varying(self, model: Model) -> Model | None:
+        """What a chain passes as `model=`. One for fixed parameters proposes alike for all."""
+        return None if self.scope.region is None else model
+
+    def trained_on(self, model: Model) -> Any:
+        return self.scope.region is None or self.covers(model)
+
+    def path_move(self, model: Any, y: Array, block_size: int, num_tries: int) -> BlockMove:
+        require_densities(model, y, "An exact update of the path")
+        self._require_correctable()
+        if is_concrete(y):  # tracing finds a wrong length, unfitted gaps, or no conditionals
+            jax.eval_shape(lambda m: (self.conditionals_at(y, model=self.varying(m)), 0)[1], model)
+        return BlockMove(self, block_size, num_tries)
+
+    def chain_sizes(self, model: Any, y: Array) -> ChainSizes:
+        require_densities(model, y, "An exact chain")
+        self._require_correctable()
+        return ChainSizes(8, 2, 8, 256, 0.1)
+
+    def likelihood_and_path(
+        self, key: Array, model: Any, y: Array, size: int, guide: None
+    ) -> tuple[Array, Array]:
+        key, choice_key = jax.random.split(key)
+        paths = self.sample(key, y, num_draws=size, model=self.varying(model))
+        paths = flattened(paths.proposals or paths)
+        log_weights = joint_log_density(model, paths.states, y) - paths.log_density
+        chosen = jax.random.categorical(choice_key, log_weights)
+        return logsumexp(log_weights) - math.log(size), paths.states[chosen]
+
+    def calibration_cases(
+        self, keys: Any, model: Any, num_steps: int | None, num_series: int, num_draws: int
+    ) -> tuple[Any, Callable[[Array, int], Array]]:
+        return calibration_cases(keys, self, model, num_steps, num_series, num_draws)
+
+    def _require_correctable(self) -> None:
+        if not self.has_density:
+            raise UnsupportedModelError(
+                "This sampler's paths have no density, so no chain can correct them: an element of "
+                "the state is fixed exactly by the others, or the estimator gives only draws. Use "
+                "another method, or xj.sample_posterior(..., exact=False)."
+            )
+
+    def keep_fallback(self, fit: Callable[[], "Sampler"]) -> "Sampler":
         """Keep a way to fit for any series. It holds the model, so it is no field to be saved."""
         object.__setattr__(self, "_fallback", functools.cache(fit))
         return self
@@ -231,8 +284,3 @@ class Sampler(Fitted):
             f"stands in for it, and is less accurate. {mend}"
         )
         return fallback()
-
-
-def choose_paths(key: Array, paths: np.ndarray, count: int) -> Array:
-    """Without replacement, while there are enough."""
-    return jnp.asarray(paths)[jax.random.choice(key, len(paths), (count,), count > len(paths))]

@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.columns import as_columns
-from xmcjax.core.errors import warn
+from xmcjax.core.errors import fail_check, warn
 from xmcjax.core.laws import log_density
 from xmcjax.core.model import StateSpaceModel, own_model, transition_law
 from xmcjax.core.shapes import state_spec
-from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.densities.learning import MOST_MISFIT, poor_fit
 from xmcjax.densities.rows import Rows, Simulator
+from xmcjax.methods.accuracy import MAX_ERROR, describe_error
+from xmcjax.methods.particle.runs import warn_of_failed_particles
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
@@ -60,15 +61,9 @@ def _possible(model: StateSpaceModel, y: Array, states: Array) -> Array:
 
 def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
     name, step = type(near.model).__name__, near.sample.worst_step
-    if (failed := near.sample.num_failed).any():
-        warn(
-            f"{name} gives a NaN state or density for {failed.sum()} of the particles, first at "
-            f"step {(failed > 0).argmax()}. {NO_WEIGHT} Check that its parameters are in range."
-        )
+    warn_of_failed_particles(near.sample, name)
     beyond = np.zeros((1, 1))
-    if (
-        "observation" in near.fits or error > defaults.MOST_ERROR
-    ):  # an exact density serves an outlier too
+    if "observation" in near.fits or error > MAX_ERROR:  # an exact density serves an outlier too
         beyond = _beyond(key, near.model, near.sample.paths, np.asarray(y))
     poor = [law for law in sorted(near.fits) if near.fits[law].misfit > MOST_MISFIT]
     if beyond.max() > defaults.FARTHEST_Y:
@@ -87,12 +82,8 @@ def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
             "does this, or several modes in many dimensions. Add some noise, narrow the initial "
             "law, or compare with xj.Ensemble(num_members=) of several sizes."
         )
-    elif error > defaults.MOST_ERROR:
-        warn(
-            f"The draws are off by about {error:.2f} posterior standard deviations, most near step "
-            f"{step}, so they are unreliable. They rest on {near.sample.source}. Check y and the "
-            "parameters near that step, narrow the initial law, or raise xj.XMC(effort=)."
-        )
+    elif error > MAX_ERROR:
+        fail_check(f"{describe_error(error, near.sample)} A larger xj.XMC(effort=) may help.")
 
 
 def _beyond(key: Array, model: StateSpaceModel, paths: np.ndarray, y: np.ndarray) -> np.ndarray:

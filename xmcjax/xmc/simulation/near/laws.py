@@ -13,10 +13,11 @@ from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import LEARNED, StateSpaceModel, is_learned, own_model
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.fitting import Cloud, Fit
-from xmcjax.densities.learning import follow, keeps_shape, learn_law, states_near
+from xmcjax.densities.learning import keeps_shape, learn_law, states_near
 from xmcjax.densities.model import with_densities
 from xmcjax.densities.rows import Simulator
 from xmcjax.densities.structure import lies_on_a_surface
+from xmcjax.methods.ensemble.following import follow
 from xmcjax.methods.ensemble.forward import Run
 from xmcjax.methods.ensemble.health import failed_at
 from xmcjax.runtime.arrays import float_dtype
@@ -60,11 +61,6 @@ class Laws:
         own = getattr(self.given, LEARNED) if is_learned(self.given) else {}
         densities = own.get("densities", {}) | {law: f.density for law, f in self.fits.items()}
         return with_densities(self.given, densities, None, tuple(own.get("prior", ())))
-
-    @property
-    def ensemble(self) -> Run | None:
-        """None if its members exploded."""
-        return self._run if failed_at(self._run) is None else None
 
     def learn(self, law: str) -> Fit:
         """A law that only shifts and scales is the same everywhere, and needs no ensemble."""
@@ -113,14 +109,14 @@ class Laws:
         return Cloud(some.reshape(*some.shape[:2], -1).swapaxes(0, 1), {})
 
     @functools.cached_property
-    def _run(self) -> Run:
+    def ensemble(self) -> Run:
         return follow(self.key, own_model(self.given), self.y)
 
     @functools.cached_property
     def _near(self) -> Cloud:
-        if (step := failed_at(self._run)) is not None:
+        if (step := failed_at(self.ensemble)) is not None:
             raise NoPathsError(
                 f"At step {step}, {type(self.given).__name__} simulates NaN or infinite values for "
                 "an ensemble that follows y, so no density can be learned near it."
             )
-        return Cloud(states_near(self.key, self._run, self._paths), {})
+        return Cloud(states_near(self.key, self.ensemble, self._paths), {})

@@ -18,11 +18,11 @@ from xmcjax.densities.fitting import Fit
 from xmcjax.densities.learning import MOST_MISFIT
 from xmcjax.learning.coding import Coding
 from xmcjax.learning.training import map_on_cores
-from xmcjax.methods.accuracy import Effort, Sample, distance
-from xmcjax.methods.ensemble.method import draw_paths
+from xmcjax.methods.accuracy import Effort, Sample
+from xmcjax.methods.ensemble.following import sample_of
 from xmcjax.methods.hmc.method import require_gradient
-from xmcjax.methods.hmc.runs import GUESSES, run_chains
-from xmcjax.methods.particle.runs import Particles
+from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
+from xmcjax.methods.particle.runs import ParticleRuns
 from xmcjax.xmc import defaults
 from xmcjax.xmc.simulation.near.laws import Laws, NoPathsError
 
@@ -53,23 +53,27 @@ def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
     pilot_key, chain_key, last_key = jax.random.split(key, 3)
     particles = _particles(pilot_key, laws, coding, effort)
     pilot = particles.pilot()
-    if pilot.error < defaults.COLLAPSED and laws.can_move and not laws.hold_at(pilot.paths):
+    if (
+        pilot.error < defaults.MAX_ERROR_TO_BEAT_ENSEMBLE
+        and laws.can_move
+        and not laws.hold_at(pilot.paths)
+    ):
         laws.move_to(pilot.paths)
         particles = _particles(jax.random.fold_in(pilot_key, 1), laws, coding, effort)
         pilot = particles.pilot()
-    promise, candidates = particles.forecast()[1], list[Sample]()
-    _LOG.debug("%s: error %.3f, and %.3f within reach", pilot.source, pilot.error, promise)
+    forecast, candidates = particles.forecast()[1], list[Sample]()
+    _LOG.debug("%s: error %.3f, and %.3f within reach", pilot.source, pilot.error, forecast)
     smooth = coding.continuous and not particles.by_ancestry
-    enough = max(defaults.CHAINS_FROM, effort.target) if smooth else np.inf
-    if promise > enough:
+    enough = max(REACHABLE_ERROR, effort.target) if smooth else np.inf
+    if forecast > enough:
         candidates += _chains(chain_key, laws, coding, pilot, effort)
-    if not candidates or promise < defaults.PARTICLES_AFTER_CHAINS * candidates[0].error:
+    if not candidates or forecast < defaults.PARTICLES_AFTER_CHAINS * candidates[0].error:
         candidates.append(finished := particles.finish())
-        if promise <= enough < finished.error / defaults.BROKEN_PROMISE:
+        if forecast <= enough < finished.error / defaults.MAX_MISS_OF_FORECAST:
             candidates += _chains(chain_key, laws, coding, finished, effort)
     best = min(candidates, key=lambda sample: sample.error)
     if (
-        pilot.error >= defaults.COLLAPSED > best.error
+        pilot.error >= defaults.MAX_ERROR_TO_BEAT_ENSEMBLE > best.error
         and laws.can_move
         and not laws.hold_at(best.paths)
     ):
@@ -84,20 +88,21 @@ def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
         )
     if "transition" in near.fits and _law_error(near.fits["transition"]) > defaults.ANCESTRY_FROM:
         near = _or_ancestry(last_key, near, laws, effort)
-    if near.sample.error < defaults.COLLAPSED or not coding.continuous or laws.ensemble is None:
+    if near.sample.error < defaults.MAX_ERROR_TO_BEAT_ENSEMBLE or not coding.continuous:
         return near
-    last = _by_ensemble(last_key, laws)._replace(worst_step=best.worst_step)
-    return near._replace(sample=last, measured=False)
+    if (last := sample_of(last_key, laws.ensemble, NUM_START_PATHS)) is None:
+        return near
+    return near._replace(sample=last._replace(worst_step=best.worst_step), measured=False)
 
 
-def _particles(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Particles:
+def _particles(key: Array, laws: Laws, coding: Coding, effort: Effort) -> ParticleRuns:
     def is_ready(law: str) -> bool:
         if law not in laws.missing:
             return True
         return _learn_transition(laws, coding) if law == "transition" else bool(laws.learn(law))
 
     _, has_transition = map_on_cores(is_ready, ("observation", "transition"))
-    return Particles(key, laws.model, laws.y, not has_transition, effort)
+    return ParticleRuns(key, laws.model, laws.y, not has_transition, effort)
 
 
 def _learn_transition(laws: Laws, coding: Coding) -> bool:
@@ -115,7 +120,6 @@ def _learn_transition(laws: Laws, coding: Coding) -> bool:
 
 
 def _chains(key: Array, laws: Laws, coding: Coding, pilot: Sample, effort: Effort) -> list[Sample]:
-    start_key, run_key = jax.random.split(key)
     try:
         if "initial" in laws.missing:
             laws.learn("initial")
@@ -123,19 +127,14 @@ def _chains(key: Array, laws: Laws, coding: Coding, pilot: Sample, effort: Effor
     except UnsupportedModelError as error:
         _LOG.debug("%s", error)
         return []
-    start = pilot._replace(paths=pilot.paths[..., :: max(1, pilot.paths.shape[2] // GUESSES)])
-    # A preconditioner needs distinct states at every step that is not known.
-    distinct = 1 + np.sum(np.diff(np.sort(start.paths.sum(axis=1), axis=1), axis=1) > 0, axis=1)
-    thin = distinct[distinct > 1].min(initial=GUESSES) < 4 * len(coding.elements)
-    if pilot.error > defaults.SOUND or thin:
-        if laws.ensemble is None:
-            return []
-        start = _by_ensemble(start_key, laws)
-    effort = dataclasses.replace(effort, target=max(effort.target, defaults.CHAINS_TARGET))
-    sample = run_chains(run_key, laws.model, laws.y, coding, start, effort)
-    if pilot.error < defaults.SOUND:  # all chains may have missed a mode that particles found
-        apart = distance(sample.paths, pilot.paths).mean
-        sample = sample._replace(error=max(sample.error, apart - 2 * pilot.error))
+
+    def by_ensemble(key: Array) -> Sample | None:
+        return sample_of(key, laws.ensemble, NUM_START_PATHS)
+
+    if (
+        sample := sample_by_chains(key, laws.model, laws.y, coding, pilot, by_ensemble, effort)
+    ) is None:
+        return []
     _LOG.debug("%s: error %.3f", sample.source, sample.error)
     return [sample]
 
@@ -144,12 +143,8 @@ def _or_ancestry(key: Array, near: Near, laws: Laws, effort: Effort) -> Near:
     """Do without the learned transition, if that is measured to be better."""
     fits = {law: fit for law, fit in near.fits.items() if law == "observation"}
     model = dataclasses.replace(laws, fits=fits).model
-    particles = Particles(key, model, laws.y, True, effort)
+    particles = ParticleRuns(key, model, laws.y, True, effort)
     particles.pilot()
     if particles.forecast()[1] >= near.error:
         return near
     return min(near, Near(particles.finish(), model, fits, False), key=lambda one: one.error)
-
-
-def _by_ensemble(key: Array, laws: Laws) -> Sample:
-    return Sample(np.asarray(draw_paths(key, laws.ensemble, GUESSES)), 1.0, "an ensemble")

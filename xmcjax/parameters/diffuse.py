@@ -1,24 +1,11 @@
-"""What a model's structure allows, by which estimation and MCMC choose their methods."""
+"""How many elements of a model's first state are diffuse."""
 
 from typing import Any
 
 import jax
 
-from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.methods.kalman.forms import is_linear, linear_system
 from xmcjax.parameters.panel import Stack, longest
-
-
-def suits_spdk(model: Any, data: Any) -> bool:
-    """Whether the state is linear and Gaussian, and every series has the densities it needs."""
-    from xmcjax.methods.spdk.state import require_linear_state  # it is large
-
-    try:
-        for y in Stack.of(data).y:
-            require_linear_state(model, y)
-    except UnsupportedModelError:
-        return False
-    return True
 
 
 def count_diffuse(model: Any, data: Any) -> int:

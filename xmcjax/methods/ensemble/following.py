@@ -1,0 +1,39 @@
+"""An ensemble that follows y, to show other methods where the states lie."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
+from xmcjax.core.shapes import state_spec
+from xmcjax.methods.accuracy import Sample
+from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.health import failed_at
+from xmcjax.methods.ensemble.method import Ensemble, draw_paths
+from xmcjax.runtime.cost import count_operations
+
+_ENSEMBLE_OPERATIONS = 2e10  # beyond which it has fewer members
+
+
+def follow(key: Array, model: StateSpaceModel, y: Array) -> Run:
+    """An ensemble's run, which keeps some members of each step."""
+    spec = state_spec(model, len(y))
+
+    def step(key: Array, x: Array) -> tuple:
+        t = jnp.int32(0)
+        return draw_transition(key, model, x, t, None), draw_observation(key, model, x, t)
+
+    batch = jax.eval_shape(
+        lambda: (jax.random.split(key, 64), jnp.zeros((64, *spec.shape), spec.dtype))
+    )
+    each = count_operations(jax.make_jaxpr(jax.vmap(step))(*batch)) / 64 + 1000 * y[0].size ** 0.5
+    size = 2 ** int(np.clip(np.log2(_ENSEMBLE_OPERATIONS / (each * len(y))), 10, 12))
+    return Ensemble(num_members=size, linear=False).run(key, model, y, num_kept=min(size // 4, 512))
+
+
+def sample_of(key: Array, run: Run, num_paths: int) -> Sample | None:
+    """Its smoothed paths, whose error is unknown and taken as 1; None if its members exploded."""
+    if failed_at(run) is not None:
+        return None
+    return Sample(np.asarray(draw_paths(key, run, num_paths)), 1.0, "an ensemble")

@@ -1,0 +1,91 @@
+"""What the forward pass alone gives: one-step predictions, and draws of the last state."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from xmcjax.core.model import StateSpaceModel
+from xmcjax.core.shapes import state_spec
+from xmcjax.core.values.labels import Labels
+from xmcjax.methods import accuracy
+from xmcjax.methods.particle.filter import check_filter, for_each_run
+from xmcjax.methods.particle.forward import forward, forward_to_end
+from xmcjax.methods.particle.marginals import ParticleMarginals, Signs, pool
+from xmcjax.methods.particle.options import Options
+from xmcjax.methods.protocol import OneStep
+from xmcjax.methods.quantile_residuals import along_series, moved_once
+from xmcjax.methods.resampling import shuffled_indices
+from xmcjax.runtime.arrays import full_precision, is_concrete
+
+_JUDGED_STEPS = 8  # at the end of the series; a few runs measure the error of one step poorly
+
+
+def one_step(
+    key: Array, model: StateSpaceModel, y: Array, options: Options, labels: Labels
+) -> OneStep:
+    """The quantile residuals under the filter's predictions."""
+    options.require_room(state_spec(model, len(y)).size, len(y))
+    result, filtered, signs = _one_step(key, model, y, options)
+    check_filter(filtered, signs, options.num_particles, labels)
+    return result
+
+
+def draw_last(
+    key: Array, model: StateSpaceModel, y: Array, options: Options, num_draws: int
+) -> tuple[Array, float | None]:
+    """Draws `(D, 1, ...)` of the last state, and their error if there are several runs."""
+    options.require_room(state_spec(model, len(y)).size, 0)
+    states, filtered, signs = _draw_last(key, model, y, options, num_draws)
+    check_filter(filtered, signs, options.num_particles, Labels())
+    if options.num_runs == 1 or not is_concrete(filtered):
+        return states, None
+    means = np.asarray(filtered.run_means, np.float64)[:, -_JUDGED_STEPS:]
+    total = np.diagonal(np.asarray(filtered.cov)[-_JUDGED_STEPS:], axis1=1, axis2=2)
+    variances = accuracy.variances_of_runs(means, (total - means.var(axis=0))[None], math.inf)
+    return states, accuracy.error_of_runs(variances, variances, len(means), len(means), math.inf)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _draw_last(
+    key: Array, model: StateSpaceModel, y: Array, options: Options, num_draws: int
+) -> tuple[Array, ParticleMarginals, Signs]:
+    def one_run(key: Array) -> tuple:
+        last, run = forward_to_end(key, model, y, options)
+        return last, (run.log_increments, run.mean, run.cov, run.ess), (run.num_failed, run.overlap)
+
+    key, choice_key = jax.random.split(key)
+    last, summaries, signs = jax.lax.map(one_run, jax.random.split(key, options.num_runs))
+    particles, log_weights = (part.reshape(-1, *part.shape[2:]) for part in last)
+    states, filtered = (
+        particles[shuffled_indices(choice_key, log_weights, num_draws)],
+        pool(*summaries),
+    )
+    if jnp.issubdtype(states.dtype, jnp.floating):
+        states = jnp.where(filtered.failed_at < 0, states, jnp.nan)
+    return states[:, None], filtered, Signs(*signs)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+@full_precision
+def _one_step(key: Array, model: StateSpaceModel, y: Array, options: Options) -> tuple:
+    key, filter_key = jax.random.split(key)
+    runs = for_each_run(lambda key: forward(key, model, y, options), filter_key, options.num_runs)
+
+    def predict(key: Array, t: Array) -> tuple[Array, Array]:
+        log_weights = jnp.where(t > 0, runs.parent_log_weights[:, t - 1], 0.0).ravel()
+        if options.kind == "bootstrap":
+            return jnp.concatenate(runs.particles[:, t]), log_weights
+        # Guided particles have seen y[t], so their parents move once more, without it.
+        return moved_once(key, model, jnp.concatenate(runs.parents[:, t - 1]), y, t), log_weights
+
+    values, beyond = along_series(key, model, y, predict)
+    filtered = pool(runs.log_increments, runs.mean, runs.cov, runs.ess)
+    terms = logsumexp(runs.log_increments, axis=0) - math.log(options.num_runs)
+    signs = Signs(runs.num_failed, runs.overlap)
+    return OneStep(values, terms, filtered.ess, beyond), filtered, signs
