@@ -65,7 +65,7 @@ def test_without_an_exact_method_there_is_no_error():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(TypeError, match="must be an object"):
+    with pytest.raises(TypeError, match="Pass a method object"):
         xj.compare(KEY, B, Y, methods=[xj.FFBS])
     with pytest.raises(TypeError, match="reference must be"):
         xj.compare(KEY, B, Y, methods=[Shifted()], reference=np.zeros(3))

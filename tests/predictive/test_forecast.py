@@ -80,7 +80,8 @@ def test_each_way_to_write_a_level_has_its_forecast(model, method, name):
     mean, cov = cases.level_given(np.append(Y, [np.nan] * 2))
     dense.assert_drawn_from(found.observations, mean[-2:], cov[-2:, -2:])
     assert found.method == name and list(found.to_frame(states=True).index) == [6, 7]
-    assert found.approximate or isinstance(model, xj.StateSpaceModel)
+    # Least squares on normal simulations reads no density, so only the joint fit is approximate.
+    assert found.approximate == (not isinstance(model, xj.StateSpaceModel))
     if isinstance(model, cases.NamedLevel):
         assert (found.states["count"] == np.array([[6, 7]])).all()
 

@@ -176,7 +176,7 @@ def test_a_value_beyond_all_simulations_gets_a_warning():
 
 @pytest.mark.quick
 def test_a_method_without_a_filter_is_refused():
-    with pytest.raises(xj.UnsupportedModelError, match="which HMC does not give"):
+    with pytest.raises(xj.UnsupportedModelError, match="HMC has no law of y"):
         xj.residuals(KEY, cases.Level(), Y, method=xj.HMC())
     with pytest.raises(TypeError, match="must be a method object"):
         xj.residuals(KEY, NILE, Y, method="kalman")

@@ -76,7 +76,7 @@ def test_calibration_passes_the_right_model_and_fails_a_wrong_one(sampler):
     [
         (lambda: xj.fit_sampler(KEY, Walk()), "Pass y="),
         (lambda: xj.fit_sampler(KEY, Walk(), y=Y, num_steps=2), "Pass only one"),
-        (lambda: jax.jit(lambda y: xj.smooth(KEY, Walk(), y))(Y), "cannot be fitted under jit"),
+        (lambda: jax.jit(lambda y: xj.fit_sampler(KEY, Walk(), y=y))(Y), "cannot be fitted under jit"),
         (lambda: xj.fit_sampler(KEY, Walk(), num_steps=3, method=xj.XMC(focus=True)), "any series"),
         (lambda: xj.XMC(window=0), "window"),
         (lambda: xj.XMC(estimator="mdn"), "estimator"),

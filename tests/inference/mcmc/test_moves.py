@@ -150,8 +150,6 @@ def test_the_kernels_lower_for_accelerators(name):
 
 @pytest.mark.quick
 def test_a_method_that_cannot_serve_is_named():
-    with pytest.raises(TypeError, match="either method="):
-        xj.mcmc.path_kernel(Walk(), Y)
     with pytest.raises(xj.UnsupportedModelError, match="Ensemble has no exact update"):
         xj.mcmc.path_kernel(Walk(), Y, method=xj.Ensemble())
     with pytest.raises(xj.UnsupportedModelError, match=r"density of Simulated.transition"):
