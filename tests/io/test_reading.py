@@ -192,11 +192,19 @@ def test_files_without_dates(read, content, index, values):
     np.testing.assert_array_equal(series, values)
 
 
-def test_the_column_name_settles_the_code_page(read):
-    content = CLEAN.replace("Close", "Цена").encode("cp1251")
-    assert read(content, "цена").name == "Цена"
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("name", ["Población", "Price £", "Température °C", "Größe in €"])
+def test_a_name_keeps_its_letters_in_the_usual_encodings(read, name, encoding):
+    assert read(CLEAN.replace("Close", name).encode(encoding), name).name == name
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Цена", "cp1251"), ("始値", "cp932")])
+def test_encoding_settles_a_wrong_guess(read, name, encoding):
+    content = CLEAN.replace("Open", name).encode(encoding)
+    np.testing.assert_array_equal(read(content), VALUES)
     with pytest.raises(ValueError, match="encoding="):
-        read(content, None)
+        read(content, name)
+    assert read(content, name, encoding=encoding).tolist() == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(

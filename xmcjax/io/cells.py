@@ -1,14 +1,16 @@
 """From a file's bytes to rows of cells: the size limit, the encoding and the separator."""
 
-import codecs
 import csv
 import io
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
+
+from charset_normalizer import from_bytes
 
 from xmcjax.io.dates import is_date
 from xmcjax.io.numbers import is_number
@@ -16,19 +18,14 @@ from xmcjax.io.numbers import is_number
 T = TypeVar("T")
 MAX_BYTES = 100_000_000
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _NOT_TEXT = {
     b"\x1f\x8b": "a gzip archive",
     b"%PDF": "a PDF",
     b"PAR1": "a Parquet file",
 }
-_CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874, 932, 936, 949, 950)]
+# A table has too few words to tell one Windows code page from another, so only the western one is
+# a candidate. Latin-1 takes any bytes, which keeps the numbers of every other code page readable.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _FLAG = re.compile(r"(?<=\d) ?([*†‡]+|[(\[][^()\[\]]*[)\]]|[^\W\d]+\.?)$")
 _ONE_COLUMN = "\x1f"  # a separator that no file holds
@@ -76,40 +73,21 @@ def read_bytes(path: Path) -> bytes:
     return raw
 
 
-def read_text(raw: bytes, encoding: str | None, names: Sequence[str]) -> tuple[str, bool]:
-    """A file's text, and whether its code page is a guess. `names` are expected in it."""
+def read_text(raw: bytes, encoding: str | None) -> str:
+    """A file's text, with plain line ends."""
     for start, kind in _NOT_TEXT.items():
         if raw.startswith(start):
             raise ValueError(f"it is {kind}. Save or unpack the table as CSV.")
-    text, guessed = _decode(raw, encoding, names)
+    try:
+        if encoding is None:  # with no threshold, since many symbols are normal in a table
+            text = str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best())
+        else:
+            text = raw.decode(encoding)
+    except (LookupError, UnicodeError) as error:
+        raise ValueError(f"it cannot be decoded ({error}). Change encoding=.") from None
     if re.match(r"\s*<(!doctype|html|\?xml)", text, re.IGNORECASE):
         raise ValueError("it is a web page, as a failed download leaves. Download the CSV again.")
-    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", ""), guessed
-
-
-def _decode(raw: bytes, encoding: str | None, names: Sequence[str]) -> tuple[str, bool]:
-    if encoding is not None:
-        try:
-            return raw.decode(encoding), False
-        except (LookupError, UnicodeError) as error:
-            raise ValueError(f"it cannot be decoded ({error}). Change encoding=.") from None
-    # A replaced byte can spoil only text: in a number or a date it is refused later.
-    for mark, marked in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(marked, "replace"), False
-    even, odd = raw[0:2000:2].count(0), raw[1:2000:2].count(0)
-    if max(even, odd) > len(raw[:2000]) / 4:
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le", "replace"), False
-    try:
-        return raw.decode("utf-8"), False
-    except UnicodeDecodeError:
-        pass
-    if telling := [fold(name) for name in names if not name.isascii()]:
-        for page in ("utf-8", *_CODE_PAGES):
-            top = fold(raw[:100_000].decode(page, "replace"))
-            if all(name in top for name in telling):
-                return raw.decode(page, "replace"), False
-    return raw.decode("cp1252", "replace"), True
+    return re.sub(r"\r\n?", "\n", text).replace("\ufeff", "")
 
 
 def split_rows(text: str, separator: str | None) -> tuple[list[Row], str]:

@@ -19,7 +19,7 @@ from xmcjax.io.workbooks import is_workbook, read_sheet
 
 _CODES = (-99.99, -999, -999.99, -9999, -99999)  # that publishers write for a missing value
 _DATE_PART = re.compile("year|yr|quarter|qtr|month|mon?|week|day|hour|period|jahr|monat|tag")
-_GUESSED = 'The file is not in UTF-8: give its code page, such as encoding="cp1252" or "cp1251".'
+_ENCODING_HINT = ' If that text looks garbled, name the encoding, such as encoding="cp1251".'
 
 
 def read_series(
@@ -70,14 +70,14 @@ def read_series(
     if column is not None and not wanted:
         raise ValueError("column is an empty list. Name at least one column.")
     marks = MISSING | {mark.strip().lower() for mark in _as_list(missing)}
-    path, guessed = Path(path).expanduser(), False
+    path = Path(path).expanduser()
     try:
         if is_workbook(raw := read_bytes(path)):
             rows, separator = read_sheet(raw, sheet, wanted), "|"
         elif sheet is not None:
             raise ValueError("it is no workbook, so it has no sheets. Leave out sheet=.")
         else:
-            text, guessed = read_text(raw, encoding, [*wanted, date_column or ""])
+            text = read_text(raw, encoding)
             rows, separator = split_rows(text, separator) if text.strip() else ([], "")
         if not rows:
             raise ValueError("it is empty. Download or export it again.")
@@ -105,11 +105,8 @@ def read_series(
             )
         frame = _in_order(pd.DataFrame(columns, index), table, duplicates)
     except ValueError as error:
-        hint = f" {_GUESSED}" if guessed and not str(error).isascii() else ""
-        raise ValueError(f"{path}: {error}{hint}") from None
-    for name in (*frame.columns, frame.index.name):
-        if guessed and not name.isascii():
-            warn(f"The name {name!r} may be misspelled. {_GUESSED}")
+        in_doubt = encoding is None and not str(error).isascii()
+        raise ValueError(f"{path}: {error}{_ENCODING_HINT * in_doubt}") from None
     for name, lowest in frame.min().items():
         if lowest in _CODES:
             warn(
