@@ -149,11 +149,9 @@ def test_frames_and_plots_name_the_pieces(regressors, names):
     frame = paths.to_frame()
     pieces = ["level", "slope", "seasonal"]
     assert list(frame.columns.unique(0)) == [*pieces, "seasonal lag 1", *names]
-    assert frame[names[0], "mean"].tolist() == frame["x4", "mean"].tolist() == [4, 4, 4]
-    assert "x1" in frame and frame["x1"].equals(frame["slope"]) and frame.x1.equals(frame["slope"])
-    assert frame.tail(2).xs("mean", axis=1, level=1)["x2"].tolist() == [2, 2]
+    assert frame[names[0], "mean"].tolist() == [4, 4, 4] and type(frame) is pd.DataFrame
     assert [ax.get_ylabel() for ax in paths.plot()] == [*pieces, *names]
-    assert paths.plot("x2").get_ylabel() == "seasonal"
+    assert paths.plot(2).get_ylabel() == "seasonal"
     plt.close("all")
 
 

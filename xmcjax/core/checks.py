@@ -15,7 +15,6 @@ from numpyro.distributions import constraints
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_initial
 from xmcjax.core.shapes import forget_traces
-from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import Layout
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.compiling import quick_jit
@@ -88,8 +87,6 @@ def find_elements(chosen: Any, names: Sequence[str]) -> list[int]:
         return [check_element(chosen, len(names))]
     if found := [i for i, name in enumerate(names) if chosen in (name, name.partition("[")[0])]:
         return found
-    if chosen in (numbered := Labels().state_names(len(names))):
-        return [numbered.index(chosen)]
     parts = dict.fromkeys(name.partition("[")[0] for name in names)
     raise ValueError(f"The state has no part {chosen!r}. It has {', '.join(parts)}.")
 

@@ -25,12 +25,7 @@ def make_frame(
     }
     if len(frames) == 1 and labels.state is None:
         return next(iter(frames.values()))
-    frame = pd.concat(frames, axis=1)
-    if labels.elements in ((), labels.of_columns(len(frames)).elements):
-        return frame
-    from xmcjax.core.values.numbered import NumberedFrame  # it loads pandas
-
-    return NumberedFrame.of(frame, list(frames))
+    return pd.concat(frames, axis=1)
 
 
 def moments_frame(
