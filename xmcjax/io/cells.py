@@ -25,7 +25,7 @@ _NOT_TEXT = {
 }
 # A table has too few words to tell one Windows code page from another, so only the western one is
 # a candidate. Latin-1 takes any bytes, which keeps the numbers of every other code page readable.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _FLAG = re.compile(r"(?<=\d) ?([*†‡]+|[(\[][^()\[\]]*[)\]]|[^\W\d]+\.?)$")
 _ONE_COLUMN = "\x1f"  # a separator that no file holds
