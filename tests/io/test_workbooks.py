@@ -68,6 +68,15 @@ def test_a_damaged_workbook_and_a_sheet_of_a_text_file_are_named(workbook, tmp_p
         xj.read_series(path, sheet="Data")
 
 
+@pytest.mark.parametrize("place", ["XFD1048576", "AA1048576"])
+def test_a_stray_cell_far_from_the_table_is_named_as_the_cause(workbook, place):
+    book = openpyxl.load_workbook(path := workbook(Data=TABLE))
+    book["Data"][place] = "x"
+    book.save(path)
+    with pytest.raises(ValueError, match=r"sheet 'Data' spans .* A stray cell"):
+        xj.read_series(path)
+
+
 def test_excels_usual_dates_have_the_day_first(tmp_path):
     (path := tmp_path / "a.csv").write_text(
         "Date,Close\n05-Mar-21,1.234\n06-Mar-21,\n07-Mar-21,3\n"

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -22,3 +24,24 @@ def test_a_file_keeps_its_mode(tmp_path):
 def test_a_name_that_ends_in_a_slash_is_a_folder(tmp_path):
     with pytest.raises(IsADirectoryError):
         check_writable(f"{tmp_path}/absent/")
+
+
+def test_the_next_write_removes_what_a_killed_one_left(tmp_path):
+    script = (
+        "import os, sys\nfrom xmcjax.runtime.atomic import replacing\n"
+        "with replacing(sys.argv[1]) as file: os._exit(1)"
+    )
+    subprocess.run([sys.executable, "-c", script, path := tmp_path / "fit"], check=False)
+    assert [left.suffix for left in tmp_path.iterdir()] == [".part"]
+    (download := tmp_path / ".download.part").touch()
+    with replacing(path) as file:
+        file.write(b"whole")
+    assert set(tmp_path.iterdir()) == {path, download}
+
+
+def test_a_write_in_progress_is_left_alone(tmp_path):
+    with replacing(path := tmp_path / "fit") as slow:
+        with replacing(path) as quick:
+            quick.write(b"quick")
+        slow.write(b"slow")
+    assert path.read_bytes() == b"slow"

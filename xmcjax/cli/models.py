@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import xmcjax as xj
+from xmcjax.cli.outputs import check_not_read, watch_reading
 from xmcjax.cli.settings import check_names, keywords_of, parse_pairs
 from xmcjax.core.model import Model
 
@@ -50,7 +51,14 @@ def build_model(options: Namespace) -> Model:
     """The model at its parameters."""
     if options.model is None:
         raise ValueError("Name a model with --model. `xmcjax models` lists them.")
-    source, values = _find(options.model), given_parameters(options)
+    values = given_parameters(options)
+    watch_reading(options)
+    model = _build(_find(options.model), values, options)
+    check_not_read(options)
+    return model
+
+
+def _build(source: Any, values: dict[str, Any], options: Namespace) -> Model:
     if inspect.isfunction(source) and getattr(options, "save_params", None):
         raise ValueError(
             f"--save-params keeps a model's fields, but {options.model} is a function, which "

@@ -1,8 +1,10 @@
 """What a command writes. Paths are checked before the work, and files appear only when whole."""
 
 import contextlib
+import functools
 import io
 import itertools
+import os
 import sys
 from argparse import Namespace
 from collections.abc import Mapping
@@ -17,6 +19,9 @@ from xmcjax.core.marginals import leading
 from xmcjax.io.writing import as_csv, as_file, table_format
 from xmcjax.plot.bands import plot_bands
 from xmcjax.runtime.atomic import check_writable, replacing
+
+_OUTPUTS = "out", "plot", "save_fit", "save_params"
+_files_read: set[str] = set()  # since the model began to load
 
 
 def note(options: Namespace, text: str) -> None:
@@ -34,13 +39,8 @@ def picture_format(path: str | Path) -> str:
 
 def check_outputs(options: Namespace) -> None:
     """Refuse a path that cannot be written, or that is another of the command's files."""
-
-    def given(*names: str) -> list[tuple[str, Path]]:
-        paths = {f"--{name.replace('_', '-')}": getattr(options, name, None) for name in names}
-        return [(flag, Path(path)) for flag, path in paths.items() if path is not None]
-
-    written = given("out", "plot", "save_fit", "save_params")
-    read = [("FILE", Path(options.file)), *given("load_fit", "load_params")]
+    written = _paths(options, *_OUTPUTS)
+    read = [("FILE", Path(options.file)), *_paths(options, "load_fit", "load_params")]
     read.append(("--model", Path((options.model or "").rpartition(":")[0])))
     for flag, path in written:
         if str(path) == "-":
@@ -57,14 +57,51 @@ def check_outputs(options: Namespace) -> None:
         *itertools.combinations(written, 2),
         *itertools.product(written, read),
     ):
-        same = first.exists() and second.exists() and first.samefile(second)
-        updates = (a, b) == ("--save-params", "--load-params")
-        if (same or first.resolve() == second.resolve()) and not updates:
+        if _is_same(first, second) and (a, b) != ("--save-params", "--load-params"):
             raise ValueError(f"{a} and {b} are the same file, {first}. Give {a} another name.")
+
+
+def watch_reading(options: Namespace) -> None:
+    """Record the files that are opened from now on, since a model's file may read any of them."""
+    _files_read.clear()
+    options.files_read = _files_read
+    _add_audit_hook()
+
+
+@functools.cache  # a hook cannot be removed, so there is only one
+def _add_audit_hook() -> None:
+    def record(event: str, arguments: tuple) -> None:
+        if event == "open" and not isinstance(arguments[0], int):
+            path, _, flags = arguments
+            if not flags & os.O_WRONLY:
+                _files_read.add(os.path.abspath(os.fsdecode(path)))
+
+    sys.addaudithook(record)
+
+
+def check_not_read(options: Namespace) -> None:
+    """Refuse to replace a file that the model has read."""
+    for flag, path in _paths(options, *_OUTPUTS):
+        read = list(getattr(options, "files_read", ()))
+        if path.exists() and any(_is_same(path, Path(other)) for other in read):
+            raise ValueError(f"{flag} names {path}, which --model reads. Give {flag} another name.")
+
+
+def _paths(options: Namespace, *names: str) -> list[tuple[str, Path]]:
+    """Each of these options that was given, as its flag and its path."""
+    paths = {f"--{name.replace('_', '-')}": getattr(options, name, None) for name in names}
+    return [(flag, Path(path)) for flag, path in paths.items() if path is not None]
+
+
+def _is_same(first: Path, second: Path) -> bool:
+    if os.path.exists(first) and os.path.exists(second):
+        return first.samefile(second)
+    return first.resolve() == second.resolve()
 
 
 def write_results(options: Namespace, table: pd.DataFrame, files: Mapping[str, bytes]) -> None:
     """Write the table, to --out or to standard output, and the other files."""
+    check_not_read(options)  # again, since a model's laws may open a file when they first run
     if options.out is not None:
         files = {options.out: as_file(table, options.out), **files}
     with contextlib.ExitStack() as stack:

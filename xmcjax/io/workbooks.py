@@ -3,6 +3,7 @@
 import datetime
 import functools
 import io
+import math
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from xmcjax.io.numbers import is_number
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _MOST_UNPACKED = 5 * MAX_BYTES  # the same table takes several times the room as XML
+_MOST_CELLS = 20_000_000  # in the rectangle from A1 to the last cell in use, which is read whole
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -68,13 +70,33 @@ def _find(names: list[str], sheet: str | int) -> str:
 
 
 def _rows(book: Any, raw: bytes, name: str) -> list[Row]:
-    table = [list(map(_spell, cells)) for cells in book.get_sheet_by_name(name).to_python(False)]
+    table = [[_spell(c) if c != "" else c for c in cells] for cells in _cells(book, name)]
     for row, column, text in _error_cells(raw, name):
         if row < len(table) and column < len(table[row]):
             table[row][column] = text
     # A table need not start in the first column.
     margin = min((next(j for j, c in enumerate(row) if c) for row in table if any(row)), default=0)
     return [Row(line, _trimmed(row[margin:])) for line, row in enumerate(table, 1) if any(row)]
+
+
+def _cells(book: Any, name: str) -> list[list]:
+    """The values of a sheet, unless a stray cell far from the table makes it too large."""
+    import python_calamine as calamine
+
+    try:
+        sheet = book.get_sheet_by_name(name)
+        size = math.prod(last + 1 for last in sheet.end or ())
+    except calamine.CalamineError as error:
+        if not (requested := re.search(r"(\d+) cells requested", str(error))):
+            raise
+        size = int(requested[1])
+    if size > _MOST_CELLS:
+        raise ValueError(
+            f"sheet {name!r} spans {size:,} cells, above the limit of {_MOST_CELLS:,}. A stray "
+            "cell far from the table is the usual cause: go to the last cell with Ctrl+End and "
+            "delete it, or choose another sheet with sheet=."
+        )
+    return sheet.to_python(False)
 
 
 def _error_cells(raw: bytes, name: str) -> Iterator[tuple[int, int, str]]:

@@ -1,0 +1,48 @@
+"""What the commands read and write: the files that they protect, and the dates that they use."""
+
+import io
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from xmcjax.cli import main
+
+MODEL = """import numpy as np, pandas as pd, xmcjax as xj
+
+def build():
+    shift = xj.TimeVarying({read})
+    return xj.LinearGaussian(0, 1, 1, 1, 1, 1, observation_offset=shift)
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def run(command, status=0):
+        code = main(shlex.split(command))
+        output = capsys.readouterr()
+        assert code == status, output.err
+        return output
+
+    return run
+
+
+@pytest.mark.parametrize("read", ["pd.read_csv('u.csv', header=None)[0]", "np.loadtxt('u.csv')"])
+def test_a_file_that_the_model_reads_is_not_replaced(run, read):
+    Path("own.py").write_text(MODEL.format(read=read))
+    Path("y.csv").write_text("y\n1\n2\n3\n")
+    Path("u.csv").write_text("4\n5\n6\n")
+    Path("link.csv").symlink_to("u.csv")
+    command = "filter y.csv --model own.py:build --method kalman --out"
+    for name in ("u.csv", "link.csv"):
+        assert "which --model reads" in run(f"{command} {name}", 1).err
+    assert Path("u.csv").read_text() == "4\n5\n6\n"
+    for _ in range(2):  # an earlier result may be replaced
+        run(f"{command} bands.csv")
+        assert len(pd.read_csv("bands.csv")) == 3
