@@ -211,7 +211,6 @@ def test_encoding_settles_a_wrong_guess(read, name, encoding):
     ("content", "message"),
     [
         (CLEAN.replace("2024-02-01", "2023-02-01"), "out of order at line 4"),
-        (CLEAN.replace("987", "-999"), 'missing="-999"'),
         ("Close\n1\n\n2\n", "Line 3 .* left out"),
         ("When,Close\nwk 2,1\nwk 1,2\n", "No dates were found"),
     ],
@@ -307,13 +306,12 @@ def test_names_and_times_fall_on_their_columns(read, content):
             r"date_column= to one of 'Date', 'Date\.1'",
         ),
         (timed("Year,Out", "2019,2020-03-15", "2020,2021-03-15"), "one of 'Year', 'Out'"),
-        (timed("Quarter", "1990-1", "1990-2"), "a quarter, not a month"),
-        (timed("Date", 199001, 199002, 199003, 199004, 199101), 'quarter.*date_format="%Y%m"'),
-        (timed("year_week", "2020-01", "2020-02"), "a week, not a month"),
-        (timed("Year", "2005-06", "2006-07"), "a fiscal year"),
         ("t\tClose\tNote\n1\t1.234\t1,2\n2\t1.456\t\n3\t1.457\t\n", "decimal="),
         (timed("time", 3600, 7200), "seconds, pass date_column=False"),
-        (timed("year,month", "2020,11", "2020,12"), "Join it with 'month'"),
+        (timed("year,part", "2020,11", "2020,12"), "name the two year and month"),
+        (timed("year,month", "2020,12", "2020,13"), "line 3 has a date that does not exist"),
+        (timed("year,week", "2021,52", "2021,53"), "line 3 .* no such week"),
+        (timed("Date", "2019-12", "2019-13", "2020-01"), "line 3 .* no such month"),
     ],
 )
 def test_a_likely_misreading_is_refused(read, content, message):
@@ -342,3 +340,116 @@ def test_unrecognised_times_that_run_backwards_get_a_warning(read, times):
     with pytest.warns(xj.ReliabilityWarning, match='date_column="when"'):
         read(content)
     assert list(read(content, date_column="when")) == [1.5, 0.5]
+
+
+@pytest.mark.parametrize(
+    ("name", "spelling"),
+    [
+        *(("when", s) for s in ("%G-W%V", "%GW%V", "%G week %V", "W%V %G", "KW %V/%G", "%G-%V")),
+        *(("year_week", s) for s in ("%G%V", "%G_%V", "%V/%G")),
+        ("code", "%G%V"),
+        ("ISO_YEAR,ISO_WEEK", "%G,%V"),
+        ("Week,Year", "W%V,%G"),
+        ("week,date", "%G-W%V,%F"),
+        ("Year,Month,Day", "%Y,%m,%d"),
+        ("Tag,Monat,Jahr", "%d,%b,%Y"),
+        ("YEAR,DOY", "%Y,%j"),
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_weeks_and_dates_in_several_columns(read, name, spelling, order):
+    mondays = pd.date_range("2020-12-14", periods=6, freq="7D")
+    series = read(timed(name, *mondays[::order].strftime(spelling)), None)
+    assert list(series.index) == list(mondays)
+    assert series.tolist() == [0.5, 1.5, 2.5, 3.5, 4.5, 5.5][::order]
+
+
+def test_a_week_53_shows_which_calendar_the_weeks_follow(read):
+    for times, first in (
+        (["2014,52", "2014,53", "2015,1"], "2014-12-21"),  # MMWR weeks, from Sunday
+        (["2014,51", "2014,52", "2015,1"], "2014-12-15"),  # ISO weeks, from Monday
+        (["2015,51", "2015,52", "2016,1"], "2015-12-20"),
+    ):
+        index = read(timed("YEAR,WEEK", *times)).index
+        assert list(index) == list(pd.date_range(first, periods=3, freq="7D"))
+
+
+@pytest.mark.parametrize(
+    ("name", "spelling"),
+    [
+        *(
+            ("when", s)
+            for s in ("{y}Q{q}", "{y}-Q{q}", "Q{q} {y}", "{q}Q{y}", "{y} T{q}", "{y}:{q}")
+        ),
+        *(
+            ("Date", s)
+            for s in ("{y}-{q}", "{y}0{q}", "{y}{q}", "{q}Q{yy}", "Q{q}-{yy}", "{y} {r}")
+        ),
+        ("Quarter", "{y}.{q}"),
+        *(("Year,Quarter", s) for s in ("{y},{q}", "{y},Q{q}", "{y},{r}")),
+        ("Year,Period", "{y},Q0{q}"),
+    ],
+)
+def test_quarters(read, name, spelling):
+    quarters = pd.period_range("2019Q3", periods=5, freq="Q")
+    roman = ["", "I", "II", "III", "IV"]
+    cells = [
+        spelling.format(y=p.year, yy=p.year % 100, q=p.quarter, r=roman[p.quarter])
+        for p in quarters
+    ]
+    assert list(read(timed(name, *cells), None).index) == list(quarters.to_timestamp())
+
+
+@pytest.mark.parametrize(
+    ("content", "times"),
+    [
+        (timed("Year,Month", "2019,Nov", ",Dec", "2020,Jan"), ["2019-11", "2019-12", "2020-01"]),
+        (timed("Date,Hour", "2020-03-01,23", "2020-03-01,24"), ["2020-03-01 23:00", "2020-03-02"]),
+        (timed("YY,MM,DD,hh,mm", "20,3,1,0,0", "20,3,1,0,30"), ["2020-03", "2020-03-01 00:30"]),
+        (timed("Yr,Mo,Dy,Time", "2020,3,1,0:00", "2020,3,1,6:00"), ["2020-03", "2020-03-01 6:00"]),
+    ],
+)  # fmt: skip
+def test_other_parts_of_a_time(read, content, times):
+    assert list(read(content, None).index) == list(map(pd.Timestamp, times))
+
+
+def test_a_fiscal_year_is_its_first_year_and_a_yearly_day_is_a_value(read):
+    assert list(read(timed("Year", "1998-99", "1999-00", "2000-01")).index) == [1998, 1999, 2000]
+    assert read("year,day\n2001,95\n2002,91\n", None).to_dict() == {2001: 95, 2002: 91}
+
+
+def column(*values):
+    return "Close\n" + "".join(f"{value}\n" for value in values)
+
+
+@pytest.mark.parametrize(
+    ("values", "code"),
+    [
+        ((401.2, 402.4), -999.99),
+        ((0, 52000), -999),
+        ((-1.5, 2.0), -99.9),
+        ((0.2, 0.7), -9.99),
+        ((12.5, 31.0), 9999.9),
+        ((-3.0, 8.0), -1e30),
+    ],
+)
+def test_a_code_that_plainly_marks_a_gap_is_missing(read, values, code):
+    content = column(values[0], code, values[1])
+    np.testing.assert_array_equal(read(content), [values[0], np.nan, values[1]])
+    assert read(content, missing="").iloc[1] == code
+
+
+@pytest.mark.parametrize(
+    "values", [(-1500, -999, 200), (1010.2, 999.9, 1003), (2.5, -9.99, -4), (0, 99, 3), (1, 99.99)]
+)
+def test_nines_among_values_like_them_are_data(read, values):
+    assert tuple(read(column(*values))) == values
+
+
+def test_a_code_that_may_be_data_is_refused(read):
+    with pytest.raises(ValueError, match=r'line 3 has -999 .* missing="-999" .* missing=""'):
+        read(column(-200, -999, 150))
+
+
+def test_shuffled_dates_that_fill_a_calendar_need_no_warning(read):
+    assert read(HEADER + "".join(ROWS[i] for i in (2, 0, 3, 1))).index.equals(DATES)

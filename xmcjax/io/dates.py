@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from xmcjax.core.values.periods import MONTHS_IN, full_year, read_periods, split_period
 from xmcjax.io.numbers import parse_number
 
 ORDERS = {"dmy": "the day", "mdy": "the month", "ymd": "the year"}
@@ -29,7 +30,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 )
-_MONTHS = {
+MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -37,7 +38,7 @@ _MONTHS = {
     if name[:length] != "jui"
 }
 _CLOCK = re.compile(
-    r"(?:t|,? +)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)? ?([ap]m)? ?(z|utc|gmt|[+-]\d\d:?\d\d)?$"
+    r"(?:t|,? +)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)$"
 )
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|[年月日년월일]")
 _EPOCHS = {"excel": dt.datetime(1899, 12, 30), "excel1904": dt.datetime(1904, 1, 1)}
@@ -57,10 +58,15 @@ def parse_date(cell: str, order: str, date_format: str | None = None) -> dt.date
 
 
 def is_date(cell: str, date_format: str | None = None) -> bool:
+    period = split_period(cell) if date_format is None else None
+    if period and (period.unit or re.search("[-/_:]", cell)):  # 2020.1 and 202052 are numbers
+        return True
     return any(parse_date(cell, order, date_format) for order in ORDERS)
 
 
 def _parse(text: str, order: str) -> dt.datetime | None:
+    if (period := split_period(text)) and period.unit in MONTHS_IN:
+        return dt.datetime(period.year, (period.number - 1) * MONTHS_IN[period.unit] + 1, 1)
     clock = _CLOCK.search(text)
     text = _FILLER.sub(" ", text[: clock.start()] if clock else text).strip(" ,")
     if not re.fullmatch(r"\w[\w ,./:-]*", text):
@@ -69,9 +75,6 @@ def _parse(text: str, order: str) -> dt.datetime | None:
     shape = "".join("w" if not p.isdigit() else "Y" if len(p) == 4 else "n" for p in parts)
     if any(p.isdigit() and len(p) not in (1, 2, 4) for p in parts):
         return None
-    if shape in ("Ywn", "wnY") and (unit := parts[shape.index("w")]) in ("q", "m"):
-        year, count = int(parts[shape.index("Y")]), int(parts[shape.index("n")])
-        return dt.datetime(year, 3 * count - 2 if unit == "q" else count, 1)
     roles = {"Ynn": "ymd", "Ywn": "ymd", "nwY": "dmy", "wnY": "mdy", "wnn": "mdy"}
     roles |= {"wY": "my", "Yw": "ym", "nnn": order, "nwn": "ymd" if order == "ymd" else "dmy"}
     if order != "ymd":
@@ -81,25 +84,11 @@ def _parse(text: str, order: str) -> dt.datetime | None:
     if shape not in roles:
         return None
     fields = dict(zip(roles[shape], parts, strict=True))
-    year = int(fields["y"])
-    if "Y" not in shape:
-        if len(fields["y"]) != 2:
-            return None
-        latest = dt.date.today().year + 10
-        year = latest - (latest - year) % 100
-    date = dt.datetime(year, int(_MONTHS.get(fields["m"], fields["m"])), int(fields.get("d", 1)))
-    return _with_clock(date, *clock.groups()) if clock else date
-
-
-def _with_clock(date: dt.datetime, *parts: str) -> dt.datetime:
-    hour, minute, second, fraction, half, zone = parts
-    return date.replace(
-        hour=int(hour) % 12 + 12 * (half == "pm") if half else int(hour),
-        minute=int(minute),
-        second=int(second or 0),
-        microsecond=int((fraction or "").ljust(6, "0")[:6]),
-        tzinfo=zone and dt.datetime.strptime("Z" if zone.isalpha() else zone, "%z").tzinfo,  # type: ignore[arg-type]
-    )
+    if len(fields["y"]) == 1:
+        return None
+    month, day = int(MONTHS.get(fields["m"], fields["m"])), int(fields.get("d", 1))
+    date = dt.datetime(full_year(fields["y"]), month, day)
+    return pd.Timestamp(f"{date.date()} {clock[1].upper().replace(',', '.')}") if clock else date
 
 
 def read_dates(
@@ -146,10 +135,9 @@ def not_a_date(cell: str, line: int) -> ValueError:
 
 
 def read_numeric_times(cells: Sequence[str], lines: Sequence[int], name: str) -> pd.Index:
-    """Times that are written as numbers: 20210708, 202107, Unix times, years or steps."""
-    for spelling, date_format in ((r"[12]\d{7}", "%Y%m%d"), (r"(1[6-9]|20)\d{4}", "%Y%m")):
-        if all(re.fullmatch(spelling, cell) for cell in cells):
-            return read_dates(cells, lines, order=None, date_format=date_format)
+    """Times that are written as numbers: 20210708, Unix times, years or steps."""
+    if all(re.fullmatch(r"[12]\d{7}", cell) for cell in cells):
+        return read_dates(cells, lines, order=None, date_format="%Y%m%d")
     values = [parse_number(cell, ".") for cell in cells]
     if None in values:
         raise not_a_date(cells[values.index(None)], lines[values.index(None)])
@@ -175,30 +163,20 @@ def read_numeric_times(cells: Sequence[str], lines: Sequence[int], name: str) ->
     return index
 
 
-def check_months(cells: Sequence[str], lines: Sequence[int], name: str) -> None:
-    """Refuse a year and a number, such as 1990-2, where the number is seen not to be a month."""
-    spelling = re.compile(r"(\d{4})(?:[-/ ]|(?=\d\d))(\d\d?)|(\d\d?)[-/ ](\d{4})")
-    if not all(map(spelling.fullmatch, cells)):
-        return
-    found = [match for cell in cells if (match := spelling.fullmatch(cell))]
-    pairs = {(int(m[1] or m[4]), int(m[2] or m[3])) for m in found}
-    years, counts = map(set, zip(*pairs, strict=True))
-    if not all(1600 <= year < 2100 for year in years):
-        return
-    named = re.search("quart|qtr|trimest", name.lower()) and len({n % 3 for n in counts}) > 1
-    if max(counts) <= 4 and (named or (len(years) > 1 and counts == {1, 2, 3, 4})):
-        kind, mend = "a quarter", "quarters as 1990Q2"
-    elif re.search("week|wk|woche|semaine|semana", name.lower()):
-        kind, mend = "a week", "each week as its first day"
-    elif len(years) > 1 and all(n == (year + 1) % 100 for year, n in pairs):
-        kind, mend = "a fiscal year", "each as one year"
-    else:
-        return
-    months = re.sub(r"\d\d?", "%m", re.sub(r"\d{4}", "%Y", cells[0]))
-    raise ValueError(
-        f"{cells[0]!r} on line {lines[0]} looks like {kind}, not a month. Write {mend}, or pass "
-        f'date_column=False to keep the rows as they come, or date_format="{months}" for months.'
-    )
+def read_period_column(cells: Sequence[str], lines: Sequence[int], name: str) -> pd.Index | None:
+    """The first days of weeks, months or quarters, or None if the cells spell something else."""
+    if (found := read_periods(cells, name)) is None:
+        return None
+    unit, starts = found
+    if unit == "month" and any(len(cell) == 5 and cell.isdecimal() for cell in cells):
+        return None  # 20231 may be a count, but is no way to write January
+    if starts.hasnans:
+        i = int(starts.isna().argmax())
+        raise ValueError(
+            f"line {lines[i]} has {cells[i]!r}, but that year has no such {unit}. Correct the "
+            "line, or pass date_column=False to keep the rows as they come."
+        )
+    return starts.year if unit == "fiscal year" else starts
 
 
 def _index(dates: list) -> pd.DatetimeIndex:

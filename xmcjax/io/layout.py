@@ -9,6 +9,7 @@ from xmcjax.core.errors import warn
 from xmcjax.io.cells import Row, fold, listing, sample, unflagged
 from xmcjax.io.dates import is_date, not_a_date
 from xmcjax.io.numbers import is_number
+from xmcjax.io.parts import find_parts, spell_dates
 from xmcjax.io.times import TIME_NAME, find_time, warn_of_unread_times
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average|min|max|count)\b.*")
@@ -23,6 +24,7 @@ class Table:
     time: int | None
     dated: bool  # whether the times are spelled as dates, not as numbers
     numeric: list[int]
+    parts: dict[str, int]  # the columns that hold parts of a date or a time, such as "week"
 
     def cells(self, column: int) -> list[str]:
         return [row.at(column) for row in self.rows]
@@ -88,18 +90,26 @@ def find_table(
         )
     names = _names(header, _check_widths(header, data, numeric))
     if date_column is False:
-        return Table(names, data, None, False, numeric)
+        return Table(names, data, None, False, numeric, {})
     if isinstance(date_column, str):
         time: int | None = find_column(names, date_column, "date_column")
     else:
         time = find_time(names, data, numeric, dates, wanted, date_format)
+    parts = find_parts(names, data, wanted)
+    has_own_dates = time in dates and len({row.at(time) for row in data}) > 1  # type: ignore[arg-type]
+    is_chosen = isinstance(date_column, str) and time not in parts.values()
+    if spell_dates(parts, data) and not (has_own_dates or is_chosen or date_format):
+        values = [j for j in numeric if j not in parts.values()]
+        return Table(names, data, parts["year"], False, values, parts)
     if time is None:
         warn_of_unread_times(names, data, numeric, wanted)
         _warn_of_left_out(header, rows, start, stop, numeric)
     elif time not in numeric and time not in dates and date_format is None:
         raise not_a_date(data[0].at(time), data[0].line)
     dated = time in dates or date_format is not None
-    return Table(names, data, time, dated, [j for j in numeric if j != time])
+    clock = {part: j for part, j in parts.items() if part in ("hour", "minute") and dated}
+    values = [j for j in numeric if j != time and j not in clock.values()]
+    return Table(names, data, time, dated, values, clock)
 
 
 def _kinds(

@@ -4,6 +4,10 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
+from xmcjax.core.values.gaps import find_gap_codes
+
 MISSING = frozenset(
     ["", ".", "..", "...", "-", "--", "–", "—", ":", "na", "n/a", "n.a.", "nd", "nan", "<na>"]
 ) | {"null", "none", "#n/a", "#n/a n/a", "#nv"}
@@ -99,6 +103,18 @@ def read_numbers(
         )
     gaps = {None, *(parse_number(text, ".") for text in missing)}  # -999 also covers -999.0
     return [math.nan if (value := readings[mark].get(n)) in gaps else value for n in lines]  # type: ignore[misc]
+
+
+def without_gap_codes(values: list[float], lines: Sequence[int], name: str) -> list[float]:
+    """With NaN in place of a number such as -999.99 that plainly marks a gap."""
+    plain, doubtful = find_gap_codes(np.array(values))
+    if doubtful:
+        code = f"{doubtful[0]:.15g}"
+        raise ValueError(
+            f"line {lines[values.index(doubtful[0])]} has {code} in column {name!r}, which may be "
+            f'a code for a gap. Pass missing="{code}" if it is, or missing="" if it is a value.'
+        )
+    return [math.nan if value in plain else value for value in values]
 
 
 def _plain_decimals(cells: Sequence[str], separator: str) -> bool:

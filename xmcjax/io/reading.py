@@ -10,15 +10,15 @@ from typing import Any, Literal
 import pandas as pd
 
 from xmcjax.core.errors import warn
-from xmcjax.io.cells import fold, listing, read_bytes, read_text, sample, split_rows
-from xmcjax.io.dates import ORDERS, check_months, is_sorted, read_dates, read_numeric_times
+from xmcjax.core.values.calendars import find_calendar
+from xmcjax.io.cells import listing, read_bytes, read_text, sample, split_rows
+from xmcjax.io.dates import ORDERS, is_sorted, read_dates, read_numeric_times, read_period_column
 from xmcjax.io.layout import Table, find_column, find_table
-from xmcjax.io.numbers import MARKS, MISSING, read_numbers
+from xmcjax.io.numbers import MARKS, MISSING, read_numbers, without_gap_codes
+from xmcjax.io.parts import read_parts, time_of_day
 from xmcjax.io.times import CLOCK
 from xmcjax.io.workbooks import is_workbook, read_sheet
 
-_CODES = (-99.99, -999, -999.99, -9999, -99999)  # that publishers write for a missing value
-_DATE_PART = re.compile("year|yr|quarter|qtr|month|mon?|week|day|hour|period|jahr|monat|tag")
 _ENCODING_HINT = ' If that text looks garbled, name the encoding, such as encoding="cp1251".'
 
 
@@ -50,7 +50,8 @@ def read_series(
         date_format: a `strptime` format; or "excel" or "excel1904" for a count of days.
         duplicates: what to keep of rows with the same date; "first" and "last" are in file order.
         decimal: the decimal mark.
-        missing: marks of a missing value besides the usual ones, such as "-999".
+        missing: marks of a missing value besides the usual ones, such as "-1". A code such as
+            -999.99 that is unlike the other values is a gap too, unless `missing` holds "".
         separator, encoding: of the cells, and of the text.
         sheet: of a workbook, by name or by position from 0, if several hold such a table.
 
@@ -92,26 +93,24 @@ def read_series(
         index = _read_index(table, date_order, date_format)
         if separator == ",":
             _check_unsplit(table)
-        columns = {}
+        columns, lines = {}, [row.line for row in table.rows]
         for j in _choose_columns(table, wanted):
-            columns[table.names[j]] = read_numbers(
+            values = read_numbers(
                 table.cells(j),
-                [row.line for row in table.rows],
+                lines,
                 table.names[j],
                 decimal=decimal,
                 missing=marks,
                 neighbours=_neighbours(table, marks),
                 separator=separator,
             )
+            if "" not in _as_list(missing):
+                values = without_gap_codes(values, lines, table.names[j])
+            columns[table.names[j]] = values
         frame = _in_order(pd.DataFrame(columns, index), table, duplicates)
     except ValueError as error:
         in_doubt = encoding is None and not str(error).isascii()
         raise ValueError(f"{path}: {error}{_ENCODING_HINT * in_doubt}") from None
-    for name, lowest in frame.min().items():
-        if lowest in _CODES:
-            warn(
-                f'Column {name!r} holds {lowest:g}. If that marks a gap, pass missing="{lowest:g}".'
-            )
     return frame.iloc[:, 0] if column is None or not pd.api.types.is_list_like(column) else frame
 
 
@@ -162,15 +161,22 @@ def _read_index(table: Table, order: str | None, date_format: str | None) -> pd.
             raise ValueError("no column holds such dates. Check date_format=, or set date_column=.")
         return pd.RangeIndex(len(table.rows), name="step")
     cells, lines = table.cells(table.time), [row.line for row in table.rows]
-    name = table.names[table.time]
-    if date_format is None:
-        check_months(cells, lines, name)
-    if table.dated:
+    name, index = table.names[table.time], None
+    if "year" in table.parts:
+        name, index = "date", read_parts(table.parts, table.names, table.rows)
+        if index.has_duplicates and isinstance(index, pd.DatetimeIndex):
+            cells = _with_clock(list(index.strftime("%Y-%m-%d")), table)
+            index = read_dates(cells, lines, order=None, date_format=None)
+    elif date_format is None and (table.dated or name.lower() not in ("t", "step", "obs")):
+        index = read_period_column(cells, lines, name)
+    if index is None and table.dated:
         if date_format is None and len(set(cells)) < len(cells):
             cells = _with_clock(cells, table)
         index = read_dates(cells, lines, order=order, date_format=date_format)
-    else:
+    elif index is None:
         index = read_numeric_times(cells, lines, name)
+    if "hour" in table.parts and index.has_duplicates:
+        index += time_of_day(table.parts, table.rows)
     if name == f"column_{table.time + 1}":
         name = "date" if isinstance(index, pd.DatetimeIndex) else "time"
     return index.rename(name)
@@ -191,24 +197,28 @@ def _in_order(frame: pd.DataFrame, table: Table, duplicates: Any) -> pd.DataFram
         if duplicates is None:
             second = int(index.duplicated().argmax())
             rows = table.rows[int((index == index[second]).argmax())], table.rows[second]
-            parts = [
-                name
-                for j, name in enumerate(table.names)
-                if _DATE_PART.fullmatch(fold(name)) and rows[0].at(j) != rows[1].at(j)
-            ]
-            mend = 'Pass duplicates="first", "last" or "mean" to keep one value, or'
-            if parts:
-                mend = f"Join it with {listing(parts)} in one column of dates, or pass"
+            date = rows[1].at(table.time)
+            if "year" in table.parts:
+                date = " ".join(map(rows[1].at, table.parts.values()))
             raise ValueError(
-                f"lines {rows[0].line} and {rows[1].line} have the same date, "
-                f"{rows[1].at(table.time)!r}. {mend} date_column=False if every row is a step."
+                f"lines {rows[0].line} and {rows[1].line} have the same date, {date!r}. Pass "
+                'duplicates="first", "last" or "mean" to keep one value, or date_column=False if '
+                "every row is a step. If another column holds the rest of the date, name the two "
+                "year and month, week or quarter."
             )
         if duplicates == "mean":
             frame = frame.groupby(level=0, sort=False).mean()
         else:
             frame = frame[~index.duplicated(keep=duplicates)]
-    if not is_sorted(frame.index):
+    ordered = frame.sort_index()
+    # If the sorted dates fill a calendar, none was mistyped.
+    if not is_sorted(frame.index) and not _is_complete(ordered.index):
         rising = index[1:] >= index[:-1]
         row = table.rows[int((rising != (rising.mean() >= 0.5)).argmax()) + 1]
         warn(f"The dates are out of order at line {row.line}, and were sorted. Check for a typo.")
-    return frame.sort_index()
+    return ordered
+
+
+def _is_complete(index: pd.Index) -> bool:
+    calendar = find_calendar(index)
+    return calendar is not None and not len(calendar.skipped)

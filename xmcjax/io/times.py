@@ -4,15 +4,18 @@ import re
 from collections.abc import Sequence
 
 from xmcjax.core.errors import warn
+from xmcjax.core.values.periods import split_period, unit_in_name
 from xmcjax.io.cells import Row, fold, is_count, listing, unflagged
 from xmcjax.io.dates import ORDERS, parse_date
 
 TIME_NAME = re.compile(
     r"(.* )?(date|datum|fecha|datetime|timestamp)( .*)?|dates|time( period)?|period|day|week|month"
     r"|quarter|year|jahr|année|año|zeit|t|step|obs|дата|日期|日付|날짜"
+    r"|(year|yr|iso|epi|mmwr)[- ]?(week|wk|month|quarter|qtr)|yyyy(mm|ww|q)|qtr|woche|monat|quartal"
 )
 CLOCK = re.compile(r"\d\d?:\d\d")
 _CALENDAR = re.compile(r"(1[6-9]|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")  # 2024, 202401, 20240131
+_COMPACT = re.compile(r"(19|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?|[1-4]\d|5[0-3])")  # or a week
 _UNIX = re.compile(r"1\d{9}(\d{3}){0,3}")  # in seconds, or down to nanoseconds
 
 
@@ -40,6 +43,8 @@ def find_time(
         if other is not None and not any(map(varies, dates)):
             return other
         dates = list(filter(varies, dates)) or dates
+    # A week has no one day to compare, so a column of days beside it is preferred.
+    dates = [j for j in dates if not _is_week(data[0].at(j), names[j])] or dates
     # Tables that lie side by side number their names, as in Date.1, or leave them out.
     named = [
         j for j in dates if TIME_NAME.fullmatch(re.sub(r"\.?\d+$", "", fold(names[j])).strip())
@@ -50,12 +55,18 @@ def find_time(
         for j in free
         if j in numbers
         and TIME_NAME.fullmatch(fold(names[j]))
+        and not _is_week(data[0].at(j), names[j])
         and len({row.at(j) for row in data if _CALENDAR.fullmatch(row.at(j))}) == len(data) > 1
     ]
     if not all(_agree(row.at(first), row.at(j), date_format) for j in rivals for row in data):
         choices = listing([names[j] for j in sorted([first, *rivals])])
         raise ValueError(f"several columns hold dates. Set date_column= to one of {choices}.")
     return first
+
+
+def _is_week(cell: str, name: str) -> bool:
+    period = split_period(cell)
+    return period is not None and (period.unit or unit_in_name(name)) == "week"
 
 
 def _agree(date: str, other: str, date_format: str | None) -> bool:
@@ -71,7 +82,7 @@ def _find_numeric_time(names: list[str], data: list[Row], free: list[int]) -> in
     if named := [j for j in free if TIME_NAME.fullmatch(fold(names[j]))]:
         return named[0]
     first = [row.at(0) for row in data]
-    compact = all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?", cell) for cell in first)
+    compact = all(map(_COMPACT.fullmatch, first))
     # Only years and days are trusted to count down, since that reverses the series.
     counts = len(first) > 2 and is_count(first) and (len(first[-1]) >= 4 or first[0] in ("0", "1"))
     return 0 if 0 in free and (compact or counts) else None
