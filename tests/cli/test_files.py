@@ -46,3 +46,16 @@ def test_a_file_that_the_model_reads_is_not_replaced(run, read):
     for _ in range(2):  # an earlier result may be replaced
         run(f"{command} bands.csv")
         assert len(pd.read_csv("bands.csv")) == 3
+
+
+@pytest.mark.parametrize("returns", ["", "--log-returns"])
+def test_a_week_without_a_row_is_missing_in_the_table_and_the_figure(run, returns):
+    rows = ["2020,51,10", "2020,52,12", "2020,53,", "2021,1,19", "2021,2,17"]
+    command = f"filter y.csv {returns} --model local-level --param sigma_x=1 sigma_y=1 diffuse=true"
+    outputs = []
+    for kept in (rows, rows[:2] + rows[3:]):
+        Path("y.csv").write_text("\n".join(["year,week,cases", *kept]))
+        outputs.append(run(f"{command} --method kalman --plot bands.svg"))
+    assert outputs[0].out == outputs[1].out and "1 more periods have no row" in outputs[1].err
+    table = pd.read_csv(io.StringIO(outputs[1].out), index_col=0, parse_dates=True)
+    assert (np.diff(table.index) == np.timedelta64(7, "D")).all()

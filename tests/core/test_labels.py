@@ -134,26 +134,6 @@ def test_row_labels_that_sorting_left_behind_are_no_times():
         np.testing.assert_allclose(means(B, pd.Series(Y, index)), MEAN, rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    ("index", "fault"),
-    [
-        (pd.to_datetime(["2021-01-01", "2021-02-01", "2021-12-01"]), "skips from 2021-02-01"),
-        (pd.PeriodIndex(["2021-01", "2021-03", "2021-04"], freq="M"), "skips from 2021-01"),
-        (pd.to_datetime(["2021-01-03", "2021-01-10", "2021-01-24"]), "skips"),
-        (pd.to_datetime(["2021-01-02", "2021-01-03", "2021-01-05"]), "skips"),
-        (pd.to_datetime(["2021-01-04", "2021-01-05", "2021-03-01"]), "skips"),
-        (pd.to_datetime(["2021-01-04 09:00", "2021-01-04 10:00", "2021-01-04 13:00"]), "skips"),
-        ([2001, 2002, 2005], "skips"),
-        ([2001.0, 2002.0, 2005.0], "skips"),
-        (pd.to_timedelta([1, 2, 30], "D"), "skips"),
-        (pd.to_datetime(["2021-01-04", "2021-01-04", "2021-01-05"]), "twice"),
-    ],
-)
-def test_skipped_or_repeated_periods_warn(index, fault):
-    with pytest.warns(xj.ReliabilityWarning, match=f"{fault}.*reindex"):
-        means(B, pd.Series(Y, index))
-
-
 def test_markets_and_models_that_know_the_spacing_do_not_warn():
     days = xj.datasets.wti().dropna().index
     hours = pd.DatetimeIndex(

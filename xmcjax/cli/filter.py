@@ -40,7 +40,7 @@ def _by_xmc(
         options,
         model,
         y,
-        lambda: xj.fit_predictor(key, model, len(y), task="filter", y=y, **wanted),
+        lambda: xj.fit_predictor(key, model, task="filter", y=y, **wanted),
     )
     table = predictor.to_frame(y, model=model)
     fitted = [name for name in table.columns.unique(-1) if name.endswith("%")]

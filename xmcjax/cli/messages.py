@@ -33,6 +33,7 @@ def in_shell_terms(text: str) -> str:
     text = re.sub(r"Raise max_iterations(?! from)", "Raise --max-iterations", text)
     text = re.sub(r"enable float64(: jax.config.update\(.*?\))?", "pass --float64", text)
     text = text.replace(", or use jax.vmap for a batch of series", "")
+    text = text.replace("pass y.to_numpy()", "pass --no-dates")
     text = text.replace("set diffuse=True", "pass --param diffuse=true")
     text = text.replace("with y=y, or", "without --load-fit, or")
     text = text.replace("num_steps= in place of y=", "--any-series")

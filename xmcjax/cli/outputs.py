@@ -137,9 +137,9 @@ def _figure(table: pd.DataFrame, y: pd.DataFrame, options: Namespace) -> bytes:
     axes = plot_bands(
         np.where(np.isfinite(bands), bands, np.nan),
         np.empty((0, *bands.shape[1:])),
-        y.to_numpy(),
+        (y if len(y) == len(table) else y.reindex(table.index)).to_numpy(),  # it skips periods
         levels=(float(low[:-1]) / 100, float(high[:-1]) / 100),
-        index=y.index,
+        index=table.index,
         state_names=[f"{options.command}ed {name}" for name in names],
         data_names=list(y.columns),
         centre="mean" if centre == "mean" else "median",

@@ -9,6 +9,7 @@ import pandas as pd
 
 import xmcjax as xj
 from xmcjax.cli.parser import READING
+from xmcjax.core.values.times import with_skipped
 
 
 def load_series(options: Namespace) -> pd.DataFrame:
@@ -24,7 +25,7 @@ def load_series(options: Namespace) -> pd.DataFrame:
     # The first return needs the price before it.
     chosen = y.iloc[max(first - options.log_returns, 0) : stop]
     if options.log_returns:
-        chosen = _log_returns(chosen)
+        chosen = _log_returns(chosen, spans_gaps=options.drop_missing)
     if chosen.isna().all(axis=None):
         raise ValueError(
             f"No {'return' if options.log_returns else 'value'} is left: {options.file} runs "
@@ -37,7 +38,16 @@ def summary(y: pd.DataFrame) -> str:
     """What was read, so that a wrong column or date does not go unseen."""
     names = ", ".join(y.columns) if y.shape[1] <= 4 else f"{y.shape[1]} series"
     gaps = int(y.isna().sum().sum())
-    return f"{names}: {len(y):,} steps {_span(y)}" + f", {gaps:,} values missing" * (gaps > 0)
+    skipped = len(on_calendar(y)) - len(y)
+    facts = [f"{names}: {len(y):,} steps {_span(y)}"]
+    facts += [f"{gaps:,} values missing"] * (gaps > 0)
+    return ", ".join(facts + [f"{skipped:,} more periods have no row"] * (skipped > 0))
+
+
+def on_calendar(y: pd.DataFrame) -> pd.DataFrame:
+    """With a row of NaN for each period that the file skips."""
+    completed = with_skipped(y.index)
+    return y if completed is None else y.reindex(completed[0])
 
 
 def _span(y: pd.DataFrame) -> str:
@@ -57,7 +67,7 @@ def _bound(index: pd.Index, text: str | None, name: str) -> Any:
     raise ValueError(f"--{name} must be {wanted}; got {text!r}.")
 
 
-def _log_returns(prices: pd.DataFrame) -> pd.DataFrame:
+def _log_returns(prices: pd.DataFrame, *, spans_gaps: bool) -> pd.DataFrame:
     if len(bad := np.argwhere(prices.to_numpy() <= 0)):
         t, j = bad[0]
         raise ValueError(
@@ -65,4 +75,5 @@ def _log_returns(prices: pd.DataFrame) -> pd.DataFrame:
             "has no logarithm. Leave out --log-returns if these are returns already, or avoid "
             "that row with --start, --end or --missing."
         )
-    return (100 * np.log(prices).diff()).iloc[1:].add_suffix(" return (%)")
+    logs = np.log(prices if spans_gaps else on_calendar(prices))
+    return (100 * logs.diff()).loc[prices.index[1:]].add_suffix(" return (%)")

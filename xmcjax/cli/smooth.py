@@ -7,7 +7,7 @@ import jax
 import xmcjax as xj
 from xmcjax.cli.fits import check_fit_options, model_if_needed, obtain_fit
 from xmcjax.cli.outputs import check_outputs, levels_of, note, write_bands
-from xmcjax.cli.series import load_series, summary
+from xmcjax.cli.series import load_series, on_calendar, summary
 from xmcjax.cli.settings import build_method, precision
 
 
@@ -19,7 +19,7 @@ def run(options: Namespace) -> None:
         model, method = model_if_needed(options), build_method(options)
         if options.reweight and model is None:
             raise ValueError("--reweight needs the model's densities. Add --model and --param.")
-        if options.any_series and not method.missing_rate and y.isna().any(axis=None):
+        if options.any_series and not method.missing_rate and on_calendar(y).isna().any(axis=None):
             raise ValueError(
                 "--any-series fits for series without gaps, and this one has some. Add --option "
                 "missing_rate=0.1, or leave out --any-series."
@@ -27,7 +27,7 @@ def run(options: Namespace) -> None:
         key = jax.random.key(options.seed)
         if options.method == "xmc":
             fit_key, key = jax.random.split(key)
-            target = {"num_steps": len(y)} if options.any_series else {"y": y}
+            target = {"num_steps": len(on_calendar(y))} if options.any_series else {"y": y}
             sampler = obtain_fit(
                 options, model, y, lambda: xj.fit_sampler(fit_key, model, method=method, **target)
             )

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
 from xmcjax.core.series import as_series, in_order
+from xmcjax.core.skipped import fill_skipped
 from xmcjax.core.values.labels import names_of, unmasked
 from xmcjax.runtime.devices import Devices, with_auto_axes
 from xmcjax.runtime.watching import has_changed
@@ -68,7 +69,7 @@ def _as_batch(batch: Any) -> Any:
         return _as_array(batch)
     if all(hasattr(item, "columns") for item in batch):
         names = as_series(batch[0])[1].names
-        batch = [in_order(*as_series(item), names_of(names), "the first")[0] for item in batch]
+        batch = [in_order(*_read(item), names_of(names), "the first")[0] for item in batch]
     try:
         return jax.tree.map(_stack, *map(_as_array, batch))
     except (TypeError, ValueError) as error:
@@ -78,9 +79,13 @@ def _as_batch(batch: Any) -> Any:
         ) from None
 
 
+def _read(series: Any) -> tuple[Any, Any]:
+    return fill_skipped(None, *as_series(series))
+
+
 def _as_array(item: Any) -> Any:
     if hasattr(item, "to_numpy"):
-        return as_series(item)[0]
+        return _read(item)[0]
     if type(item) in (list, tuple) or np.ma.isMA(item):
         return np.asarray(unmasked(item))
     return jax.tree.map(unmasked, item)

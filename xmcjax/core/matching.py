@@ -1,7 +1,7 @@
 """A model's fields, matched to a series: by dates, by the names of columns, and by its gaps."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import M
+from xmcjax.core.checks import M, check_model
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model, TimeVarying, draw_observation, draw_transition
 from xmcjax.core.shapes import inspect_laws
+from xmcjax.core.values.calendars import LONGEST_CLOSURE_DAYS
 from xmcjax.core.values.labels import Labelled, Labels, labelled, names_of
-from xmcjax.core.values.times import as_times, first_uneven
+from xmcjax.core.values.times import as_labels, as_times, calendar_of, following
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 
 _MAY_HAVE_LABELS = {Labelled, TimeVarying}
@@ -23,6 +24,10 @@ _TRIAL_PATHS = 64  # on which a stand-in for a missing input must change nothing
 
 def match_labels(model: M, labels: Labels) -> tuple[M, tuple[str, ...]]:
     """The model with its inputs on the dates of y, and the order in which it names y's columns."""
+    if labels.short_inputs:
+        model = model.replace(
+            **{n: _with_skipped_rows(model, n, labels) for n in labels.short_inputs}
+        )
     if not has_labels(model):
         return model, ()
     orders: dict[frozenset, tuple[str, ...]] = {}
@@ -39,25 +44,143 @@ def match_labels(model: M, labels: Labels) -> tuple[M, tuple[str, ...]]:
                 rows = _rows(place, axes[0], labels.index, may_end_early=between or not varies)
             values, axes[0] = values[rows], axes[0][rows]
         # The columns of an input are its own, such as regressors, unless it is added to y.
-        for axis in range(timed, len(axes)) if not timed or _is_of_y(name) else ():
+        for axis in range(timed, len(axes)) if not timed or is_of_y(name) else ():
             names = names_of(axes[axis])
             if len(set(names)) < max(len(names), 2):
                 continue
-            if axis == timed and _is_of_y(name) and len(names) == len(columns):
+            if axis == timed and is_of_y(name) and len(names) == len(columns):
                 column_order(columns, names, place)
             order = [names.index(n) for n in orders.setdefault(frozenset(names), names)]
             values, axes[axis] = values.take(order, axis), axes[axis][order]
-        values = labelled(values, axes, _values(field).name)
+        values = labelled(values, axes, field_values(field).name)
         matched[name] = TimeVarying(values) if varies else values
     return model.replace(**matched), orders.get(frozenset(columns), ())
 
 
-def rows_on(place: str, own: Any, dates: Any) -> Any:
-    """The rows of future values that fall on these dates; all of them, if either has no dates."""
+def rows_on(place: str, own: Any, dates: Any) -> np.ndarray | None:
+    """The rows of future values that fall on these dates; None if they go by position."""
     times, wanted = _comparable(own, dates)
-    if times is None or wanted is None:
-        return slice(None)
-    return _find(place, own, times, dates, wanted, "the forecast")
+    if times is not None and wanted is not None:
+        return _find(place, own, times, dates, wanted, "the forecast")
+    are_row_numbers = dates is not None and dates.dtype.kind in "iu" and own.is_unique
+    return own.get_indexer(dates) if are_row_numbers and dates.isin(own).all() else None
+
+
+def row_for_last_step(own: Any, index: Any) -> int | None:
+    """The row of future values that has the last date of y, if there is one."""
+    times, wanted = _comparable(own, index)
+    if times is None or wanted is None:  # row numbers match too, unless they only count from 0
+        if index is None or index.dtype.kind not in "iu" or not names_of(own):
+            return None
+        times, wanted = own, index
+    return next(iter(np.flatnonzero(times == wanted[-1]).tolist()), None)
+
+
+def later_dates(fields: Iterable, labels: Labels, horizon: int, futures: Iterable = ()) -> Any:
+    """The labels of the steps after y, or None if neither a calendar nor an input tells them.
+
+    The inputs are among a model's `fields`, or are pandas objects in `futures`. They take
+    precedence over a market's calendar, since they know the holidays.
+    """
+    index = labels.index
+    if as_times(index) is None or _is_fixed(calendar_of(index)):
+        return following(index, horizon)
+    dated = [future.index for future in futures] + [
+        _axes(field)[0]
+        for field in fields
+        if _axes(field) and (isinstance(field, TimeVarying) or _is_per_step(_axes(field)[0], index))
+    ]
+    found = []
+    for times, wanted in (_comparable(own, index) for own in dated):
+        if times is not None and wanted is not None and times.is_unique:
+            found.append(times[_later_rows(times, wanted)][:horizon])
+    found.sort(key=len, reverse=True)
+    if any(not dates.equals(found[0][: len(dates)]) for dates in found):
+        raise ValueError(
+            "The inputs go on after y with different dates. Give them all "
+            "a row for each date of the forecast."
+        )
+    if not found or len(found[0]) < horizon:
+        return following(index, horizon)
+    dates, own_times = found[0], as_times(index)
+    if own_times.dtype.kind == "M" and dates.dtype.kind == "M" and dates.tz is None:
+        dates = dates.tz_localize(own_times.tz)
+    same_type = type(dates) is type(own_times) or dates.dtype.kind == own_times.dtype.kind
+    return as_labels(dates, index) if same_type else dates
+
+
+def inputs_without_rows(
+    model: Model, index: Any, skipped: np.ndarray, horizon: int
+) -> tuple[str, ...]:
+    """The inputs that have rows for y's own rows, but not for the `skipped` periods of `index`."""
+    num_rows, names = int((~skipped).sum()), []
+    for name, field in vars(model).items():
+        values, varies = field_values(field), isinstance(field, TimeVarying)
+        if not may_be_input(model, name) or not getattr(values, "ndim", 0):
+            continue
+        times, wanted = _comparable(_axes(field)[0], index) if _axes(field) else (None, None)
+        if times is not None and wanted is not None:
+            per_step = varies or _is_per_step(_axes(field)[0], index[~skipped])
+            is_short = per_step and not wanted[skipped].isin(times).all()
+        elif not varies:
+            is_short = len(values) > 1 and len(values) in (
+                num_rows - 1,
+                num_rows,
+                num_rows + horizon,
+            )
+        elif len(values) > len(index) and not horizon:
+            raise ValueError(
+                f"y skips {index[skipped.argmax()]}, and {type(model).__name__}.{name} has no "
+                "dates to show whether it skips that period too. Give it dates, with pandas."
+            )
+        else:
+            between = name in getattr(model, "between_steps", ()) and len(values) != num_rows
+            is_short = len(values) < len(index) + horizon - between
+        if is_short:
+            names.append(name)
+    return tuple(names)
+
+
+def _with_skipped_rows(model: Model, name: str, labels: Labels) -> Any:
+    """An input that only the observation reads, with the previous row in each skipped period."""
+    import pandas as pd
+
+    field, own_index = getattr(model, name), labels.index[~labels.skipped]
+    values, axes = field_values(field), list(_axes(field))
+    rows = np.arange(len(values))
+    times, wanted = _comparable(axes[0], labels.index) if axes else (None, None)
+    if times is not None and wanted is not None:
+        place = f"{type(model).__name__}.{name}"
+        rows = _find(place, axes[0], times, own_index, wanted[~labels.skipped], "y")
+        later = _later_rows(times, wanted)
+        rows, axes[0] = np.append(rows, later), wanted.append(times[later])
+    elif len(rows) < len(own_index):
+        return field  # its check will say that it is too short
+    rows = np.append(rows[np.cumsum(~labels.skipped) - 1], rows[len(own_index) :])
+    if not axes:
+        values = values[rows]
+    else:
+        if wanted is None or times is None:
+            axes[0] = pd.RangeIndex(len(rows))
+        values = labelled(np.asarray(values)[rows], axes, values.name)
+    return TimeVarying(values) if isinstance(field, TimeVarying) else values
+
+
+def may_be_input(model: Model, name: str) -> bool:
+    """Among the matrices of a linear model, only those that are marked so vary in time."""
+    has_matrices = hasattr(model, "system") or hasattr(model, "regime_transition")
+    return not has_matrices or isinstance(getattr(model, name), TimeVarying)
+
+
+def check_on_series(model: M, values: Array, horizon: int = 0) -> M:
+    """The checked model. An input may be absent where y is missing, if it is not used there."""
+    try:
+        return check_model(model, len(values) + horizon)
+    except ValueError:
+        if type(values) is not np.ndarray or not np.isnan(values).any():
+            raise
+        missing = np.pad(np.isnan(values).reshape(len(values), -1), ((0, horizon), (0, 0)))
+        return check_model(_fill_unused_inputs(model, missing), len(missing))
 
 
 def column_order(found: tuple[str, ...], wanted: tuple[str, ...], owner: str) -> list[int] | None:
@@ -82,7 +205,7 @@ def labelled_like(value: Any, field: Any) -> Any:
     """A new value of a field, with the labels that it had."""
     if not (axes := _axes(field)):
         return value
-    values = labelled(np.asarray(_values(value)), axes, _values(field).name)
+    values = labelled(np.asarray(field_values(value)), axes, field_values(field).name)
     return TimeVarying(values) if isinstance(value, TimeVarying) else values
 
 
@@ -109,16 +232,7 @@ def has_dated_inputs(model: Any) -> bool:
     return any(as_times(axes[0]) is not None for field in fields if (axes := _axes(field)))
 
 
-def may_know_spacing(sizes: dict[str, int], num_steps: int) -> bool:
-    """Whether a field, by its name and length, could tell the transition how long each step is."""
-    others = ("regressors", "exposure")
-    return any(
-        size >= max(num_steps - 1, 2) and not _is_of_y(name) and name not in others
-        for name, size in sizes.items()
-    )
-
-
-def fill_unused_inputs(model: M, missing: np.ndarray) -> M:
+def _fill_unused_inputs(model: M, missing: np.ndarray) -> M:
     """With stand-ins for the inputs that are absent only where y is `missing` `(T, series)`.
 
     A trial shows that they reach neither the states nor an observed value. If they do, the model
@@ -172,15 +286,15 @@ def _trial(model: Any, num_steps: int) -> tuple[Array, Array]:
     return jax.jit(jax.vmap(jax.vmap(one_step, (None, 0)), (0, None)))(keys, jnp.arange(num_steps))
 
 
-def _values(field: Any) -> Any:
+def field_values(field: Any) -> Any:
     return field.values if isinstance(field, TimeVarying) else field
 
 
 def _axes(field: Any) -> tuple:
-    return values.axes if type(values := _values(field)) is Labelled else ()
+    return values.axes if type(values := field_values(field)) is Labelled else ()
 
 
-def _is_of_y(name: str) -> bool:
+def is_of_y(name: str) -> bool:
     """Whether the field's first axis, after any time, runs over the columns of y."""
     return name.startswith("observation") or name == "loadings"
 
@@ -222,7 +336,11 @@ def _is_per_step(own: Any, index: Any) -> bool:
     if len({a.dtype.kind in "iuf" for a in pair}) > 1:
         return _comparable(own, index)[1] is not None
     first, second = map(_least_gap, pair)
-    return bool(first < 1.5 * second and second < 1.5 * first)
+    if first < 1.5 * second and second < 1.5 * first:
+        return True
+    # Uneven dates have no spacing to compare, so the input must have just those of y.
+    times, wanted = _comparable(own, index)
+    return wanted is not None and times[times <= wanted[-1]].sort_values().equals(wanted)
 
 
 def _rows(place: str, own: Any, index: Any, may_end_early: bool) -> Any:
@@ -242,11 +360,34 @@ def _rows(place: str, own: Any, index: Any, may_end_early: bool) -> Any:
         return slice(None)
     if may_end_early and len(wanted) > 1 and wanted[-1] not in times:
         return _find(place, own, times, index, wanted[:-1], "y")
-    rows = _find(place, own, times, index, wanted, "y")
-    later = np.flatnonzero(times > wanted[-1])
-    rows = np.concatenate([rows, later[times[later].argsort()]])
-    skip = first_uneven(times[rows])  # beyond one, a row is no longer that of the next step
-    return rows[: skip + 1] if skip is not None and skip >= len(wanted) - 1 else rows
+    by_ends = may_end_early and times[: len(wanted) - 1].equals(wanted[1:])
+    skip = int(by_ends and not _is_fixed(calendar_of(wanted)))
+    rows = _find(place, own, times, index[skip:], wanted[skip:], "y")
+    return np.append(rows, _later_rows(times, wanted))
+
+
+def _is_fixed(calendar: Any) -> bool:
+    """Whether a series has a row for each period, so that its calendar alone tells the next."""
+    return calendar is not None and not calendar.has_holidays and not len(calendar.skipped)
+
+
+def _later_rows(times: Any, wanted: Any) -> np.ndarray:
+    """The rows of an input for the steps that follow the times `wanted`, as far as it has them."""
+    rows = np.flatnonzero(times > wanted[-1])
+    rows = rows[times[rows].argsort()]
+    if not len(rows) or (calendar := calendar_of(wanted)) is None or len(calendar.skipped):
+        return rows
+    if not calendar.has_holidays:
+        found = times.get_indexer(calendar.after(len(rows)))
+        return found[: np.argmax(np.append(found, -1) < 0)]
+    # Every row on an open day is a step, until a gap that is too long for a holiday.
+    open_times = calendar.after(2 * len(rows) + len(wanted) + LONGEST_CLOSURE_DAYS)
+    rows = rows[times[rows].isin(open_times)]
+    joined = wanted[-1:].append(times[rows])
+    joined = joined.to_timestamp() if hasattr(joined, "to_timestamp") else joined
+    gaps = joined[1:] - joined[:-1]
+    too_long = getattr(gaps, "days", gaps) > LONGEST_CLOSURE_DAYS
+    return rows[: np.argmax(np.append(too_long, True))]
 
 
 def _find(place: str, own: Any, times: Any, index: Any, wanted: Any, owner: str) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Observed series: from what the user passes to a checked array and its labels."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,21 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import M, check_model, check_whole_parts, warn_if_digits_lost
+from xmcjax.core.checks import M, check_whole_parts, warn_if_digits_lost
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws.densities import independent_groups, wrap_angles
-from xmcjax.core.matching import (
-    check_form_dates,
-    column_order,
-    fill_unused_inputs,
-    match_labels,
-    may_know_spacing,
-)
-from xmcjax.core.model import TimeVarying, draw_observation, observation_law, own_model, sees_y
+from xmcjax.core.matching import check_form_dates, check_on_series, column_order, match_labels
+from xmcjax.core.model import draw_observation, observation_law, own_model, sees_y
 from xmcjax.core.shapes import inspect_laws, trace
+from xmcjax.core.skipped import fill_skipped
+from xmcjax.core.values.gaps import find_gap_codes
 from xmcjax.core.values.labels import Labels, as_pandas, names_of, to_numbers, unmasked
 from xmcjax.core.values.layout import Layout
-from xmcjax.core.values.times import check_order, is_uneven, warn_of_uneven
+from xmcjax.core.values.times import check_order
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.devices import to_host
 
@@ -33,21 +29,14 @@ _CLEAR = 1e-5  # a relative change that float32 holds to two digits
 def check_inputs(model: M, y: Any, horizon: int = 0) -> tuple[M, Array, Labels]:
     """The checked model, `y` as floats `(T, *observation_shape)`, and the labels of `y`.
 
-    Labels that both have are matched. `horizon` adds missing steps, which the inputs must cover.
+    Labels that both have are matched, and periods that y skips become missing steps. `horizon` adds
+    more of those at the end, which the inputs must cover.
     """
-    values, labels = as_series(y)
+    values, labels = fill_skipped(model, *as_series(y), horizon)
     model, names = match_labels(model, labels)
     values, labels = in_order(values, labels, names, type(model).__name__)
-    length = len(values) + horizon
-    try:
-        checked = check_model(model, length)
-    except ValueError:
-        if type(values) is not np.ndarray or not np.isnan(values).any():
-            raise
-        missing = np.pad(np.isnan(values).reshape(len(values), -1), ((0, horizon), (0, 0)))
-        checked = check_model(fill_unused_inputs(model, missing), length)
+    length, checked = len(values) + horizon, check_on_series(model, values, horizon)
     if labels.index is not None:
-        check_spacing(labels, lambda: _lengths(checked))
         check_form_dates(checked, labels, length)
     shapes, angles, layouts = trace(checked, length)
     if layouts.observation is not None:
@@ -106,23 +95,6 @@ def _groups(model: Any, x: Array) -> list[int]:
     return independent_groups(observation_law(model, x, t), shape)
 
 
-def check_spacing(labels: Labels, lengths: Callable[[], dict[str, int]]) -> None:
-    """Warn of uneven dates, unless the fields' `lengths` show that the model may know them."""
-    if is_uneven(labels.index) and not may_know_spacing(lengths(), len(labels.index)):
-        warn_of_uneven(labels.index)
-
-
-def _lengths(model: Any) -> dict[str, int]:
-    leaves = ((name, jax.tree.leaves(field)) for name, field in vars(model).items())
-    lengths = {
-        name: max((len(a) for a in parts if np.ndim(a)), default=0) for name, parts in leaves
-    }
-    # Only those that are marked so vary in time, among the matrices of a linear model.
-    matrices = hasattr(model, "system") or hasattr(model, "regime_transition")
-    varying = {name for name, field in vars(model).items() if isinstance(field, TimeVarying)}
-    return {name: size for name, size in lengths.items() if name in varying or not matrices}
-
-
 def as_series(y: Any) -> tuple[Array, Labels]:
     """`y` as a float array with time first and NaN for missing values, and its labels.
 
@@ -146,7 +118,22 @@ def as_series(y: Any) -> tuple[Array, Labels]:
             f"y is infinite, or too large for {values.dtype}, at step "
             f"{np.argwhere(np.isinf(values))[0, 0]}. Correct it, or mark it as missing with NaN."
         )
+    if is_concrete(values):
+        _refuse_gap_codes(values, labels)
     return values, labels
+
+
+def _refuse_gap_codes(values: np.ndarray, labels: Labels) -> None:
+    """A number such as -999.99 that plainly marks a gap must not be used as data."""
+    if not (values < -99.5).any():
+        return
+    columns = values.reshape(len(values), -1).T
+    for column in columns[(columns < -99.5).any(axis=1)]:
+        if codes := [code for code in find_gap_codes(column)[0] if -1e10 < code < -99.5]:
+            raise ValueError(
+                f"y is {codes[0]:.7g} at {labels.step((column == codes[0]).argmax())}, which is a "
+                "common code for a missing value and is unlike the rest of y. Replace it with NaN."
+            )
 
 
 def series_labels(y: Any) -> Labels:

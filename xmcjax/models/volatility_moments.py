@@ -12,6 +12,7 @@ import numpy as np
 from xmcjax.core.checks import check_count
 from xmcjax.core.errors import warn
 from xmcjax.core.series import as_series
+from xmcjax.core.skipped import fill_skipped
 
 LOG_SQUARE_MEAN = -np.euler_gamma - math.log(2)  # of log ε², for a standard normal ε
 _MAX_ROOT = 0.999
@@ -64,7 +65,7 @@ def match_moments(y: Any, num_lags: int) -> tuple[np.ndarray, ...]:
 
 
 def _check_returns(y: Any, num_lags: int) -> np.ndarray:
-    values, labels = as_series(y)
+    values, labels = fill_skipped(None, *as_series(y))
     if values.ndim > 2:
         raise ValueError(f"y has shape {values.shape}. Pass returns as (T, d), an asset a column.")
     returns = np.array(values, float).reshape(len(values), -1)

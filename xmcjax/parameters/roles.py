@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from xmcjax.core.matching import _axes, _is_of_y
+from xmcjax.core.matching import _axes, is_of_y
 from xmcjax.core.model import Model, StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.labels import names_of
@@ -44,7 +44,7 @@ def axis_names(
         return names
     if declared := getattr(checked, "_by_column", None):
         return [columns] * declared.get(name, 0) + names[declared.get(name, 0) :]
-    of_y = _is_of_y(name) or (
+    of_y = is_of_y(name) or (
         isinstance(checked, StateSpaceModel)
         and not name.startswith(("initial", "transition"))
         and read_by("observation", checked, [name], num_steps)

@@ -14,7 +14,6 @@ from xmcjax.core.model import Model, StateSpaceModel, is_learned, own_model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import model_shapes, step_size
 from xmcjax.core.values.layout import named
-from xmcjax.core.values.times import following
 from xmcjax.methods.kalman.method import Kalman
 from xmcjax.methods.kalman.prediction import draw_linear
 from xmcjax.methods.observations import continue_path
@@ -30,7 +29,7 @@ from xmcjax.tasks.draws import (
     smoothed,
     without_failures,
 )
-from xmcjax.tasks.inputs import with_future
+from xmcjax.tasks.inputs import forecast_dates, with_future
 from xmcjax.tasks.results import Forecast, on_later_steps
 
 
@@ -66,7 +65,7 @@ def forecast(
     check_key(key)
     horizon, count = check_count("horizon", horizon), check_count("num_draws", num_draws)
     checked, values, labels = check_inputs(model, y)
-    num_steps, dates = len(values), following(labels.index, horizon)
+    num_steps, dates = len(values), forecast_dates(model, labels, inputs, horizon)
     longer = with_future(model, y, labels, inputs, dates, num_steps=num_steps, horizon=horizon)
     numbers = 2 * count * horizon * step_size(checked, num_steps)
     require_memory(numbers, f"{count:,} draws of {horizon:,} steps", "Lower num_draws or horizon.")

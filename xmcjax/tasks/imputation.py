@@ -96,6 +96,12 @@ def impute(
 
 def _require_inputs(model: Model, labels: Labels, num_steps: int) -> None:
     """Other verbs do without an input where y is missing, but that is where this one draws."""
+    if labels.short_inputs:
+        raise ValueError(
+            f"y skips {labels.index[labels.skipped.argmax()]}, and to draw y there, "
+            f"{type(model).__name__}.{labels.short_inputs[0]} needs a row for it. Give that input "
+            "a row for every period."
+        )
     try:
         check_model(match_labels(model, labels)[0], num_steps)
     except ValueError as error:

@@ -1,18 +1,38 @@
 """A model's exogenous inputs, continued over the steps of a forecast."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from xmcjax.core.matching import match_labels, rows_on
-from xmcjax.core.model import TimeVarying
+from xmcjax.core.dependence import fields_read
+from xmcjax.core.matching import (
+    field_values,
+    later_dates,
+    match_labels,
+    may_be_input,
+    row_for_last_step,
+    rows_on,
+)
+from xmcjax.core.model import StateSpaceModel, TimeVarying, own_model
 from xmcjax.core.series import check_inputs
+from xmcjax.core.shapes import trace
 from xmcjax.core.values.labels import Labels, as_pandas, column_names, names_of, to_numbers
+from xmcjax.core.values.times import as_times
 from xmcjax.runtime.arrays import is_concrete
 
 _TOO_SHORT = "past its end", "varies over"  # in the checks of a model's laws, and of its form
+
+
+def forecast_dates(model: Any, labels: Labels, inputs: Any, horizon: int) -> Any:
+    """The labels of the steps after y, from its calendar or from dated inputs; else None."""
+    given = inputs if isinstance(inputs, Mapping) else {}
+    futures = [as_pandas(field_values(future)) for future in given.values()]
+    # The later rows of a field that `inputs` replaces have no say.
+    fields = [field for name, field in vars(model).items() if name not in given]
+    dates = later_dates(fields, labels, horizon, [a for a in futures if a is not None])
+    return later_dates(vars(model).values(), labels, horizon) if dates is None else dates
 
 
 def with_future(
@@ -24,17 +44,19 @@ def with_future(
             'inputs maps each field to its future values, as in {"regressors": values}; got '
             f"{type(inputs).__name__}."
         )
+    checked = check_inputs(model, y)[0] if inputs else None
     model, owner = match_labels(model, labels)[0], type(model).__name__
     lengths = _lengths(model, num_steps)
     for name, future in (inputs or {}).items():
         if name not in lengths:
             known = f"It has {', '.join(lengths)}." if lengths else "It has none."
             raise ValueError(f"{owner} has no input {name!r} with a value for each step. {known}")
-        field = getattr(model, name)
-        past = (values := field.values if isinstance(field, TimeVarying) else field)[:num_steps]
-        future = _read(f"inputs[{name!r}]", future, values, dates, horizon)
-        joined = (np if is_concrete(past, future) else jnp).concatenate([past, future])
-        model = model.replace(**{name: TimeVarying(joined) if values is not field else joined})
+        field, role = getattr(model, name), _role(checked, name, num_steps)
+        place = f"inputs[{name!r}]"
+        rows = _continued(
+            place, field_values(field), future, role, labels, dates, num_steps, horizon
+        )
+        model = model.replace(**{name: _like(field, rows)})
     between = getattr(model, "between_steps", ())
     short = [
         name
@@ -58,43 +80,132 @@ def with_future(
     )
 
 
+class _Role(NamedTuple):
+    """How a model uses an input's row for the last observed step."""
+
+    moves: bool  # the transition reads the input
+    is_free: bool  # nothing up to the end of y reads that row, so it serves only the first move
+
+
+def _role(model: Any, name: str, num_steps: int) -> _Role:
+    if name in getattr(model, "between_steps", ()):
+        return _Role(True, True)
+    if not isinstance(model, StateSpaceModel):
+        return _Role(False, False)
+    read = fields_read(model, num_steps)
+    if name not in read.transition or name in read.observation:
+        return _Role(name in read.transition, False)
+    field = getattr(model, name)
+    shorter = own_model(model).replace(**{name: _like(field, field_values(field)[: num_steps - 1])})
+    try:
+        trace(shorter, num_steps)
+    except ValueError:  # the transition from step t reads row t + 1
+        return _Role(False, False)
+    return _Role(True, True)
+
+
+def _continued(
+    place: str,
+    own: Any,
+    future: Any,
+    role: _Role,
+    labels: Labels,
+    dates: Any,
+    num_steps: int,
+    horizon: int,
+) -> Any:
+    """An input's `own` rows for y, and after them the `future` ones: a row for every step."""
+    known = min(len(own), num_steps)
+    start, count = min(known, num_steps - role.is_free), horizon
+    if (data := as_pandas(future := field_values(future))) is not None:
+        future, index = to_numbers(_same_columns(place, data, own)), data.index
+        last = row_for_last_step(index, labels.index)
+        is_dated = bool(getattr(own, "axes", ())) and as_times(own.axes[0]) is not None
+        if is_dated and row_for_last_step(own.axes[0], labels.index) == num_steps - 2:
+            known, last = num_steps - 1, None  # each move stands under the date at which it ends
+        elif is_dated and known < num_steps and last is None and as_times(index) is not None:
+            raise ValueError(
+                f"{place} has no row for {labels.step(num_steps - 1)}, the last of y, where the "
+                "first move of the forecast starts. Add that row."
+            )
+        if role.moves and last is not None:
+            # That row leads to the first step of the forecast, and the last step starts no move.
+            start, count = num_steps - 1, horizon + (not role.is_free)
+            later = None if dates is None else dates[: count - 1]
+            future = future[np.append(last, _rows_after(place, index, later, last))]
+        elif (rows := rows_on(place, index, dates)) is not None:
+            start, future = known, future[rows]
+    future = _as_rows(place, future, own[:start], count)
+    xp: Any = np if is_concrete(own, future) else jnp
+    rows = xp.concatenate([own[:start], future])
+    # A row for the last step of the forecast is never read if the input only serves the moves.
+    return xp.concatenate([rows, rows[-1:]])[: num_steps + horizon] if role.is_free else rows
+
+
+def _rows_after(place: str, index: Any, dates: Any, last: int) -> np.ndarray:
+    """The rows on these dates; or without dates, those that follow row `last`."""
+    if dates is not None and not len(dates):
+        return np.arange(0)
+    rows = rows_on(place, index, dates)
+    return np.arange(last + 1, len(index)) if rows is None else rows
+
+
+def _like(field: Any, values: Any) -> Any:
+    return TimeVarying(values) if isinstance(field, TimeVarying) else values
+
+
 def _lengths(model: Any, num_steps: int) -> dict[str, int]:
     """Of the fields that vary in time, and of the plain arrays that are long enough to."""
     lengths = {}
     for name, field in vars(model).items():
         if isinstance(field, TimeVarying):
             lengths[name] = len(field.values)
-        elif getattr(field, "ndim", 0) and len(field) >= num_steps - 1:
+        elif (
+            may_be_input(model, name) and getattr(field, "ndim", 0) and len(field) >= num_steps - 1
+        ):
             lengths[name] = len(field)
-    if hasattr(model, "system") or hasattr(model, "regime_transition"):  # its matrices are marked
-        return {n: size for n, size in lengths.items() if type(getattr(model, n)) is TimeVarying}
     return lengths
 
 
-def _read(place: str, future: Any, past: Any, dates: Any, horizon: int) -> Any:
-    """Future values in the shape of the `past` ones. Dates and column names are matched."""
-    if isinstance(future, TimeVarying):
-        future = future.values
-    if (data := as_pandas(future)) is not None:
-        wanted = column_names(past)
-        if data.ndim > 1 and wanted and (found := names_of(data.columns)):
-            if absent := [name for name in wanted if name not in found]:
-                raise ValueError(f"{place} has no column {', '.join(absent)}. Add it.")
-            data = data.iloc[:, [found.index(name) for name in wanted]]
-        future = to_numbers(data)[rows_on(place, data.index, dates)]
+def _same_columns(place: str, data: Any, own: Any) -> Any:
+    """A frame of future values, with the columns of the input and in their order."""
+    if data.ndim == 1 or not (wanted := column_names(own)) or not (found := names_of(data.columns)):
+        return data
+    if absent := [name for name in wanted if name not in found]:
+        raise ValueError(f"{place} has no column {', '.join(absent)}. Add it.")
+    return data.iloc[:, [found.index(name) for name in wanted]]
+
+
+def _as_rows(place: str, future: Any, past: Any, count: int) -> Any:
+    """`count` rows in the shape of the `past` ones."""
     xp: Any = np if is_concrete(future) else jnp
-    shape = (horizon, *np.shape(past)[1:])
+    shape = (count, *np.shape(past)[1:])
     try:
         future = xp.asarray(future) + 0
     except (TypeError, ValueError):
         raise ValueError(f"{place} must hold numbers, in rows of equal length.") from None
     if future.ndim == 0:
         return xp.full(shape, future)
-    if len(future) >= horizon and future[:horizon].size == np.prod(shape):
-        future = future[:horizon]
+    if len(future) > max(count + 1, len(past)) or len(future) == len(past) + count > count:
+        if not _starts_with(future, past):
+            raise ValueError(
+                f"{place} has {len(future)} rows, which is too many for the {count} steps after y, "
+                "and it does not start with the input's past values. Pass only the future rows."
+            )
+        future = future[len(past) :]
+    if len(future) >= count and future[:count].size == np.prod(shape):
+        future = future[:count]
         if future.squeeze().shape == np.empty(shape).squeeze().shape:
             return future.reshape(shape)
     raise ValueError(
-        f"{place} has shape {future.shape}, but {horizon} steps after y call for {shape}. Give it "
+        f"{place} has shape {future.shape}, but {count} steps after y call for {shape}. Give it "
         "a row for each, or one number for all."
     )
+
+
+def _starts_with(column: Any, past: Any) -> bool:
+    """Whether an input was given whole, with its past rows first."""
+    first = column[: len(past)]
+    if not is_concrete(first, past) or first.size != np.size(past):
+        return False
+    return np.allclose(first.ravel(), np.ravel(past), rtol=1e-6, atol=0, equal_nan=True)

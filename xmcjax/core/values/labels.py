@@ -13,12 +13,16 @@ class Labels:
     """The pandas index and column names of a series, and the names in the state.
 
     A dict state has the layout `state`. A state that is one array may have names in `elements`.
+    `skipped` marks the steps that were added for periods that the series skips, and `short_inputs`
+    names the model's inputs that have no rows for those steps.
     """
 
     index: Any = None
     names: tuple[str, ...] = ()
     state: Layout | None = None
     elements: tuple[str, ...] = ()
+    skipped: Any = None
+    short_inputs: tuple[str, ...] = ()
 
     def state_names(self, size: int) -> list[str]:
         """Of the elements of a flat state."""

@@ -1,83 +1,158 @@
-"""The times in a pandas index: whether they are in order, evenly spaced, and which come next."""
+"""The times in a pandas index: their order, which are skipped, and which come next."""
 
 import datetime
 import functools
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from xmcjax.core.errors import warn
+from xmcjax.core.values.calendars import Calendar, find_calendar
+from xmcjax.core.values.periods import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    date_part,
+    first_days,
+    read_periods,
+    unit_in_name,
+    year_and,
+)
 
+R = TypeVar("R")
 _TIME_NAME = re.compile(r"years?|yr|time|t|date|step", re.IGNORECASE)
-_CYCLE_NAME = re.compile(r"day|week|month|quarter|period", re.IGNORECASE)  # which may start anew
-_ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:\d\d.*)?)?")
-_QUARTER = re.compile(r"\d{4}-?Q[1-4]")
-_YEARS = 1500, 2200
-_DAY = 86_400.0
-_SKIP = 1.75  # times the usual gap: beyond a holiday's shift, and below a February that is absent
-_LONGEST_CLOSURE = 14  # days, of an exchange at the lunar new year
-_LEAST_SPREAD = 0.5  # of the busiest weekday's count, that the others have in a daily series
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d.*)?")
+_LONG_GAP = 1.75  # times the usual one: beyond a holiday's shift, and below an absent February
 
 
-def _once_for(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """An index cannot change, and a loop passes the same one again and again."""
-    last: list[tuple] = [(None, None)]
+class _Times(NamedTuple):
+    """An index as dates, periods or numbers, and the function that labels other such times."""
+
+    values: Any
+    label: Callable[[Any], Any] = lambda times: times
+
+
+def _once_for(function: Callable[[Any], R]) -> Callable[[Any], R]:
+    """An index cannot change, and a loop passes the same few again and again."""
+    recent: list[tuple] = []
 
     @functools.wraps(function)
-    def wrapped(index: Any) -> Any:
-        if (pair := last[0])[0] is not index:
-            last[0] = pair = index, function(index)
+    def wrapped(index: Any) -> R:
+        if (pair := next((pair for pair in recent if pair[0] is index), None)) is None:
+            pair = index, function(index)
+            recent[:] = pair, *recent[:3]
         return pair[1]
 
     return wrapped
 
 
-@_once_for
 def as_times(index: Any) -> Any:
     """The index as dates, periods or numbers that are seen to be times; None if it is none."""
+    return None if (times := _read(index)) is None else times.values
+
+
+@_once_for
+def _read(index: Any) -> _Times | None:
     import pandas as pd
 
     if index is None or not len(index):
         return None
-    if index.nlevels > 1:  # one unit of a panel
-        levels = [index.get_level_values(i) for i in range(index.nlevels)]
-        varying = [level for level in levels if level.nunique() > 1]
-        return as_times(varying[0]) if len(varying) == 1 else None
+    if index.nlevels > 1:
+        return _read_levels(index)
     if index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex):
-        return index
+        return _Times(index)
     try:
         if index.dtype.kind in "iuf":
-            return _numeric_times(index)
+            return _read_numbers(index)
         if all(isinstance(label, datetime.date) for label in index):
-            return pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None)
+            return _Times(pd.to_datetime(index, utc=getattr(index[0], "tzinfo", None) is not None))
         if all(isinstance(label, str) for label in index):
-            if all(map(_ISO.fullmatch, index)):
-                zoned = re.search(r":\d\d(\.\d+)?(Z|[+-][\d:]+)$", index[0]) is not None
-                return pd.to_datetime(index, format="ISO8601", utc=zoned)
-            if all(map(_QUARTER.fullmatch, index)):
-                return pd.PeriodIndex(index, freq="Q")
-            if all(label.isdecimal() for label in index):
-                return _numeric_times(index.astype("int64"))
+            return _read_text(index)
     except (ValueError, OverflowError):
         pass
     return None
 
 
-def _numeric_times(index: Any) -> Any:
-    """Other numbers may be the row labels that sorting a frame has left behind."""
+def _read_text(index: Any) -> _Times | None:
     import pandas as pd
 
-    low, high = index.min(), index.max()
-    for unit, spelling in ((100, "%Y%m"), (10_000, "%Y%m%d")) if index.dtype.kind != "f" else ():
-        if _YEARS[0] * unit < low <= high < _YEARS[1] * unit:
-            dates = pd.to_datetime(index.astype(str), format=spelling, errors="coerce")
-            if not dates.hasnans:
-                return index if unit == 100 and dates.month.max() <= 4 else dates  # or quarters
-    name, ordered = str(index.name), index.is_monotonic_increasing or index.is_monotonic_decreasing
-    named = _TIME_NAME.fullmatch(name) or (ordered and _CYCLE_NAME.fullmatch(name))
-    return index if named or _YEARS[0] <= low <= high <= _YEARS[1] else None
+    if all(map(_ISO.fullmatch, index)):
+        zoned = re.search(r":\d\d(\.\d+)?(Z|[+-][\d:]+)$", index[0]) is not None
+        return _Times(pd.to_datetime(index, format="ISO8601", utc=zoned))
+    if all(label.isdecimal() for label in index):
+        numbers = _read_numbers(index.astype("int64"))
+        return numbers and _Times(numbers.values, lambda times: numbers.label(times).astype(str))
+    unit, starts = read_periods(list(index), str(index.name)) or (None, None)
+    if starts is None or starts.hasnans:
+        return None
+    if unit == "week":
+        spelling = "{}-W{:02}".format
+        return _Times(starts, lambda times: pd.Index(map(spelling, *year_and("week", times))))
+    return _Times(starts.to_period("Q") if unit == "quarter" else starts)
+
+
+def _read_numbers(index: Any) -> _Times | None:
+    """Numbers that are not seen to be times may be the row labels that sorting has left behind."""
+    low, high, name = index.min(), index.max(), str(index.name)
+    for scale in (10, 100, 10_000) if index.dtype.kind != "f" else ():
+        is_code = FIRST_YEAR * scale < low <= high < LAST_YEAR * scale
+        if is_code and (found := _read_codes(index, scale)):
+            return found
+    # Days, weeks and months may start anew, and are then no times.
+    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    is_named = _TIME_NAME.fullmatch(name) or (ordered and _unit(index))
+    is_years = FIRST_YEAR <= low <= high <= LAST_YEAR
+    return _Times(index) if is_named or is_years else None
+
+
+def _read_codes(index: Any, scale: int) -> _Times | None:
+    """Numbers such as 20234, 202052 and 20240131, in which the year is multiplied by `scale`."""
+    import pandas as pd
+
+    if scale == 10_000:
+        days = pd.to_datetime(index.astype(str), format="%Y%m%d", errors="coerce")
+        return None if days.hasnans else _Times(days, lambda t: t.strftime("%Y%m%d").astype(int))
+    if scale == 10 and not np.isin(index % 10, (1, 2, 3, 4)).all():
+        return None
+    found = read_periods(list(index.astype(str)), "quarter" if scale == 10 else str(index.name))
+    if found is None or found[0] == "fiscal year" or found[1].hasnans:
+        return None
+    unit = "quarter" if scale == 10 else found[0]
+    starts = first_days({"year": index // 10, unit: index % 10}) if scale == 10 else found[1]
+    return _Times(starts, lambda times: pd.Index(np.dot((scale, 1), year_and(unit, times))))
+
+
+def _read_levels(index: Any) -> _Times | None:
+    """A year with its weeks, months or quarters, as `groupby` leaves them; or a panel's unit."""
+    import pandas as pd
+
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    parts: dict = {date_part(level.name): level for level in levels if level.dtype.kind in "iu"}
+    units = [unit for unit in ("month", "week", "quarter") if unit in parts]
+    if index.nlevels == 2 and units and "year" in parts:
+        starts = first_days(parts, str(parts[units[0]].name))
+        order = 1 if date_part(index.names[0]) == "year" else -1
+
+        def label(times: Any) -> Any:
+            return pd.MultiIndex.from_arrays(year_and(units[0], times)[::order])
+
+        return None if starts.hasnans else _Times(starts, label)
+    varying = [level for level in levels if level.nunique() > 1]
+    if len(varying) != 1 or (own := _read(varying[0])) is None:
+        return None
+
+    def label_in_unit(times: Any) -> Any:
+        new = own.label(times)
+        arrays = [new if level is varying[0] else level[:1].repeat(len(new)) for level in levels]
+        return pd.MultiIndex.from_arrays(arrays)
+
+    return _Times(own.values, label_in_unit)
+
+
+def _unit(index: Any) -> str | None:
+    """What the name of an index says that its numbers count."""
+    name = str(index.name)
+    return date_part(name) or date_part(name.removesuffix("s")) or unit_in_name(name)
 
 
 @_once_for
@@ -94,108 +169,54 @@ def first_time(index: Any) -> str | None:
     return None if (times := as_times(index)) is None else str(times[0])
 
 
-def is_uneven(index: Any) -> bool:
-    return first_uneven(index) is not None
+@_once_for
+def calendar_of(index: Any) -> Calendar | None:
+    """The calendar of an ascending index, in the type of `as_times`; None if none is evident."""
+    if (times := as_times(index)) is None:
+        return None
+    is_years = times.dtype.kind in "iuf" and FIRST_YEAR <= times[0] <= times[-1] <= LAST_YEAR
+    unit = _unit(times) or ("year" if is_years and str(times.name) != "t" else None)
+    return find_calendar(times, counts_periods=unit in ("year", "quarter", "month", "week"))
 
 
-def warn_of_uneven(index: Any) -> None:
-    """Every row is one step, so a period that is skipped or repeated changes the model."""
-    t = first_uneven(index)
-    if index[t] == index[t + 1]:
-        fault, mend = f"has {index[t]} twice", "Keep one row for each period"
-    else:
-        fault, mend = f"skips from {index[t]} to {index[t + 1]}", "Give it a row for each period"
-    warn(
-        f"y {fault}, yet each row counts as one step. {mend}: reindex it, so that NaN marks a gap. "
-        "If the rows are consecutive steps, pass y.to_numpy().",
-        once=True,
-    )
+@_once_for
+def with_skipped(index: Any) -> tuple[Any, np.ndarray] | None:
+    """The index with the periods that it skips, and a mask of those; None if it skips none."""
+    if (calendar := calendar_of(index)) is None or not len(calendar.skipped):
+        return None
+    times, order = as_times(index).append(calendar.skipped).sort_values(return_indexer=True)
+    return as_labels(times, index), order >= len(index)
 
 
 @_once_for
 def first_uneven(index: Any) -> int | None:
-    times = as_times(index)
-    if times is None or len(times) < 2 or (times.dtype.kind == "M" and times.freq is not None):
+    """The row before a repeated time or a long gap, in an index that follows no calendar."""
+    if (times := as_times(index)) is None or len(times) < 2 or calendar_of(index) is not None:
         return None
-    if times.dtype.kind in "iuf":
-        gaps = np.diff(times.to_numpy(float))
-        # A count of days, or of seconds, may have weekends in it.
-        counts_years = _YEARS[0] <= times[0] <= _YEARS[1] and (times % 1 == 0).all()
-        skips = (gaps > gaps.min()) & counts_years
-    else:
-        dates = times.to_timestamp() if hasattr(times, "to_timestamp") else times
-        gaps = np.asarray((dates[1:] - dates[:-1]).total_seconds())
-        skips = gaps >= _SKIP * np.quantile(gaps, 0.5, method="lower")
-        skips = _unexplained(dates, gaps, skips) if dates.dtype.kind == "M" else skips
-    faults = (gaps == 0) if not gaps.all() else skips
-    return int(faults.argmax()) if faults.any() else None
-
-
-def _unexplained(dates: Any, gaps: np.ndarray, long: np.ndarray) -> np.ndarray:
-    """Which `long` gaps are not the nights, weekends or holidays of a market."""
+    times = times.to_timestamp() if hasattr(times, "to_timestamp") else times
+    is_dated = times.dtype.kind in "Mm"
+    gaps = np.diff(times.as_unit("us").asi8 if is_dated else times.to_numpy(float))
+    if not times.is_unique:
+        return int(times.duplicated().argmax()) - 1
     usual = np.quantile(gaps, 0.5, method="lower")
-    if usual < _DAY / 2:
-        if np.mean(gaps == usual) < 0.5:  # events, which have no period to skip
-            return long & False
-        clocks = np.asarray(dates.hour * 60 + dates.minute)[:-1]
-        daily = np.bincount(clocks[long], minlength=1440)[clocks] > 1
-        overnight = np.diff(dates.day_of_year) != 0
-        return long & ~daily & ~(overnight & (dates.hour.nunique() < 24))
-    if usual > 4 * _DAY or not _is_market(dates):
-        return long
-    return gaps > _LONGEST_CLOSURE * _DAY
-
-
-def _is_market(dates: Any) -> bool:
-    """Whether some weekday is mostly absent; in a short series, whether the weekend is."""
-    counts = np.bincount(dates.day_of_week, minlength=7)
-    if len(dates) < 14:
-        return not counts[5:].all()
-    return counts.min() < _LEAST_SPREAD * counts.max()
+    are_events = is_dated and usual < 12 * 3600e6  # such as trades, each of which is a step
+    long = gaps >= _LONG_GAP * usual
+    return int(long.argmax()) if long.any() and not are_events else None
 
 
 def following(index: Any, count: int) -> Any:
-    """The labels of the steps after those of `index`; None if they cannot be told."""
-    import pandas as pd
-
-    if (times := as_times(index)) is None:
-        if index is None or index.dtype.kind not in "iu" or not index.is_monotonic_increasing:
-            return None
-        times = index
-    ahead = np.arange(1, count + 1)
-    if isinstance(times, pd.PeriodIndex):
-        return pd.period_range(times[-1] + 1, periods=count, name=index.name)
-    if times.dtype.kind == "M" and (frequency := _frequency(times)) is not None:
-        return pd.DatetimeIndex([times[-1] + int(i) * frequency for i in ahead], name=index.name)
-    if len(times) < 2 and times.dtype.kind not in "iu":
+    """The labels of the steps after those of `index`; None if its calendar does not tell them."""
+    if as_times(index) is not None:
+        calendar = calendar_of(index)
+    else:  # row numbers go on too
+        is_whole = index is not None and index.dtype.kind in "iu"
+        calendar = find_calendar(index) if is_whole else None
+    if calendar is None or len(calendar.skipped):
         return None
-    gaps = (times[1:] - times[:-1]).sort_values()
-    step = gaps[(len(gaps) - 1) // 2] if len(gaps) else 1
-    return pd.Index([times[-1] + i * step for i in ahead], name=index.name)
+    return as_labels(calendar.after(count), index)
 
 
-def _frequency(dates: Any) -> Any:
-    """An offset from one date to the next, where a fixed time would not do."""
-    import pandas as pd
-
-    if dates.freq is not None or len(dates) < 2:
-        return dates.freq
-    days = np.quantile((dates[1:] - dates[:-1]).total_seconds(), 0.5, method="lower") / _DAY
-    if (
-        0.9 < days < 4
-        and (dates.day_of_week < 5).all()
-        and (dates[-1] - dates[0]).days >= len(dates)
-    ):
-        return pd.offsets.BDay()
-    if days < 27 or (days == 28 and dates.day_of_week.nunique() == 1):
-        return pd.DateOffset(days=round(days)) if days > 0.9 else None
-    months = round(days / 30.44)
-    for kind in (
-        pd.offsets.MonthEnd,
-        pd.offsets.BMonthEnd,
-        pd.offsets.MonthBegin,
-        pd.offsets.BMonthBegin,
-    ):
-        if all(map(kind().is_on_offset, dates)):
-            return kind(months)
-    return pd.DateOffset(months=months)
+def as_labels(times: Any, index: Any) -> Any:
+    """Times of the type of `as_times(index)`, labelled as that index is."""
+    labels = times if (own := _read(index)) is None else own.label(times)
+    return labels.set_names(index.names)

@@ -15,11 +15,11 @@ from jaxtyping import Float
 
 from xmcjax.core.checks import check_count, check_levels
 from xmcjax.core.marginals import Marginals
+from xmcjax.core.matching import later_dates
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
-from xmcjax.core.values.times import following
 from xmcjax.methods.kalman.filtering import filter_moments
 from xmcjax.methods.kalman.forms import check_result, is_complete, linear_system, require_linear
 from xmcjax.methods.kalman.smoother import smoother_moments
@@ -158,6 +158,7 @@ def kalman_forecast(model: Model, y: Any, *, horizon: int, parallel: bool = Fals
         The laws of the states on the dates after those of y, with those of y as `observations`.
     """
     horizon = check_count("horizon", horizon)
+    fields = getattr(model, "__dict__", {}).values()  # the checked model's have lost their dates
     model, y, labels = _prepare(model, y, horizon)
     (result, log_likelihood), padded = with_padding(
         (_forecast, type(model)),
@@ -172,9 +173,8 @@ def kalman_forecast(model: Model, y: Any, *, horizon: int, parallel: bool = Fals
         )
     check_result(model, log_likelihood)
     result = jax.device_put(result) if padded else result
-    return result.replace(
-        labels=dataclasses.replace(labels, index=following(labels.index, horizon))
-    )
+    dates = later_dates(fields, labels, horizon)
+    return result.replace(labels=dataclasses.replace(labels, index=dates))
 
 
 def _prepare(model: Model, y: Any, horizon: int = 0) -> tuple[Model, Array, Labels]:

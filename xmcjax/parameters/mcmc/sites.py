@@ -16,8 +16,9 @@ from xmcjax.core.density import joint_log_density, require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.matching import column_order, match_labels
 from xmcjax.core.model import Model
-from xmcjax.core.series import as_series, series_labels
+from xmcjax.core.series import as_series
 from xmcjax.core.shapes import layouts, state_spec
+from xmcjax.core.skipped import fill_skipped
 from xmcjax.core.values.labels import as_pandas
 from xmcjax.core.values.layout import flat, named
 from xmcjax.methods.spdk.method import SPDK
@@ -54,7 +55,8 @@ def factor(name: str, model: Model, y: Any, *, method: Any, key: Array | None = 
         raise TypeError("xj.SPDK() simulates its likelihood. Pass key=, to fix its draws.")
     key = jax.random.key(0) if key is None else key
     check_key(key)
-    labels = series_labels(y)  # a model loses its own under `jit`
+    values, labels = fill_skipped(model, *as_series(y))  # a model loses its labels under `jit`
+    y = y if labels.skipped is None else labels.on(values)
     model, names = match_labels(model, labels)
     if (order := column_order(labels.names, names, type(model).__name__)) is not None:
         y = as_pandas(y).iloc[:, order]

@@ -12,10 +12,11 @@ from jax import Array
 
 from xmcjax.core.matching import column_order, match_labels
 from xmcjax.core.model import Model
-from xmcjax.core.series import as_series, check_spacing, conform, in_order
+from xmcjax.core.series import as_series, conform, in_order
+from xmcjax.core.skipped import fill_skipped, may_hold_step_lengths
 from xmcjax.core.values.labels import Labels, as_pandas
 from xmcjax.core.values.layout import Layout
-from xmcjax.core.values.times import first_time
+from xmcjax.core.values.times import first_time, with_skipped
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.features.gaps import Gaps
@@ -42,7 +43,12 @@ class Scope(Record):
         values, labels = in_order(values, labels, self.columns, "the fit")
         labels = dataclasses.replace(labels, state=self.state)
         if labels.index is not None:
-            check_spacing(labels, lambda: {n: a.size for n, a in self.identity.values.items()})
+            # A fit that was told the lengths of the steps has one step for each row of y.
+            sizes = {name: field.size for name, field in self.identity.values.items()}
+            completed = with_skipped(labels.index)
+            fills_the_fit = completed and len(completed[0]) == len(self.gaps.observed)
+            if model is not None or fills_the_fit or not may_hold_step_lengths(sizes, len(values)):
+                values, labels = fill_skipped(model, values, labels)
         if self.first_date and first_time(labels.index) not in (None, self.first_date):
             raise ValueError(
                 f"y starts at {labels.index[0]}, but the fit holds the model's inputs from "
