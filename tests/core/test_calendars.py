@@ -64,7 +64,7 @@ EVERY_PERIOD = {
     "levels": pd.MultiIndex.from_product(
         [range(2020, 2024), range(1, 13)], names=["year", "month"]
     ),
-    "a unit": pd.MultiIndex.from_product([["north"], dates("MS")]),
+    "a unit": pd.MultiIndex.from_product([["north"], dates("MS")], names=["unit", None]),
 }
 OPEN_DAYS = {
     "Monday to Friday": DAYS[DAYS.day_of_week < 5],
@@ -89,8 +89,9 @@ def read(index, model=LEVEL):
 
 @pytest.mark.parametrize("index", (EVERY_PERIOD | OPEN_DAYS).values(), ids=EVERY_PERIOD | OPEN_DAYS)
 def test_the_next_dates_are_those_of_the_calendar(index):
+    times = index.droplevel("unit") if "unit" in index.names else index
     for end in range(len(index) - 15, len(index) - 5):
-        assert list(following(rows(index, slice(end)), 5)) == list(index[end : end + 5])
+        assert list(following(rows(index, slice(end)), 5)) == list(times[end : end + 5])
 
 
 @pytest.mark.parametrize("index", EVERY_PERIOD.values(), ids=EVERY_PERIOD)

@@ -350,6 +350,7 @@ def test_unrecognised_times_that_run_backwards_get_a_warning(read, times):
         ("code", "%G%V"),
         ("ISO_YEAR,ISO_WEEK", "%G,%V"),
         ("Week,Year", "W%V,%G"),
+        ("year,week", "%G.0,%V.0"),
         ("week,date", "%G-W%V,%F"),
         ("Year,Month,Day", "%Y,%m,%d"),
         ("Tag,Monat,Jahr", "%d,%b,%Y"),

@@ -15,7 +15,7 @@ from xmcjax.core.model import Model, TimeVarying, draw_observation, draw_transit
 from xmcjax.core.shapes import inspect_laws
 from xmcjax.core.values.calendars import LONGEST_CLOSURE_DAYS
 from xmcjax.core.values.labels import Labelled, Labels, labelled, names_of
-from xmcjax.core.values.times import as_labels, as_times, calendar_of, following
+from xmcjax.core.values.times import as_later_labels, as_times, calendar_of, following
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 
 _MAY_HAVE_LABELS = {Labelled, TimeVarying}
@@ -28,7 +28,7 @@ def match_labels(model: M, labels: Labels) -> tuple[M, tuple[str, ...]]:
         model = model.replace(
             **{n: _with_skipped_rows(model, n, labels) for n in labels.short_inputs}
         )
-    if not has_labels(model):
+    if not has_later_labels(model):
         return model, ()
     orders: dict[frozenset, tuple[str, ...]] = {}
     matched, columns = {}, names_of(labels.names)
@@ -105,8 +105,8 @@ def later_dates(fields: Iterable, labels: Labels, horizon: int, futures: Iterabl
     dates, own_times = found[0], as_times(index)
     if own_times.dtype.kind == "M" and dates.dtype.kind == "M" and dates.tz is None:
         dates = dates.tz_localize(own_times.tz)
-    same_type = type(dates) is type(own_times) or dates.dtype.kind == own_times.dtype.kind
-    return as_labels(dates, index) if same_type else dates
+    same_type = dates.dtype.kind == own_times.dtype.kind
+    return as_later_labels(dates, index) if same_type else dates
 
 
 def inputs_without_rows(
@@ -195,7 +195,7 @@ def column_order(found: tuple[str, ...], wanted: tuple[str, ...], owner: str) ->
     return [found.index(name) for name in wanted]
 
 
-def has_labels(model: Any) -> bool:
+def has_later_labels(model: Any) -> bool:
     if not isinstance(model, Model) or _MAY_HAVE_LABELS.isdisjoint(map(type, vars(model).values())):
         return False
     return any(map(_axes, vars(model).values()))

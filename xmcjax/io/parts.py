@@ -40,7 +40,7 @@ def read_parts(parts: dict[str, int], names: Sequence[str], rows: list[Row]) -> 
     years = _numbers("year", list(cells), lines)
     if used[0] in ("week", "quarter", "period"):
         own = [row.at(parts[used[0]]) for row in rows]
-        labels = [f"{year}-{cell}" for year, cell in zip(years, own, strict=True)]
+        labels = [f"{year}-{_whole(cell)}" for year, cell in zip(years, own, strict=True)]
         name = f"{names[parts[used[0]]]} {used[0]}"
         if (index := read_period_column(labels, lines, name)) is not None:
             return index
@@ -80,8 +80,13 @@ def _numbers(part: str, cells: list[str], lines: list[int]) -> list:
     return numbers
 
 
+def _whole(cell: str) -> str:
+    """Without the decimals that a column of floats gives to whole numbers."""
+    return re.sub(r"[.,]0*$", "", cell)
+
+
 def _number(part: str, cell: str) -> int | None:
-    text = re.sub(r"\.0*$", "", cell.lower())
+    text = _whole(cell.lower())
     if part == "year":
         return full_year(text) if re.fullmatch(r"\d\d|[12]\d{3}", text) else None
     if re.fullmatch(r"\d{1,3}", text):

@@ -66,7 +66,10 @@ def bootstrap(
         for i, estimate_key in enumerate(keys):
             series = simulate(jax.random.fold_in(path_key, i), model, len(values))[1][0]
             gapped = np.where(np.isnan(values), np.nan, series)
-            models.append(estimate(estimate_key, labels.on(gapped) if keeps_labels else gapped))
+            gapped = labels.on(gapped) if keeps_labels or labels.short_inputs else gapped
+            # The series skips the periods that y skips, if an input has no rows for them.
+            gapped = gapped[~labels.skipped] if labels.short_inputs else gapped
+            models.append(estimate(estimate_key, gapped))
             if not isinstance(models[-1], Model):
                 raise TypeError(
                     f"estimate returned a {type(models[-1]).__name__}. Return the model at the "

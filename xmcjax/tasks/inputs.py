@@ -28,11 +28,10 @@ _TOO_SHORT = "past its end", "varies over"  # in the checks of a model's laws, a
 def forecast_dates(model: Any, labels: Labels, inputs: Any, horizon: int) -> Any:
     """The labels of the steps after y, from its calendar or from dated inputs; else None."""
     given = inputs if isinstance(inputs, Mapping) else {}
-    futures = [as_pandas(field_values(future)) for future in given.values()]
-    # The later rows of a field that `inputs` replaces have no say.
-    fields = [field for name, field in vars(model).items() if name not in given]
-    dates = later_dates(fields, labels, horizon, [a for a in futures if a is not None])
-    return later_dates(vars(model).values(), labels, horizon) if dates is None else dates
+    futures = {name: as_pandas(field_values(future)) for name, future in given.items()}
+    dated = {n: a for n, a in futures.items() if a is not None and as_times(a.index) is not None}
+    fields = [field for name, field in vars(model).items() if name not in dated]
+    return later_dates(fields, labels, horizon, dated.values())
 
 
 def with_future(
@@ -72,7 +71,11 @@ def with_future(
         except ValueError as error:
             if not short or not any(sign in str(error) for sign in _TOO_SHORT):
                 raise
-    span = "" if dates is None else ", from {} to {}".format(*dates[[0, -1]].astype(str))
+    span = (
+        ""
+        if dates is None
+        else ", from {} to {}".format(*dates.to_flat_index()[[0, -1]].astype(str))
+    )
     raise ValueError(
         f"The forecast needs {' and '.join(f'{owner}.{name}' for name in short)} for {horizon} "
         f"steps after y{span}. Pass inputs={{{', '.join(f'{name!r}: ...' for name in short)}}} "

@@ -30,6 +30,7 @@ class _Times(NamedTuple):
 
     values: Any
     label: Callable[[Any], Any] = lambda times: times
+    level: int | None = None  # that holds the times, where the other levels name a panel's unit
 
 
 def _once_for(function: Callable[[Any], R]) -> Callable[[Any], R]:
@@ -146,7 +147,7 @@ def _read_levels(index: Any) -> _Times | None:
         arrays = [new if level is varying[0] else level[:1].repeat(len(new)) for level in levels]
         return pd.MultiIndex.from_arrays(arrays)
 
-    return _Times(own.values, label_in_unit)
+    return _Times(own.values, label_in_unit, [a is varying[0] for a in levels].index(True))
 
 
 def _unit(index: Any) -> str | None:
@@ -185,7 +186,7 @@ def with_skipped(index: Any) -> tuple[Any, np.ndarray] | None:
     if (calendar := calendar_of(index)) is None or not len(calendar.skipped):
         return None
     times, order = as_times(index).append(calendar.skipped).sort_values(return_indexer=True)
-    return as_labels(times, index), order >= len(index)
+    return _as_labels(times, index), order >= len(index)
 
 
 @_once_for
@@ -213,10 +214,15 @@ def following(index: Any, count: int) -> Any:
         calendar = find_calendar(index) if is_whole else None
     if calendar is None or len(calendar.skipped):
         return None
-    return as_labels(calendar.after(count), index)
+    return as_later_labels(calendar.after(count), index)
 
 
-def as_labels(times: Any, index: Any) -> Any:
-    """Times of the type of `as_times(index)`, labelled as that index is."""
+def as_later_labels(times: Any, index: Any) -> Any:
+    """Times of the type of `as_times(index)`, spelled as that index spells its own."""
+    labels, own = _as_labels(times, index), _read(index)
+    return labels if own is None or own.level is None else labels.get_level_values(own.level)
+
+
+def _as_labels(times: Any, index: Any) -> Any:
     labels = times if (own := _read(index)) is None else own.label(times)
     return labels.set_names(index.names)
