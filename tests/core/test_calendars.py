@@ -153,8 +153,9 @@ def smoothed(model, y):
 
 def test_every_verb_sees_the_skipped_periods():
     np.testing.assert_array_equal(smoothed(LEVEL, SHORT), smoothed(LEVEL, FULL))
-    filled, expected = (xj.impute(KEY, LEVEL, y).to_frame() for y in (SHORT, FULL))
-    pd.testing.assert_frame_equal(filled, expected, check_freq=False)
+    for verb in (xj.impute, xj.residuals):
+        found, expected = (verb(KEY, LEVEL, y).to_frame() for y in (SHORT, FULL))
+        pd.testing.assert_frame_equal(found, expected, check_freq=False)
     exact = float(xj.Kalman().log_likelihood(None, LEVEL, FULL))
     site = numpyro.handlers.trace(xj.mcmc.factor).get_trace("y", LEVEL, SHORT, method=xj.Kalman())
     assert float(site["y"]["fn"].log_factor.sum()) == pytest.approx(exact, rel=1e-5)
@@ -191,8 +192,9 @@ def test_a_model_of_ones_own_shows_which_law_reads_its_input():
         check_inputs(Pushed(u=INPUT[SHORT.index]), SHORT)
 
 
-def test_a_model_that_is_told_the_lengths_of_the_steps_keeps_one_for_each_row():
-    model = LEVEL.replace(transition_cov=xj.TimeVarying([1.0, 1, 3, 1, 1]))
+@pytest.mark.parametrize("num_later", [0, 3, 9])
+def test_a_model_that_is_told_the_lengths_of_the_steps_keeps_one_for_each_row(num_later):
+    model = LEVEL.replace(transition_cov=xj.TimeVarying([1.0, 1, 3, 1, 1] + [1] * num_later))
     expected = smoothed(LEVEL, FULL)[FULL.notna().to_numpy()]
     np.testing.assert_allclose(smoothed(model, SHORT), expected, rtol=1e-5)
 

@@ -1,17 +1,25 @@
 """A model's fields, matched to a series: by dates, by the names of columns, and by its gaps."""
 
 import dataclasses
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from xmcjax.core.checks import M, check_model
 from xmcjax.core.errors import UnsupportedModelError
-from xmcjax.core.model import Model, TimeVarying, draw_observation, draw_transition
+from xmcjax.core.model import (
+    Model,
+    StateSpaceModel,
+    TimeVarying,
+    draw_observation,
+    draw_transition,
+    own_model,
+)
 from xmcjax.core.shapes import inspect_laws
 from xmcjax.core.values.calendars import LONGEST_CLOSURE_DAYS
 from xmcjax.core.values.labels import Labelled, Labels, labelled, names_of
@@ -28,7 +36,7 @@ def match_labels(model: M, labels: Labels) -> tuple[M, tuple[str, ...]]:
         model = model.replace(
             **{n: _with_skipped_rows(model, n, labels) for n in labels.short_inputs}
         )
-    if not has_later_labels(model):
+    if not has_labels(model):
         return model, ()
     orders: dict[frozenset, tuple[str, ...]] = {}
     matched, columns = {}, names_of(labels.names)
@@ -97,8 +105,8 @@ def later_dates(fields: Iterable, labels: Labels, horizon: int, futures: Iterabl
     found.sort(key=len, reverse=True)
     if any(not dates.equals(found[0][: len(dates)]) for dates in found):
         raise ValueError(
-            "The inputs go on after y with different dates. Give them all "
-            "a row for each date of the forecast."
+            "The inputs go on after y with different dates. Give them all a row for each date of "
+            "the forecast."
         )
     if not found or len(found[0]) < horizon:
         return following(index, horizon)
@@ -123,11 +131,7 @@ def inputs_without_rows(
             per_step = varies or _is_per_step(_axes(field)[0], index[~skipped])
             is_short = per_step and not wanted[skipped].isin(times).all()
         elif not varies:
-            is_short = len(values) > 1 and len(values) in (
-                num_rows - 1,
-                num_rows,
-                num_rows + horizon,
-            )
+            is_short = len(values) in {num_rows - 1, num_rows, num_rows + horizon} - {1}
         elif len(values) > len(index) and not horizon:
             raise ValueError(
                 f"y skips {index[skipped.argmax()]}, and {type(model).__name__}.{name} has no "
@@ -166,6 +170,17 @@ def _with_skipped_rows(model: Model, name: str, labels: Labels) -> Any:
     return TimeVarying(values) if isinstance(field, TimeVarying) else values
 
 
+def undated_inputs(model: Model, num_rows: int) -> dict[str, Any]:
+    """The values of the fields without dates that have at least this many rows."""
+    return {
+        name: field_values(field)
+        for name, field in vars(model).items()
+        if may_be_input(model, name)
+        and not (_axes(field) and as_times(_axes(field)[0]) is not None)
+        if getattr(field_values(field), "shape", ())[:1] >= (num_rows,)
+    }
+
+
 def may_be_input(model: Model, name: str) -> bool:
     """Among the matrices of a linear model, only those that are marked so vary in time."""
     has_matrices = hasattr(model, "system") or hasattr(model, "regime_transition")
@@ -195,7 +210,7 @@ def column_order(found: tuple[str, ...], wanted: tuple[str, ...], owner: str) ->
     return [found.index(name) for name in wanted]
 
 
-def has_later_labels(model: Any) -> bool:
+def has_labels(model: Any) -> bool:
     if not isinstance(model, Model) or _MAY_HAVE_LABELS.isdisjoint(map(type, vars(model).values())):
         return False
     return any(map(_axes, vars(model).values()))
@@ -266,6 +281,35 @@ def _stand_ins(model: Model, missing: np.ndarray) -> Iterator[tuple[str, list]]:
         sound = values[steps.argmin()][None]
         pair = [np.where(bad, fill, values) for fill in (sound, 2 * np.abs(sound) + 1)]
         yield field.name, [TimeVarying(a) if isinstance(given, TimeVarying) else a for a in pair]
+
+
+class FieldsRead(NamedTuple):
+    """The names of the fields on which each law depends."""
+
+    transition: frozenset[str]
+    observation: frozenset[str]
+
+
+def fields_read(model: StateSpaceModel, num_steps: int) -> FieldsRead:
+    """For a checked model. It is found from the traced laws, so no value need be concrete."""
+    return inspect_laws(_fields_read, own_model(model), num_steps)
+
+
+def _fields_read(model: Any, x: Array) -> FieldsRead:
+    fields = {n: field for n, field in vars(model).items() if hasattr(field, "shape")}
+    fields |= {n: field for n, field in vars(model).items() if isinstance(field, TimeVarying)}
+
+    def read_by(draw: Callable, *more: Any) -> frozenset[str]:
+        def law(fields: dict, key: Array, x: Array, t: Array) -> Array:
+            return draw(key, model.replace(**fields), x, t, *more)
+
+        program = jax.make_jaxpr(law)(fields, jax.random.key(0), x, jnp.asarray(0)).jaxpr
+        used = dce_jaxpr(program, [True] * len(program.outvars))[1]
+        return frozenset(
+            name for name, is_used in zip(sorted(fields), used, strict=False) if is_used
+        )
+
+    return FieldsRead(read_by(draw_transition, None), read_by(draw_observation))
 
 
 def _trial(model: Any, num_steps: int) -> tuple[Array, Array]:

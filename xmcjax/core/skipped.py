@@ -1,22 +1,23 @@
 """A period that a series skips is a missing value, unless the model is told each step's length."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from xmcjax.core.dependence import fields_read
 from xmcjax.core.errors import warn
 from xmcjax.core.matching import (
     check_on_series,
     field_values,
+    fields_read,
     inputs_without_rows,
     is_of_y,
     match_labels,
     may_be_input,
+    undated_inputs,
 )
 from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.values.labels import Labels
@@ -35,18 +36,21 @@ def fill_skipped(
     index, skipped = completed
     short: tuple[str, ...] = ()
     if isinstance(model, Model):
-        short = inputs_without_rows(model, index, skipped, horizon)
-    if short:
-        matched = match_labels(model, labels)[0]
-        needed = _needed_at_gaps(matched, values, short)
         skips = np.diff(np.flatnonzero(~skipped)) > 1
-        if any(_holds_step_lengths(field_values(getattr(matched, n)), skips) for n in needed):
+        # An input without dates may go on for a forecast, so its length does not tell what it is.
+        undated = undated_inputs(model, len(skips)).items()
+        lengths = [name for name, rows in undated if _holds_step_lengths(rows, skips)]
+        if lengths and _read_by_transition(model, values, labels, lengths):
             return values, labels
-        if needed:
+        short = inputs_without_rows(model, index, skipped, horizon)
+        if short and (needed := _read_by_transition(model, values, labels, short)):
+            # The values of a traced input are unknown, so it gets the benefit of the doubt.
+            if any(not is_concrete(a) or _holds_step_lengths(a, skips) for a in needed.values()):
+                return values, labels
             raise ValueError(
                 f"y skips {index[skipped.argmax()]}, which counts as a missing value, so "
-                f"{type(model).__name__}.{needed[0]} needs a row for it too. Give that input a row "
-                "for every period, or pass y.to_numpy() if each row of y is one step."
+                f"{type(model).__name__}.{next(iter(needed))} needs a row for it too. Give that "
+                "input a row for every period, or pass y.to_numpy() if each row of y is one step."
             )
     filled = np.full((len(index), *values.shape[1:]), np.nan, values.dtype)
     filled[~skipped] = values
@@ -62,18 +66,25 @@ def _only_observed(name: str) -> bool:
     return is_of_y(name) or name in ("regressors", "exposure")
 
 
-def _needed_at_gaps(model: Model, values: Array, names: tuple[str, ...]) -> list[str]:
-    """Those of the inputs that move the state, so that they matter where y is missing."""
+def _read_by_transition(
+    model: Model, values: Array, labels: Labels, names: Sequence[str]
+) -> dict[str, Any]:
+    """Those of the named inputs that move the state, with their values on the rows of y."""
+    model = match_labels(model, labels)[0]
     if isinstance(model, StateSpaceModel):
-        read = fields_read(check_on_series(model, values), len(values))  # type: ignore[arg-type]
-        return [name for name in names if name in read.transition]
-    feeds_back = any("feedback" in n and field is not None for n, field in vars(model).items())
-    return [name for name in names if feeds_back or not _only_observed(name)]
+        read = fields_read(check_on_series(model, values), len(values)).transition
+    elif any("feedback" in name and field is not None for name, field in vars(model).items()):
+        read = frozenset(names)  # y acts on later steps, so its own inputs do too
+    else:
+        read = frozenset(name for name in names if not _only_observed(name))
+    return {name: field_values(getattr(model, name)) for name in names if name in read}
 
 
 def _holds_step_lengths(values: Any, skips: np.ndarray) -> bool:
     """Whether an input sets the moves that skip a period far apart from all the other moves."""
-    if not is_concrete(values) or skips.all():
+    if not is_concrete(values):
+        return False
+    if skips.all():
         return True
     for moves in _by_move(np.asarray(values, float).reshape(len(values), -1), len(skips)):
         long, usual = moves[skips], moves[~skips]

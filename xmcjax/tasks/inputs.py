@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from xmcjax.core.dependence import fields_read
 from xmcjax.core.matching import (
     field_values,
+    fields_read,
     later_dates,
     match_labels,
     may_be_input,
@@ -71,11 +71,8 @@ def with_future(
         except ValueError as error:
             if not short or not any(sign in str(error) for sign in _TOO_SHORT):
                 raise
-    span = (
-        ""
-        if dates is None
-        else ", from {} to {}".format(*dates.to_flat_index()[[0, -1]].astype(str))
-    )
+    ends = None if dates is None else dates.to_flat_index()[[0, -1]].astype(str)
+    span = "" if ends is None else f", from {ends[0]} to {ends[1]}"
     raise ValueError(
         f"The forecast needs {' and '.join(f'{owner}.{name}' for name in short)} for {horizon} "
         f"steps after y{span}. Pass inputs={{{', '.join(f'{name!r}: ...' for name in short)}}} "

@@ -120,7 +120,7 @@ def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residu
     _check(found, values, labels)
     missing, fitted = jnp.isnan(values).reshape(len(values), -1).all(axis=1), name == "XMC"
     return Residuals(
-        found.values.reshape(np.shape(y) or values.shape),
+        found.values.reshape((len(values), *np.shape(y)[1:]) if np.shape(y) else values.shape),
         jnp.where(missing, 0.0, found.log_terms),
         found.ess,
         labels.of_columns(values[0].size),
