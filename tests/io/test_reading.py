@@ -352,6 +352,8 @@ def test_unrecognised_times_that_run_backwards_get_a_warning(read, times):
         ("Week,Year", "W%V,%G"),
         ("year,week", "%G.0,%V.0"),
         ("week,date", "%G-W%V,%F"),
+        ("season,year,week", "%G-%y,%G,%V"),
+        ("season,starting", "%G/%y,%F"),
         ("Year,Month,Day", "%Y,%m,%d"),
         ("Tag,Monat,Jahr", "%d,%b,%Y"),
         ("YEAR,DOY", "%Y,%j"),

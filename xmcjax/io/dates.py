@@ -1,7 +1,7 @@
 """Dates as files spell them.
 
-pandas and dateutil guess at what a spelling leaves open. Here every reading is tried on the whole
-column, and a column with two valid readings is refused.
+pandas reads ISO dates and times of day, but it guesses at what other spellings leave open. For
+those, every reading is tried on the whole column, and a column with two valid readings is refused.
 """
 
 import datetime as dt
@@ -40,6 +40,7 @@ MONTHS = {
 _CLOCK = re.compile(
     r"(?:t|,? +)(\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?)$"
 )
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3])(:\d\d){1,2}(\.\d+)?)?")  # with no offset
 _FILLER = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b|[年月日년월일]")
 _EPOCHS = {"excel": dt.datetime(1899, 12, 30), "excel1904": dt.datetime(1904, 1, 1)}
 
@@ -65,7 +66,7 @@ def is_date(cell: str, date_format: str | None = None) -> bool:
 
 
 def _parse(text: str, order: str) -> dt.datetime | None:
-    if (period := split_period(text)) and period.unit in MONTHS_IN:
+    if re.search("[a-z]", text) and (period := split_period(text)) and period.unit in MONTHS_IN:
         return dt.datetime(period.year, (period.number - 1) * MONTHS_IN[period.unit] + 1, 1)
     clock = _CLOCK.search(text)
     text = _FILLER.sub(" ", text[: clock.start()] if clock else text).strip(" ,")
@@ -95,6 +96,11 @@ def read_dates(
     cells: Sequence[str], lines: Sequence[int], *, order: str | None, date_format: str | None
 ) -> pd.Index:
     """The dates of a column, under the one order of day, month and year that suits them all."""
+    if date_format is None and all(map(_ISO.fullmatch, cells)):
+        index = pd.to_datetime(cells, format="ISO8601", errors="coerce")
+        if index.hasnans:
+            raise not_a_date(cells[index.isna().argmax()], lines[index.isna().argmax()])
+        return index
     orders = [order] if order else ["dmy"] if date_format else list(ORDERS)
     if all(re.match(r"\d{4}", cell) for cell in cells):
         orders = orders[:1]

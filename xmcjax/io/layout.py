@@ -96,7 +96,9 @@ def find_table(
     else:
         time = find_time(names, data, numeric, dates, wanted, date_format)
     parts = find_parts(names, data, wanted)
-    has_own_dates = time in dates and len({row.at(time) for row in data}) > 1  # type: ignore[arg-type]
+    # A column of seasons or of release dates may stand beside the parts, and tells less.
+    num_dates = len({row.at(time) for row in data}) if time in dates else 0  # type: ignore[arg-type]
+    has_own_dates = num_dates >= len({tuple(map(row.at, parts.values())) for row in data})
     is_chosen = isinstance(date_column, str) and time not in parts.values()
     if spell_dates(parts, data) and not (has_own_dates or is_chosen or date_format):
         values = [j for j in numeric if j not in parts.values()]

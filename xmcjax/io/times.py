@@ -43,8 +43,8 @@ def find_time(
         if other is not None and not any(map(varies, dates)):
             return other
         dates = list(filter(varies, dates)) or dates
-    # A week has no one day to compare, so a column of days beside it is preferred.
-    dates = [j for j in dates if not _is_week(data[0].at(j), names[j])] or dates
+    # A week or a season has no one day to compare, so a column of days beside it is preferred.
+    dates = [j for j in dates if not _spans_days(data[0].at(j), names[j])] or dates
     # Tables that lie side by side number their names, as in Date.1, or leave them out.
     named = [
         j for j in dates if TIME_NAME.fullmatch(re.sub(r"\.?\d+$", "", fold(names[j])).strip())
@@ -55,7 +55,7 @@ def find_time(
         for j in free
         if j in numbers
         and TIME_NAME.fullmatch(fold(names[j]))
-        and not _is_week(data[0].at(j), names[j])
+        and not _spans_days(data[0].at(j), names[j])
         and len({row.at(j) for row in data if _CALENDAR.fullmatch(row.at(j))}) == len(data) > 1
     ]
     if not all(_agree(row.at(first), row.at(j), date_format) for j in rivals for row in data):
@@ -64,9 +64,11 @@ def find_time(
     return first
 
 
-def _is_week(cell: str, name: str) -> bool:
-    period = split_period(cell)
-    return period is not None and (period.unit or unit_in_name(name)) == "week"
+def _spans_days(cell: str, name: str) -> bool:
+    """Whether a cell spells a week, or a season such as 2019-20."""
+    if (period := split_period(cell)) is None:
+        return False
+    return (period.unit or unit_in_name(name)) == "week" or period.number > 12
 
 
 def _agree(date: str, other: str, date_format: str | None) -> bool:

@@ -160,9 +160,7 @@ def _lengths(model: Any, num_steps: int) -> dict[str, int]:
     for name, field in vars(model).items():
         if isinstance(field, TimeVarying):
             lengths[name] = len(field.values)
-        elif (
-            may_be_input(model, name) and getattr(field, "ndim", 0) and len(field) >= num_steps - 1
-        ):
+        elif may_be_input(model, name) and getattr(field, "shape", ())[:1] >= (num_steps - 1,):
             lengths[name] = len(field)
     return lengths
 

@@ -21,8 +21,8 @@ class Labels:
     names: tuple[str, ...] = ()
     state: Layout | None = None
     elements: tuple[str, ...] = ()
-    skipped: Any = None
-    short_inputs: tuple[str, ...] = ()
+    skipped: Any = dataclasses.field(default=None, repr=False)
+    short_inputs: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
     def state_names(self, size: int) -> list[str]:
         """Of the elements of a flat state."""
