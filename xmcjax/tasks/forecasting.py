@@ -13,12 +13,11 @@ from xmcjax.core.model import Model, is_learned, own_model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import step_size
 from xmcjax.core.values.layout import named
-from xmcjax.core.values.times import following
 from xmcjax.methods.observations import continue_path, for_each_draw
 from xmcjax.methods.protocol import as_method
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.tasks.draws import Draws, Unknowns, draw_unknowns, without_failures
-from xmcjax.tasks.inputs import with_future
+from xmcjax.tasks.inputs import forecast_dates, with_future
 from xmcjax.tasks.results import Forecast, on_later_steps
 
 
@@ -55,7 +54,7 @@ def forecast(
     horizon, count = check_count("horizon", horizon), check_count("num_draws", num_draws)
     y = y if method is None else as_method(method).align(y)
     checked, values, labels = check_inputs(model, y)
-    num_steps, dates = len(values), following(labels.index, horizon)
+    num_steps, dates = len(values), forecast_dates(model, labels, inputs, horizon)
     longer = with_future(model, y, labels, inputs, dates, num_steps=num_steps, horizon=horizon)
     numbers = 2 * count * horizon * step_size(checked, num_steps)
     require_memory(numbers, f"{count:,} draws of {horizon:,} steps", "Lower num_draws or horizon.")

@@ -122,7 +122,7 @@ class XMC(Options, Method):
 
     def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
         wanted: dict[str, Any] = {"task": "filter", "quantiles": quantiles, "loss": "squared"}
-        predictor = fit_predictor(key, model, len(y), y=y, method=self, **wanted)
+        predictor = fit_predictor(key, model, y=y, method=self, **wanted)
         return FilterTable(predictor.to_frame(y, model=model))
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
