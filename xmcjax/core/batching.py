@@ -1,7 +1,6 @@
 """One function on each of many series, over the devices of a mesh."""
 
 import functools
-import types
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +12,11 @@ from jax.sharding import Mesh
 from xmcjax.core.checks import check_count
 from xmcjax.core.series import as_series, in_order
 from xmcjax.core.values.labels import names_of, unmasked
+from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.devices import Devices, with_auto_axes
-from xmcjax.runtime.watching import has_changed
+from xmcjax.runtime.fingerprint import Watch, fingerprint
+from xmcjax.runtime.pytrees import leaf_spec
+from xmcjax.runtime.snapshot import Snapshot
 
 
 def map_series(
@@ -47,9 +49,11 @@ def map_series(
     (count,), devices = sizes.pop(), Devices.of(mesh)
     size = count if chunk_size is None else min(check_count("chunk_size", chunk_size), count)
     batches = jax.tree.map(with_auto_axes, batches)
-    if isinstance(function, types.FunctionType) and has_changed(function):
+    leaves, structure = jax.tree.flatten(batches)
+    given = function, structure, tuple(map(leaf_spec, leaves)), float_dtype()
+    if _compiled(*given)[1].has_changed():
         _compiled.cache_clear()
-    return _compiled(function)(count, devices.round_up(size), batches, devices)
+    return _compiled(*given)[0](count, devices.round_up(size), batches, devices)
 
 
 def _as_batch(batch: Any) -> Any:
@@ -92,9 +96,14 @@ def _stack(*leaves: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _compiled(function: Callable) -> Callable:
+def _compiled(function: Callable, structure: Any, specs: tuple, _: Any) -> tuple[Callable, Watch]:
     """JAX would keep the program of every lambda for ever. This keeps those of the latest few."""
-    return jax.jit(functools.partial(_map, function), static_argnums=(0, 1))
+    items = structure.unflatten([jax.ShapeDtypeStruct(shape[1:], dtype) for shape, dtype in specs])
+    watch = Watch(
+        lambda: Snapshot([function, structure]),
+        lambda afresh: {"": fingerprint(function, *items, afresh=afresh)},
+    )
+    return jax.jit(functools.partial(_map, function), static_argnums=(0, 1)), watch
 
 
 def _map(function: Callable, count: int, size: int, batches: tuple, devices: Devices) -> Any:

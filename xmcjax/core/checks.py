@@ -4,7 +4,6 @@ import dataclasses
 import datetime
 import functools
 import operator
-import types
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -13,14 +12,13 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from xmcjax.core.errors import warn
+from xmcjax.core.identity import follow_laws
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_initial
-from xmcjax.core.shapes import forget_traces
 from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import Layout
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.programs import spare_maps
-from xmcjax.runtime.watching import has_changed
 
 M = TypeVar("M", bound=Model)
 _TIMES = datetime.date, datetime.timedelta
@@ -115,14 +113,12 @@ def check_model(model: M, num_steps: int) -> M:
         )
     spare_maps()  # every verb passes here
     cls: Any = type(model)
-    functions = [value for value in vars(model).values() if type(value) is types.FunctionType]
-    if any([has_changed(owner) for owner in (cls, *functions)]):  # each must see its new values
-        forget_traces()
     fields = {name: _check_field(model, name, real, num_steps) for name, real in _leaf_fields(cls)}
     model = dataclasses.replace(model, **fields)  # type: ignore[type-var]
     model.validate()
     if hasattr(model, "validate_form"):  # a linear form may hold arrays that vary in time
         model.validate_form(num_steps)
+    follow_laws(model, num_steps)
     return model
 
 

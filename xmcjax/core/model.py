@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-import types
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,7 +23,6 @@ from xmcjax.core.values.layout import Layout, named
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.pytrees import leaf_spec
 from xmcjax.runtime.records import Record
-from xmcjax.runtime.watching import accept_changes
 
 LEARNED = "learned_densities"  # the field that `xj.learn_densities` adds to a model
 _MISTAKES = {
@@ -94,6 +92,7 @@ class Model(Node):
     """
 
     constraints: ClassVar[dict[str, Constraint]] = {}
+    _revision: ClassVar[int] = 0  # `core.identity` renews it when the laws have changed
 
     def simulate_path(self, key: Array, num_steps: int) -> tuple[Array, Array]:
         """One path: states `(T, *state_shape)` and observations `(T, *observation_shape)`."""
@@ -184,7 +183,7 @@ class PathModel(Model):
 
     def _simulate_parts(self, key: Array, num_steps: int) -> list:
         extra = () if self.params is None else (self.params,)
-        with _naming("The simulator of this PathModel", self.simulator):
+        with _naming("The simulator of this PathModel"):
             result = self.simulator(key, num_steps, *extra)
         if not isinstance(result, tuple | list) or len(result) != 2:
             raise ValueError("A PathModel's simulator must return a pair: (states, observations).")
@@ -207,7 +206,8 @@ def is_learned(model: Model) -> bool:
 def sees_y(model: Any) -> bool:
     """Whether the transition takes the observation."""
     cls: Any = type(model)
-    return issubclass(cls, StateSpaceModel) and _takes_y(cls, is_learned(model))  # type: ignore[arg-type]
+    own = cls.__bases__[0] if is_learned(model) else cls
+    return issubclass(own, StateSpaceModel) and _takes_y(own.transition)
 
 
 def own_model(model: Any) -> Any:
@@ -292,7 +292,7 @@ def _law(model: StateSpaceModel, name: str, *arguments: Array) -> Law:
     layouts = _layouts_of_laws(model)
     law = _ask(model, name, layouts, *arguments)
     place = f"{type(model).__name__}.{name}"
-    with _naming(place, type(model)):
+    with _naming(place):
         return flattened(law, layouts[name == "observation"], place)
 
 
@@ -303,7 +303,7 @@ def _ask(model: StateSpaceModel, name: str, layouts: Layouts, *arguments: Array)
         given[0] = named(given[0], layouts.state)
     if len(given) == 3 and layouts.observation is not None:
         given[2] = layouts.observation.split(given[2])
-    with _naming(f"{type(model).__name__}.{name}", type(model)):
+    with _naming(f"{type(model).__name__}.{name}"):
         return getattr(model, name)(*given)
 
 
@@ -320,7 +320,7 @@ def find_layouts(structure: Any, specs: tuple, _: Any) -> Layouts:
     def trial(model: Any, key: Array, t: Array) -> None:
         def read(name: str, *arguments: Array) -> tuple[Layout | None, Array]:
             law, place = _ask(model, name, found[0], *arguments), f"{type(model).__name__}.{name}"
-            with _naming(place, type(model)):
+            with _naming(place):
                 value = draw(key, flattened(law, None, place))
                 return layout_of(law), value
 
@@ -348,10 +348,9 @@ def declares_shapes(cls: type) -> bool:
     return next(n for base in cls.__mro__ for n in names if n in vars(base)) == "step_shapes"
 
 
-@functools.cache
-def _takes_y(cls: Any, learned: bool) -> bool:
+@functools.lru_cache(maxsize=256)
+def _takes_y(transition: Callable) -> bool:
     """A fourth parameter with a default of its own is no observation."""
-    transition = (cls.__bases__[0] if learned else cls).transition
     fourth = list(inspect.signature(transition).parameters.values())[3:4]
     return any(
         p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)
@@ -361,17 +360,15 @@ def _takes_y(cls: Any, learned: bool) -> bool:
 
 
 def _draw(key: Array, model: StateSpaceModel, name: str, law: Law) -> Array:
-    with _naming(f"{type(model).__name__}.{name}", type(model)):
+    with _naming(f"{type(model).__name__}.{name}"):
         return draw(key, law)
 
 
 @contextlib.contextmanager
-def _naming(place: str, code: Any) -> Iterator[None]:
+def _naming(place: str) -> Iterator[None]:
     """JAX's errors speak of tracers. These say where the user's code went wrong, and the mend."""
     try:
         yield
     except tuple(_MISTAKES) as error:
         fault = next(text for kind, text in _MISTAKES.items() if isinstance(error, kind))
         raise TypeError(f"{place} {fault}") from error
-    if isinstance(code, type | types.FunctionType):
-        accept_changes(code)

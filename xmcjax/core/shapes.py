@@ -19,12 +19,12 @@ from xmcjax.core.model import (
     draw_initial,
     draw_observation,
     draw_transition,
-    find_layouts,
     observation_law,
     transition_law,
 )
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.runtime.programs import count_form, same_constants
+from xmcjax.runtime.fingerprint import fingerprint
+from xmcjax.runtime.programs import count_form
 from xmcjax.runtime.pytrees import leaf_spec
 
 R = TypeVar("R")
@@ -62,14 +62,6 @@ def layouts(model: Model, num_steps: int) -> Layouts:
 def trace(model: Model, num_steps: int) -> tuple[Shapes, Angles, Layouts]:
     leaves, structure = jax.tree.flatten(model)
     return _trace(structure, tuple(map(leaf_spec, leaves)), num_steps, float_dtype())
-
-
-def forget_traces() -> None:
-    """Trace and compile every model anew."""
-    _trace.cache_clear()
-    find_layouts.cache_clear()
-    _inspect_laws.cache_clear()
-    jax.clear_caches()
 
 
 def state_spec(model: Model, num_steps: int) -> jax.ShapeDtypeStruct:
@@ -114,13 +106,13 @@ def _trace(
             return [_one_step(shape) for shape in model.step_shapes()]
         return model.simulate_path(jax.random.key(0), num_steps)
 
-    generators = _generators()
-    # A new lambda each time, since JAX would reuse the trace of one function.
-    program, parts = jax.make_jaxpr(lambda m: path(m), return_shape=True)(abstract)
-    shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in parts))
-    if not _is_ready_made(abstract) and _generators() != generators:
-        jax.clear_caches()  # a function under `jit` or `scan` would keep the numbers that it drew
-    if not _is_ready_made(abstract) and not same_constants(program, jax.make_jaxpr(path)(abstract)):
+    generators, first = _generators(), fingerprint(path, abstract)
+    shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in first.result))
+    afresh = _generators() != generators  # or a function under `jit` keeps the numbers that it drew
+    if (
+        not _is_ready_made(abstract)
+        and first.program != fingerprint(path, abstract, afresh=afresh).program
+    ):
         raise ValueError(
             f"{type(abstract).__name__} draws random numbers outside JAX, as np.random does. They "
             "are drawn once, and would serve every path and step. Draw from the key, as in "

@@ -1,16 +1,12 @@
-"""Traced programs: whether two hold the same numbers, and keeping the compiled ones few."""
+"""Freeing compiled programs before they exhaust the memory, or the memory maps, of a process."""
 
 import collections
 import time
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
-
-from xmcjax.runtime.arrays import is_concrete
 
 # JAX never frees a compiled program. Each takes megabytes, and dozens of the 65,530 memory maps
 # that Linux allows a process, which dies when they run out.
@@ -19,25 +15,6 @@ _forms: collections.Counter = collections.Counter()
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _PAUSE = 2.0  # seconds between counts of the maps, which take milliseconds
 _counted_at, _maps_kept = -np.inf, 0
-
-
-def same_constants(first: Any, second: Any) -> bool:
-    """Whether two traces of one function hold the same numbers."""
-    return list(_constants(first)) == list(_constants(second))
-
-
-def _constants(program: Any) -> Iterator[bytes]:
-    atoms = [atom for equation in program.eqns for atom in equation.invars] + program.outvars
-    values = [atom.val for atom in atoms if isinstance(atom, Literal)]
-    for value in (*values, *getattr(program, "consts", ())):
-        if is_concrete(value) and not jax.dtypes.issubdtype(
-            jax.typeof(value).dtype, jax.dtypes.extended
-        ):
-            yield np.asarray(value).tobytes()
-    for equation in program.eqns:
-        for value in equation.params.values():
-            for part in value if type(value) is tuple else [value]:
-                yield from _constants(part) if hasattr(part, "eqns") else ()
 
 
 def count_form(kind: Hashable) -> None:

@@ -30,7 +30,9 @@ def _register(cls: Any) -> None:
     fields = [field for field in dataclasses.fields(cls) if field.init]
     leaves = [field.name for field in fields if field.metadata.get("pytree_node", True)]
     static = [field.name for field in fields if field.name not in leaves]
-    names, keys = static + leaves, [jax.tree_util.GetAttrKey(name) for name in leaves]
+    names, keys = leaves + static, [jax.tree_util.GetAttrKey(name) for name in leaves]
+    # The revision of a model's laws is no field, but `jit` must tell one revision from another.
+    static += ["_revision"] * hasattr(cls, "_revision")
 
     def flatten(node: Any) -> tuple[list, tuple]:
         return [getattr(node, n) for n in leaves], tuple([getattr(node, n) for n in static])
@@ -40,7 +42,7 @@ def _register(cls: Any) -> None:
         return list(zip(keys, children, strict=True)), fixed
 
     def unflatten(fixed: Any, children: Any) -> Any:
-        return cls(**dict(zip(names, (*fixed, *children), strict=True)))
+        return cls(**dict(zip(names, (*children, *fixed), strict=False)))
 
     def to_state(node: Any) -> dict[str, Any]:
         return serialization.to_state_dict({name: getattr(node, name) for name in leaves})

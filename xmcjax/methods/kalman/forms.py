@@ -1,6 +1,5 @@
 """From a user's model to the arrays of the recursions, and from their result to an error."""
 
-import functools
 import math
 from typing import Any
 
@@ -93,7 +92,6 @@ def check_result(model: Any, log_likelihood: Array) -> None:
     )
 
 
-@functools.cache
 def replaced_law(cls: type, form: str) -> str | None:
     """Say so if a subclass replaces a law, and leaves the method `form` as it inherits it."""
     for base in cls.__mro__:
