@@ -1,7 +1,7 @@
 """Priors on a model's fields."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 
 from xmcjax.core.checks import check_model, describe
 from xmcjax.core.model import Model
+from xmcjax.runtime.arrays import is_concrete
 
 _FAR = 12.0  # on the unconstrained scale: near enough to a support's ends to find them
 
@@ -28,6 +29,7 @@ def check_prior(key: Array, model: Model, prior: Any, num_steps: int) -> dict[st
             )
         if isinstance(law, dist.ImproperUniform):
             raise ValueError(f"The prior of {name} is improper. Give one that can be drawn from.")
+        _check_parameters(name, law)
         if law.support.is_discrete:
             raise ValueError(f"The prior of {name} is discrete. Give a continuous distribution.")
         if law.shape() != shape:
@@ -87,6 +89,16 @@ def is_left_to_validate(constraint: Any) -> bool:
     return getattr(constraint, "left_to_validate", False)
 
 
+def parts_of(prior: Any) -> Iterator[Any]:
+    """A distribution, and those and the transforms that it is built from."""
+    if isinstance(prior, list | tuple):
+        for item in prior:
+            yield from parts_of(item)
+    elif isinstance(prior, dist.Distribution | dist.transforms.Transform):
+        yield prior
+        yield from parts_of([value for _, value in sorted(vars(prior).items())])
+
+
 def _entries(prior: Any) -> Mapping[str, Any]:
     if not isinstance(prior, Mapping) or not prior:
         raise TypeError(
@@ -94,6 +106,55 @@ def _entries(prior: Any) -> Mapping[str, Any]:
             f"{prior!r}."
         )
     return prior
+
+
+def _check_parameters(name: str, law: dist.Distribution) -> None:
+    """NumPyro checks these only in some releases, and only if it is asked to."""
+    if not is_concrete(law):
+        return
+    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
+        for part in parts_of(law):
+            if fault := _fault(part):
+                raise ValueError(
+                    f"The prior of {name}, a {type(law).__name__}, is no distribution: {fault}. "
+                    "Correct its parameters."
+                )
+
+
+def _fault(part: Any) -> str | None:
+    """What is out of range in one distribution or transform, if anything."""
+    if isinstance(part, dist.transforms.AffineTransform):
+        usable = np.isfinite(part.loc).all() and np.all(np.isfinite(part.scale) & (part.scale != 0))
+        return (
+            None
+            if usable
+            else "an AffineTransform needs a finite loc, and a finite scale other than 0"
+        )
+    low, high = (vars(part).get(end) for end in ("low", "high"))
+    if low is not None and high is not None and not np.all(np.less(low, high)):
+        return f"low must be below high; got {low} and {high}"
+    for argument, constraint in getattr(part, "arg_constraints", {}).items():
+        if (given := vars(part).get(argument)) is None:  # it is derived from the others
+            continue
+        value = np.asarray(given)
+        shown = f"; got {value.item():g}" if value.size == 1 else ""
+        may_be_infinite = "Truncated" in type(part).__name__ and argument in ("low", "high")
+        if np.isnan(value).any() or (
+            np.isinf(value).any() and not may_be_infinite and argument != "logits"
+        ):
+            matrix = argument == "scale_tril"  # the factor of a matrix that has none is NaN
+            return (
+                "its matrix must be positive definite"
+                if matrix
+                else f"{argument} must be finite{shown}"
+            )
+        if not (
+            may_be_infinite
+            or dist.constraints.is_dependent(constraint)
+            or np.all(constraint(value))
+        ):
+            return f"{argument} must be {describe(constraint)}{shown}"
+    return None
 
 
 def _check_support(key: Array, model: Model, name: str, law: dist.Distribution) -> None:
@@ -112,10 +173,11 @@ def _check_support(key: Array, model: Model, name: str, law: dist.Distribution) 
     base, transforms = law, list[Any]()
     while isinstance(base, dist.TransformedDistribution | dist.ExpandedDistribution):
         base, transforms = base.base_dist, [*getattr(base, "transforms", []), *transforms]
-    values = [law.sample(key, (256,))]
+    with jax.numpy_rank_promotion("allow"):  # NumPyro's own code promotes ranks
+        values = [law.sample(key, (256,))]
     if not base.support.event_dim and not constraint.event_dim:
         ends = jnp.stack([jnp.full(base.shape(), end) for end in (-_FAR, _FAR)])
-        with jax.numpy_rank_promotion("allow"):  # NumPyro's own code promotes ranks
+        with jax.numpy_rank_promotion("allow"):
             ends = dist.transforms.ComposeTransform([dist.biject_to(base.support), *transforms])(
                 ends
             )
