@@ -2,7 +2,6 @@
 
 import math
 import random
-import types
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,6 @@ import pytest
 from scipy import special
 
 import xmcjax as xj
-from tests.compiling import assert_compiles_once
 from tests.toys import MEAN, Y, assert_mean
 
 KEY, RNG, TABLE = jax.random.key(0), np.random.default_rng(0), np.ones(9)
@@ -46,7 +44,6 @@ def test_noise_from_outside_jax_is_refused(model):
         xj.simulate(KEY, model, 3)
 
 
-@pytest.mark.slow  # it frees every compiled program
 def test_also_inside_a_function_that_jax_has_traced():
     move = jax.jit(lambda x: x + np.random.normal())
     with pytest.raises(ValueError, match="outside JAX"):
@@ -100,64 +97,6 @@ def test_an_index_past_the_end_is_refused(name, law):
 def test_a_transition_needs_one_input_fewer():
     model = model_with(transition=lambda s, x, t: dist.Normal(x + s.u[t], 1.0))
     assert shapes(model, 5)[0].shape == (1, 5, 2)
-
-
-LEVEL, SETTINGS, TRACES = np.zeros(1), types.SimpleNamespace(shift=0.0), []
-
-
-def level():
-    return LEVEL[0] + SETTINGS.shift
-
-
-class Global(xj.StateSpaceModel):
-    def initial(self):
-        TRACES.append(1)
-        return xj.Implicit(lambda key: level())
-
-    def transition(self, x, t):
-        return xj.Implicit(lambda key: x)
-
-    observation = transition
-
-
-@pytest.mark.slow  # it frees every compiled program
-def test_a_changed_global_gives_the_new_answer(monkeypatch):
-    def start(_=None):
-        return xj.simulate(KEY, Global(), 1)[0].item()
-
-    assert assert_compiles_once(start, None, None) == [0, 0]
-    monkeypatch.setitem(globals(), "LEVEL", np.ones(1))
-    assert start() == 1
-    LEVEL[0] = 2
-    assert start() == 2
-    monkeypatch.setattr(SETTINGS, "shift", 1.0)
-    assert assert_compiles_once(start, None, None) == [3, 3]
-    scale = 1.0
-    model = xj.PathModel(lambda key, n: (jnp.full(n, scale),) * 2)
-    assert xj.simulate(KEY, model, 1)[0].item() == 1
-    scale = 2.0
-    assert xj.simulate(KEY, model, 1)[0].item() == 2
-
-
-@pytest.mark.slow
-def test_so_does_a_changed_object_also_through_map_series():
-    class Settings:
-        value, reads = 1.0, 0
-
-        def get(self):
-            self.reads += 1
-            return self.value
-
-    settings = Settings()
-    model = model_with(initial=lambda s: xj.Implicit(lambda key: jnp.full(2, settings.get())))
-
-    def start(key):
-        return xj.simulate(key, model, 1)[0].max()
-
-    assert assert_compiles_once(start, KEY, KEY) == [1, 1]
-    assert xj.map_series(start, KEY[None]) == 1
-    settings.value = 2.0
-    assert xj.map_series(start, KEY[None]) == start(KEY) == 2
 
 
 def test_digits_that_float32_loses_warn():

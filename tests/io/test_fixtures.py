@@ -17,6 +17,7 @@ import pytest
 import safetensors
 
 import xmcjax as xj
+from xmcjax.core.values.failures import has_failed
 from xmcjax.io import schema
 
 FOLDER = Path(__file__).with_name("fits")
@@ -326,6 +327,16 @@ def test_the_files_of_fits_near_y_have_what_they_are_named_for():
 def test_a_file_has_the_labels_of_its_series():
     (scope,) = parts_of(FOLDER / "v3-sampler-named.xmc")["Scope"]
     assert (scope["columns"], scope["first_date"]) == (["a", "b"], "2020Q1")
+
+
+@pytest.mark.parametrize("file", ["v2-sampler-near", "v2-sampler-near-paths", "v1-sampler-focused"])
+def test_a_loaded_sampler_for_one_series_refuses_another(file):
+    sampler, y = xj.load(FOLDER / f"{file}.xmc"), SERIES[file[3:]]
+    with pytest.raises(ValueError, match="fitted for another series"):
+        sampler.sample(KEY, y + 1, num_draws=2)
+    with pytest.raises(ValueError, match="fitted for another series"):
+        jax.jit(lambda key: sampler.sample(key, y + 1, num_draws=2))(KEY)
+    assert has_failed(jax.jit(lambda y: sampler.sample(KEY, y, num_draws=2).states)(y + 1)).all()
 
 
 def bounds(element):

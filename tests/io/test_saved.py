@@ -10,6 +10,7 @@ import safetensors.numpy
 
 import xmcjax as xj
 from tests.toys import Walk, Y
+from xmcjax.core.checks import check_model
 from xmcjax.xmc.fitting.identity import identify
 
 pytestmark = pytest.mark.slow
@@ -76,4 +77,4 @@ def test_only_fits_are_saved(path):
 def test_a_kept_fit_names_the_field_that_differs():
     model = xj.models.LocalLevel(1.0, 1.0)
     with pytest.raises(ValueError, match="initial_mean is 5, not 0 as in the fit"):
-        identify(model).check(model.replace(initial_mean=5.0))
+        identify(check_model(model, 3), 3).check(model.replace(initial_mean=5.0))

@@ -6,6 +6,7 @@ import weakref
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
@@ -18,6 +19,7 @@ from xmcjax.runtime import capacity, devices, padding, programs
 
 KEY = jax.random.key(0)
 LEVEL, NILE = xj.models.LocalLevel(38.0, 123.0, 1000.0, 1e4), xj.datasets.nile()
+PRIOR = {"sigma_x": dist.HalfNormal(100.0)}
 REGIMES = random_model(1, 2, state_size=1, observation_size=1)
 
 
@@ -108,6 +110,8 @@ def test_the_programs_of_old_lambdas_are_freed():
         lambda: xj.Grid(num_points=10**6).smoother(Walk(), Y),
         lambda: xj.ensemble_filter(KEY, Walk(), Y, num_members=10**10),
         lambda: xj.smooth(KEY, Walk(), Y, method=xj.HMC(num_chains=10**9)),
+        lambda: xj.sample_posterior(KEY, LEVEL, NILE, prior=PRIOR, num_chains=10**8),
+        lambda: xj.sample_posterior(KEY, LEVEL, NILE, prior=PRIOR, num_samples=10**10),
         lambda: xj.SPDK(likelihood_draws=10**10).log_likelihood(KEY, Walk(), Y),
     ],
 )

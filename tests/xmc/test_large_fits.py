@@ -64,7 +64,7 @@ def test_an_interrupted_fit_resumes_to_the_same_result(name, tmp_path, monkeypat
     jax.tree.map(np.testing.assert_array_equal, resumed, whole)
     fit(checkpoint=tmp_path / "another")
     assert in_two_runs - stop < len(kept) - in_two_runs  # the second run had less to do
-    with pytest.raises(ValueError, match="another key, model"):
+    with pytest.raises(ValueError, match=r"another key, model.*Its key differs"):
         fit(jax.random.key(1))
 
 
@@ -135,3 +135,17 @@ def test_what_cannot_fit_is_refused_with_its_size():
     with pytest.raises(MemoryError, match=r"GB.*memory_budget=\), or lower num_paths"):
         method = xj.XMC(estimator=xj.estimators.Forest(), num_paths=10**8)
         xj.fit_sampler(KEY, Walk(), num_steps=3, method=method)
+
+
+def test_a_checkpoint_of_other_laws_is_refused_though_the_pilot_is_the_same(tmp_path):
+    limit = 1e3
+
+    class Capped(Walk):
+        def transition(self, x, t):
+            return super().transition(jax.numpy.minimum(x, limit), t)
+
+    method = xj.XMC(checkpoint=tmp_path / "checkpoint", num_paths=2000, measure_error=False)
+    xj.fit_sampler(KEY, Capped(), num_steps=3, method=method)
+    limit = 1e2
+    with pytest.raises(ValueError, match="Its model differs"):
+        xj.fit_sampler(KEY, Capped(), num_steps=3, method=method)

@@ -34,7 +34,8 @@ from xmcjax.runtime.pytrees import leaf_spec, ordered_leaves
 from xmcjax.runtime.snapshot import Snapshot
 
 _FORMS = "linear_form", "switching_form", "signal_form"
-_PROPOSALS = "initial_proposal", "proposal", "lookahead"  # they leave the posterior as it is
+_PROPOSALS = "initial_proposal", "proposal", "lookahead"
+_NOT_IN_FILES = *_PROPOSALS, "step"  # proposals leave the posterior as it is; a step is no law
 _MAX_STRUCTURES, _MAX_SHAPES = 256, 32  # that are remembered
 _revisions = itertools.count(1)
 # For each pytree structure, a watch for each set of shapes; None if it holds no code of the user's.
@@ -74,7 +75,7 @@ def follow_laws(model: Model, num_steps: int) -> dict[str, Fingerprint]:
 def laws_for_file(model: Model, num_steps: int) -> tuple[tuple[str, str], ...]:
     """The hash of each law of a checked model, by the name of its method."""
     found = follow_laws(model, num_steps).items()
-    return tuple((name, one.for_file()) for name, one in found if name not in _PROPOSALS)
+    return tuple((name, one.for_file()) for name, one in found if name not in _NOT_IN_FILES)
 
 
 def tracing_environment() -> str:
@@ -151,8 +152,10 @@ def _trace_laws(
         laws = [name for name in _LAWS if not is_derived(name)]
         laws += ["observation"] * hasattr(cls, "response")
         proposals = [name for name in _PROPOSALS if hasattr(cls, name)]
-        if laws or proposals:
-            x, y = trace(_one_step, key).result or (None, None)
+        if not laws and not proposals:
+            return found
+        found["step"] = trace(_one_step, key)
+        x, y = found["step"].result or (None, None)
         for name in dict.fromkeys(laws):
             value = y if name == "observation" else x
             found[name] = trace(functools.partial(_law, name), key, x, t, y, value)
@@ -193,7 +196,7 @@ def _draw_and_density(key: jax.Array, law: Any, value: jax.Array) -> list:
     with contextlib.suppress(Exception):
         results.append(draw(key, law))
     with contextlib.suppress(Exception):
-        results.append(log_density(law, value) if has_density(law) else None)
+        results += [log_density(law, value)] if has_density(law) else []
     return results
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import random
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from xmcjax.core.identity import follow_laws
 from xmcjax.core.laws import is_angle
 from xmcjax.core.model import (
     Layouts,
@@ -106,29 +106,22 @@ def _trace(
             return [_one_step(shape) for shape in model.step_shapes()]
         return model.simulate_path(jax.random.key(0), num_steps)
 
-    generators, first = _generators(), fingerprint(path, abstract)
+    first = fingerprint(path, abstract)
     shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in first.result))
-    afresh = _generators() != generators  # or a function under `jit` keeps the numbers that it drew
-    if (
-        not _is_ready_made(abstract)
-        and first.program != fingerprint(path, abstract, afresh=afresh).program
-    ):
-        raise ValueError(
-            f"{type(abstract).__name__} draws random numbers outside JAX, as np.random does. They "
-            "are drawn once, and would serve every path and step. Draw from the key, as in "
-            "xj.Implicit(lambda key: x + jax.random.normal(key)), or wrap NumPy code in "
-            "xj.External."
-        )
+    if not _is_ready_made(abstract):
+        # A function under `jit` or `scan` keeps the numbers that it drew when it was first traced.
+        afresh = any(one.drew for one in (first, *follow_laws(abstract, num_steps).values()))
+        if first.program != fingerprint(path, abstract, afresh=afresh).program:
+            raise ValueError(
+                f"{type(abstract).__name__} draws random numbers outside JAX, as np.random does. "
+                "They are drawn once, and would serve every path and step. Draw from the key, as "
+                "in xj.Implicit(lambda key: x + jax.random.normal(key)), or wrap NumPy code in "
+                "xj.External."
+            )
     found = [Layouts()]
     if not declared:
         jax.eval_shape(lambda model: found.append(model._layouts(num_steps)), abstract)
     return shapes, _read_steps(abstract, shapes, num_steps), found[-1]
-
-
-def _generators() -> tuple:
-    """The states of NumPy's and Python's own generators."""
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), state[2:], random.getstate()
 
 
 def _is_ready_made(model: Model) -> bool:

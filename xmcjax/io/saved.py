@@ -22,7 +22,9 @@ from xmcjax.runtime.digest import digest
 def save(path: str | os.PathLike, fitted: Any) -> None:
     """Write a fit to one file. An existing file is replaced only by a complete new one.
 
-    Of several processes, only the first writes.
+    The draws in the file of `xj.sample_posterior(checkpoint=)` are never lost: they stay when that
+    run's own checkpoint is saved there, and anything else is refused. Of several processes, only
+    the first writes.
 
     Args:
         path: of the file.
@@ -37,6 +39,11 @@ def save(path: str | os.PathLike, fitted: Any) -> None:
             f"xj.save(path, fitted) takes a fitted {', '.join(others)} or {last}; got "
             f"{type(fitted).__name__}."
         )
+    overwrite(path, _keeping_draws(Path(path), fitted))
+
+
+def overwrite(path: str | os.PathLike, fitted: Any) -> None:
+    """As `save`, whatever the file held before."""
     if not is_main_process():
         return
     arrays: dict[str, np.ndarray] = {}
@@ -99,6 +106,25 @@ def read_description(path: Path) -> Part:
     for later in range(int(version) + 1, schema.FORMAT_VERSION + 1):
         _migrate(description, schema.MIGRATIONS[later])
     return description
+
+
+def _keeping_draws(path: Path, fitted: Any) -> Any:
+    """What to write in order that any draws in the file stay."""
+    try:
+        held = read_description(path).fields if path.is_file() else {}
+    except (ValueError, OSError):  # it is none of our files, or is damaged
+        return fitted
+    if held.get("draws") is None:
+        return fitted
+    if schema.name_of(type(fitted)) == "ChainCheckpoint":
+        kept = _as_in_code("ChainCheckpoint", held)
+        same_run = (fitted.digest, fitted.calls) == (kept["digest"], kept["calls"])
+        if same_run and np.array_equal(fitted.states["position"], kept["states"]["position"]):
+            return fitted.replace(draws=kept["draws"])
+    raise FileExistsError(
+        f"{path} holds the draws of a run of xj.sample_posterior, which saving this "
+        f"{type(fitted).__name__} there would lose. Name another file, or delete that one first."
+    )
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:

@@ -47,7 +47,13 @@ def _to_version_4(part: Part) -> None:
     part.fields |= dict.fromkeys(added.get(part.name, ()))
 
 
-FORMAT_VERSION = 4
+def _to_version_5(part: Part) -> None:
+    """Fits know the laws of their model, and chains know the call that made them."""
+    added = {"Identity": ("laws", "environment", "num_steps"), "ChainCheckpoint": ("origin",)}
+    part.fields |= dict.fromkeys(added.get(part.name, ()))
+
+
+FORMAT_VERSION = 5
 
 # MIGRATIONS[n] edits a part of version n - 1, in place, into one of version n. It is called on
 # every part of the file, the inner ones first.
@@ -55,6 +61,7 @@ MIGRATIONS: dict[int, Callable[[Part], None]] = {
     2: _to_version_2,
     3: _to_version_3,
     4: _to_version_4,
+    5: _to_version_5,
 }
 
 # The file's name for each class, and where it is defined. Nothing else is ever constructed.
@@ -80,6 +87,7 @@ CLASSES = {
     "Memory": "xmcjax.xmc.features.encoder.Encoder",
     "Network": "xmcjax.xmc.functions.network.Network",
     "Neural": "xmcjax.xmc.estimators.neural.Neural",
+    "Origin": "xmcjax.parameters.mcmc.origin.Origin",
     "Planes": "xmcjax.xmc.estimators.linear.Planes",
     "Predictor": "xmcjax.xmc.prediction.predictor.Predictor",
     "Recurrent": "xmcjax.xmc.estimators.recurrent.Recurrent",

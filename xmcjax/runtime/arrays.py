@@ -21,6 +21,23 @@ def is_concrete(*trees: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def same_values(first: Any, second: Any, *, roundings: int = 0) -> Any:
+    """Whether two arrays are equal in the lower of their precisions, with NaN in the same places.
+
+    They may differ by that many rounding errors. The result is traced if either is.
+    """
+    if np.shape(first) != np.shape(second):
+        return False
+    xp: Any = np if is_concrete(first, second) else jax.numpy
+    first, second = xp.asarray(first), xp.asarray(second)
+    floats = [a.dtype for a in (first, second) if a.dtype.kind == "f"]
+    if not floats:
+        return xp.array_equal(first, second)
+    limits = np.finfo(min(floats, key=lambda dtype: dtype.itemsize))
+    first, second = first.astype(limits.dtype), second.astype(limits.dtype)
+    return xp.allclose(first, second, rtol=roundings * limits.eps, atol=0, equal_nan=True)
+
+
 def float_dtype() -> np.dtype:
     """float32, or float64 when the user has enabled it."""
     return jax.dtypes.canonicalize_dtype(np.float64)

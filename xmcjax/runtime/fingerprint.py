@@ -1,6 +1,7 @@
 """What a function computes, as a hash of its traced program that is the same in every process."""
 
 import hashlib
+import random
 import re
 import types
 from collections.abc import Callable
@@ -23,11 +24,13 @@ class Fingerprint(NamedTuple):
         program: the hash of the operations and constants on which the result depends.
         callbacks: the Python functions that it calls when it runs, which a trace cannot see into.
         result: the shapes and types that it returns.
+        drew: whether NumPy's or Python's own random generator was used during the trace.
     """
 
     program: str
     callbacks: tuple = ()
     result: Any = None
+    drew: bool = False
 
     def matches(self, other: "Fingerprint") -> bool:
         """Whether a program that was compiled from one computes the other, in this process."""
@@ -42,6 +45,8 @@ class Fingerprint(NamedTuple):
 
         Whole numbers and containers are left out, since they may count the calls.
         """
+        if not self.callbacks:
+            return self.program
         parts: list[Any] = [self.program]
         for function in Snapshot(self.callbacks).functions:
             values = (*enclosed(function), *named_globals(function))
@@ -56,12 +61,12 @@ def fingerprint(function: Callable[..., Any], *args: Any, afresh: bool = False) 
     of the globals that it reads. With `afresh` those are traced again too, which is slower.
     """
     axes = [(object(), 1)] if afresh else None  # JAX keeps traces apart by their named axes
+    trace = jax.make_jaxpr(lambda *a: function(*a), axis_env=axes, return_shape=True)
+    generators, hasher = _generators(), _Hasher()
     with jax.default_matmul_precision("highest"):  # whatever the caller has set
-        program, result = jax.make_jaxpr(lambda *a: function(*a), axis_env=axes, return_shape=True)(
-            *args
-        )
-    hasher = _Hasher()
-    return Fingerprint(hasher.value(program).hex(), tuple(hasher.callbacks), result)
+        program, result = trace(*args)
+    digest = hasher.value(program).hex()
+    return Fingerprint(digest, tuple(hasher.callbacks), result, _generators() != generators)
 
 
 class _Hasher:
@@ -100,7 +105,7 @@ class _Hasher:
 
         def read(atom: Any) -> bytes:
             if isinstance(atom, Literal):
-                return self.value(np.asarray(atom.val, atom.aval.dtype))
+                return self.value(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
             return hashes[atom]
 
         for equation in program.eqns:
@@ -111,6 +116,11 @@ class _Hasher:
             if "callback" in equation.params and equation.outvars:
                 self.callbacks.append(equation.params["callback"])
         return _hash(*map(read, program.outvars))
+
+
+def _generators() -> tuple:
+    state: Any = np.random.get_state()
+    return state[1].tobytes(), state[2:], random.getstate()
 
 
 def _hash(*parts: bytes) -> bytes:

@@ -6,6 +6,7 @@ when this checksum has changed. A false alarm costs that one trace, and no compi
 
 import dataclasses
 import functools
+import math
 import pickle
 import sys
 import sysconfig
@@ -18,9 +19,9 @@ import jax
 import numpy as np
 
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-_NUMBERS = int, float, str, np.generic, np.ndarray, jax.Array
 _WRITTEN_BY_DATACLASS = {"__init__", "__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__"}
-_MAX_BYTES = 2**23  # beyond which tracing is quicker than the checksum
+_INDIRECT = {"globals", "eval", "environ", "getenv", "open", "load", "loadtxt", "read_csv"}
+_MAX_BYTES = 2**23  # of a model's own data, beyond which tracing is quicker than the checksum
 
 
 class Snapshot(pickle.Pickler):
@@ -30,7 +31,7 @@ class Snapshot(pickle.Pickler):
     constant, apart from `packages`.
 
     Attributes:
-        numbers: the checksum of the numbers and arrays that the roots' own functions name.
+        numbers: the checksum of the numbers, arrays and frames that the roots' own functions name.
         helpers: the checksum of everything else.
         complete: False if something could not be read, so that a change may go unseen.
         functions: the user's functions that were reached.
@@ -46,7 +47,8 @@ class Snapshot(pickle.Pickler):
         classes = (base for root in roots if isinstance(root, type) for base in root.__mro__)
         members = [m for cls in classes if self._is_users(cls) for m in vars(cls).values()]
         self._own = {id(function) for function in (*roots, *members)}
-        self.helpers, self.numbers = self._add(roots), self._add(self._numbers)
+        self.helpers = self._checksum(roots, math.inf)
+        self.numbers = self._checksum(self._numbers, _MAX_BYTES)
         self.clear_memo()
 
     def matches(self, other: "Snapshot") -> bool:
@@ -82,11 +84,11 @@ class Snapshot(pickle.Pickler):
             return self._by_id(value)
         return int, (), [*reduced[:3], *(list(items or ()) for items in reduced[3:5])]
 
-    def _add(self, value: Any) -> int:
-        self._sum.value = 0
+    def _checksum(self, value: Any, max_bytes: float) -> int:
+        self._sum.value, self._sum.room = 0, max_bytes
         try:
             self.dump(value)
-        except (OverflowError, RecursionError, pickle.PicklingError):
+        except Exception:  # it is too large, too deep, or cannot be pickled
             self.complete = False
         return self._sum.value
 
@@ -100,10 +102,11 @@ class Snapshot(pickle.Pickler):
             return self._by_id(function.__code__, [v for v in enclosed(function) if callable(v)])
         self.has_user_code = True
         self.functions.append(function)
+        self.complete &= _INDIRECT.isdisjoint(_names(function.__code__))
         values = [*enclosed(function), *named_globals(function), vars(function)]
         if id(function) in self._own:
-            self._numbers += [value for value in values if isinstance(value, _NUMBERS)]
-            values = [None if isinstance(value, _NUMBERS) else value for value in values]
+            self._numbers += [value for value in values if _is_data(value)]
+            values = [None if _is_data(value) else value for value in values]
         return self._by_id(function.__code__, values)
 
     def _members(self, owner: Any) -> list:
@@ -129,12 +132,12 @@ class Snapshot(pickle.Pickler):
 class _Checksum:
     """A file that keeps only the checksum of what is written to it."""
 
-    value = size = 0
+    value, room = 0, math.inf
 
     def write(self, data: Any) -> None:
         data = data.raw() if isinstance(data, pickle.PickleBuffer) else data
-        self.size += len(data)
-        if self.size > _MAX_BYTES:
+        self.room -= len(data)
+        if self.room < 0:
             raise OverflowError
         self.value = zlib.crc32(data, self.value)
 
@@ -151,9 +154,17 @@ def enclosed(function: types.FunctionType) -> list[Any]:
 
 
 def named_globals(function: types.FunctionType) -> list[Any]:
-    """The globals that a function reads, and any that share a name with an attribute it uses."""
-    space = function.__globals__
-    return [space[name] for name in _names(function.__code__) if name in space]
+    """The globals that a function reads and the modules that it imports.
+
+    Its code lists them among the names of attributes, so their namesakes come too.
+    """
+    spaces, names = (function.__globals__, sys.modules), _names(function.__code__)
+    return [space[name] for space in spaces for name in names if name in space]
+
+
+def _is_data(value: Any) -> bool:
+    plain = isinstance(value, int | float | str | np.generic | np.ndarray | jax.Array)
+    return plain or hasattr(type(value), "to_numpy")
 
 
 @functools.lru_cache(maxsize=1024)

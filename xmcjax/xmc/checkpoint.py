@@ -30,13 +30,20 @@ class Checkpoint:
     The file holds only leaves, so the caller supplies each tree's structure.
     """
 
-    def __init__(self, path: str | os.PathLike | None = None, *describing: Any) -> None:
-        """`describing` is everything that the fit depends on; a file for another fit is refused."""
+    def __init__(
+        self, path: str | os.PathLike | None = None, *describing: Any, **named: Any
+    ) -> None:
+        """A file for another fit is refused.
+
+        `describing` and `named` are all that the fit depends on. A refusal names the first of
+        `named` that differs.
+        """
         self.path = None if path is None else Path(path)
         self.parts: dict[str, list[np.ndarray]] = {}
         self._due = 0.0
         if self.path is not None:
             self._fingerprint = _fingerprint(describing)
+            self._named = {name: _fingerprint(part) for name, part in named.items()}
             check_place(self.path)
             if self.path.exists():
                 self._read(self.path)
@@ -84,16 +91,18 @@ class Checkpoint:
         }
         metadata = {"format": _FORMAT, "fit": self._fingerprint, "sha256": digest("", arrays)}
         with replacing(self.path) as file:
-            file.write(safetensors.numpy.save(arrays, metadata))
+            file.write(safetensors.numpy.save(arrays, metadata | self._named))
         self._due = time.monotonic() + _RESTING * (time.monotonic() - started)
 
     def _read(self, path: Path) -> None:
         with safetensors.safe_open(path, framework="numpy") as file:
             metadata = file.metadata()
-            if metadata.get("fit") != self._fingerprint:
+            differing = [n for n, own in self._named.items() if metadata.get(n, own) != own]
+            if differing or metadata.get("fit") != self._fingerprint:
+                which = f" Its {differing[0]} differs." if differing else ""
                 raise ValueError(
                     f"{path} is the checkpoint of a fit with another key, model, series, options "
-                    f"or version of xmcjax. {_MEND}"
+                    f"or version of xmcjax.{which} {_MEND}"
                 )
             arrays = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         if metadata.get("sha256") != digest("", arrays):
@@ -113,6 +122,8 @@ def check_place(path: str | os.PathLike) -> None:
             metadata = file.metadata() or {}
     except safetensors.SafetensorError:
         metadata = {}
+    if metadata.get("format") == "xmcjax":  # which must not be deleted, since it may hold draws
+        raise ValueError(f"{path} holds a saved fit or chains. Give checkpoint= another path.")
     if metadata.get("format") != _FORMAT:
         raise ValueError(f"{path} exists, and is not a whole checkpoint. {_MEND}")
 

@@ -12,10 +12,13 @@ from jax import Array
 from xmcjax.core.model import is_learned, own_model
 from xmcjax.parameters.mcmc.chains import Chains
 from xmcjax.parameters.mcmc.joint import JointKernel, JointState
+from xmcjax.parameters.mcmc.origin import Origin, refusal
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record
+
+DEFAULT_CHAINS = 8
 
 
 class ChainCheckpoint(Record):
@@ -27,6 +30,7 @@ class ChainCheckpoint(Record):
         num_draws: the importance draws or particles of one estimate.
         recipe: by which the observation's density was learned, if the chains learned one.
         draws: those made so far, in the file of `checkpoint=` alone.
+        origin: the model, series, prior and options of the run.
     """
 
     states: dict[str, Any]
@@ -38,9 +42,12 @@ class ChainCheckpoint(Record):
     digest: str = struct.field(pytree_node=False)
     recipe: dict[str, Any] | None = None
     draws: dict[str, Any] | None = None
+    origin: Origin | None = None
 
     @classmethod
-    def of(cls, chains: Chains, sampler: Any, recipe: dict | None) -> "ChainCheckpoint":
+    def of(
+        cls, chains: Chains, sampler: Any, recipe: dict | None, origin: Origin
+    ) -> "ChainCheckpoint":
         kernel, likelihood = chains.kernel, chains.kernel.likelihood
         states = jax.device_get(chains.states._asdict())
         proposal = dataclasses.asdict(kernel.proposal)
@@ -53,15 +60,22 @@ class ChainCheckpoint(Record):
             chains.calls,
             _digest(kernel),
             recipe,
+            origin=origin,
         )
+
+    def continued_by(self, origin: Origin, model: Any, *, whole_call: bool) -> Origin:
+        """`origin` with these chains' number, unless `Origin.require_same` refuses its call."""
+        if self.origin is not None:
+            self.origin.require_same(origin, model, whole_call=whole_call)
+        count, asked = len(self.states["position"]), origin.num_chains
+        if asked != count and (whole_call or asked != DEFAULT_CHAINS):
+            raise refusal(f"num_chains: {count}, not {asked}")
+        return origin.replace(num_chains=count)
 
     def chains(self, key: Array, kernel: JointKernel) -> Chains:
         """The chains again. The count of calls goes on, so the same key gives new numbers."""
         if _digest(kernel) != self.digest:
-            raise ValueError(
-                "The run to resume had another y, prior, method, precision or fixed field of the "
-                "model. Pass the same ones, or start afresh, without resume= or with a new file."
-            )
+            raise refusal("y, prior, method, precision or fixed field of the model")
         likelihood = kernel.likelihood.replace(size=self.num_draws)
         kernel = kernel.replace(likelihood=likelihood)._proposing(Proposal(**self.proposal))
         return Chains(key, kernel, JointState(**self.states), self.calls)
@@ -71,7 +85,7 @@ class ChainCheckpoint(Record):
 
 
 def _digest(kernel: JointKernel) -> str:
-    """A fingerprint of the chains' target."""
+    """A hash of the chains' target. Saved files hold its value, so it must not change."""
     space, method = kernel.space, kernel.likelihood.method
     fixed = dataclasses.replace(own_model(kernel.model), **dict.fromkeys(space.names))
     parts = [kernel.model, method, *space.bases, *(t for chain in space.transforms for t in chain)]

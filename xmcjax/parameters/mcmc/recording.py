@@ -8,12 +8,35 @@ from typing import Any
 import jax
 import numpy as np
 
-from xmcjax.io.saved import load, save
+from xmcjax.core.model import Model
+from xmcjax.core.shapes import state_spec
+from xmcjax.io.saved import load, overwrite
 from xmcjax.parameters.mcmc.chains import STRIDE, Chains
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
+from xmcjax.parameters.mcmc.origin import Origin
+from xmcjax.parameters.panel import Stack
+from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.progress import progress_bar
 
 _WRITING_SHARE = 0.05  # of the time, at most
+_NUM_STATS = 5  # the numbers that are kept beside each draw
+_WARMUP_KEPT = 80  # the steps of each chain that the warm-up holds at once, at least
+
+
+def require_room_for_chains(
+    origin: Origin, model: Model, data: Any, num_samples: int, num_draws: Any
+) -> None:
+    """Refuse at once more chains or draws than memory holds."""
+    num_series, num_steps = Stack.of(data).y.shape[:2]
+    path = num_series * num_steps * state_spec(model, num_steps).size
+    draw = sum(origin.model.values[name].size for name in origin.free) + _NUM_STATS
+    # The draws are copied as they are joined, and a step holds a path for each of its particles.
+    paths = STRIDE + (num_draws if isinstance(num_draws, int) else 1)
+    require_memory(
+        origin.num_chains * (3 * max(num_samples, _WARMUP_KEPT) * draw + paths * path),
+        f"{origin.num_chains:,} chains of {num_samples:,} draws",
+        "Lower num_chains" + (", num_draws" if num_draws else "") + " or num_samples.",
+    )
 
 
 def read_checkpoint(
@@ -66,7 +89,7 @@ def record(
 
 
 def writer(path: Any, snapshot: Callable[[], ChainCheckpoint]) -> Callable | None:
-    return None if path is None else lambda draws: save(path, snapshot().replace(draws=draws))
+    return None if path is None else lambda draws: overwrite(path, snapshot().replace(draws=draws))
 
 
 def _stride(chains: Chains, first: int, thinning: int | None) -> dict[str, Any]:

@@ -25,12 +25,18 @@ from xmcjax.densities.model import check_ranges
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.methods.particle.method import FFBS
 from xmcjax.parameters.mcmc import routes
-from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
+from xmcjax.parameters.mcmc.checkpoint import DEFAULT_CHAINS, ChainCheckpoint
 from xmcjax.parameters.mcmc.drawing import draw_paths
 from xmcjax.parameters.mcmc.joint import JointKernel, kernel_of
 from xmcjax.parameters.mcmc.likelihoods import as_fitted_for, is_approximate, require_amortised
+from xmcjax.parameters.mcmc.origin import Origin
 from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior
-from xmcjax.parameters.mcmc.recording import read_checkpoint, record, writer
+from xmcjax.parameters.mcmc.recording import (
+    read_checkpoint,
+    record,
+    require_room_for_chains,
+    writer,
+)
 from xmcjax.parameters.mcmc.space import Space, values_at
 from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
 from xmcjax.parameters.panel import Panel, Stack, check_data, each_paths, longest
@@ -55,7 +61,7 @@ def sample_posterior(
     prior: Mapping[str, Any],
     num_samples: int = 1000,
     method: Any = None,
-    num_chains: int = 8,
+    num_chains: int = DEFAULT_CHAINS,
     num_warmup: int | None = None,
     num_paths: int | None = None,
     num_draws: int | None = None,
@@ -120,6 +126,16 @@ def sample_posterior(
     checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
     if exact and is_learned(checked):
         raise ValueError("exact=True was asked for, but this model's densities are learned.")
+    origin = Origin.of(
+        key, checked, data, prior, earlier, num_chains, method=method, num_warmup=num_warmup,
+        num_paths=num_paths, num_draws=num_draws, exact=exact, num_refinements=num_refinements,
+        sampler=sampler,
+    )  # fmt: skip
+    if earlier is not None:
+        origin = earlier.continued_by(origin, checked, whole_call=False)
+    if saved is not None:
+        origin = saved.continued_by(origin, checked, whole_call=True)
+    require_room_for_chains(origin, checked, data, num_samples, num_draws)
     fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
     options = method if isinstance(method, XMC) else XMC(progress=progress)
     run = _Run(checked, data, prior, options, sampler, num_refinements)
@@ -133,6 +149,9 @@ def sample_posterior(
     else:
         chains = earlier.chains(start_keys(start_key)[2] if resume is None else start_key, kernel)
 
+    def snapshot() -> ChainCheckpoint:
+        return ChainCheckpoint.of(chains, run.sampler, run.recipe, origin)
+
     kernel, num_chains, stack = chains.kernel, len(chains.states.position), Stack.of(data)
     num_series, num_steps = stack.y.shape[:2]
     if num_paths is None:
@@ -140,7 +159,7 @@ def sample_posterior(
         num_paths = _PATH_ELEMENTS // width + 1
     thinning = math.ceil(num_samples * num_chains / num_paths) if num_paths else None
     with run.clock("sampling"):
-        write = writer(checkpoint, lambda: ChainCheckpoint.of(chains, run.sampler, run.recipe))
+        write = writer(checkpoint, snapshot)
         draws = record(chains, num_samples, thinning, saved and saved.draws, write, progress)  # type: ignore[arg-type]
         kept = draws.pop("path_steps")
         draws = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), draws)
@@ -162,7 +181,7 @@ def sample_posterior(
         axes={n: axis_names(matched, checked, n, labels[0].names, num_steps) for n in params},
     )  # fmt: skip
     posterior = Posterior(
-        params, paths, index, draws["stats"], ChainCheckpoint.of(chains, run.sampler, run.recipe),
+        params, paths, index, draws["stats"], snapshot(),
         run.seconds, num_chains, kernel.likelihood.approximate or is_learned(kernel.model),
         type(method).__name__, aside,
     )  # fmt: skip

@@ -92,7 +92,7 @@ def prepare(
     pilot = run_pilot(key, simulated, gaps.num_steps)
     observation = observation_spec(model, gaps.num_steps)
     scope = Scope(
-        identity=identify(model),
+        identity=identify(model, gaps.num_steps),
         region=getattr(simulated, "region", None),
         gaps=gaps,
         predictive_range=fit_predictive_range(pilot.observations, np.asarray(gaps.observed)),

@@ -17,8 +17,10 @@ from xmcjax.runtime.progress import progress_bar
 from xmcjax.xmc.checkpoint import Checkpoint, check_place
 from xmcjax.xmc.choice.plan import Plan
 from xmcjax.xmc.choice.tuning import tune_plan
+from xmcjax.xmc.fitting.identity import identify
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.report import Report
+from xmcjax.xmc.simulation.simulator import Simulator
 from xmcjax.xmc.training.problem import Problem
 
 _LOG = logging.getLogger("xmcjax")
@@ -54,7 +56,10 @@ def run_fit(
         settings = dataclasses.replace(options, progress=None, checkpoint=None, mesh=None)
         text = repr((settings, plan.estimator, getattr(plan.estimator, "__dict__", None)))
         described = re.sub(r" at 0x\w+", "", text), repr(plan.problem.design), plan.problem.gaps
-        checkpoint = Checkpoint(options.checkpoint, jax.random.key_data(key), described, evidence)
+        words = jax.random.key_data(key)
+        model = options.checkpoint and _describe_model(plan.problem)
+        named = {"key": words, "model": model, "method": described[0]}
+        checkpoint = Checkpoint(options.checkpoint, words, described, evidence, **named)
         problem = dataclasses.replace(
             plan.problem, devices=devices, checkpoint=checkpoint, advance=advance
         )
@@ -89,3 +94,10 @@ def run_fit(
     report = report.replace(**fit.findings or {})
     _LOG.info("%s", report)
     return fit.fitted, problem, report
+
+
+def _describe_model(problem: Problem) -> tuple:
+    """The pilot's paths do not show a density, or an event that is rare."""
+    model = problem.model.model if isinstance(problem.model, Simulator) else problem.model
+    identity = identify(model, problem.gaps.num_steps)
+    return identity.static, identity.values, identity.laws

@@ -16,10 +16,10 @@ from xmcjax.core.series import as_series, check_spacing, conform, in_order
 from xmcjax.core.values.labels import Labels, as_pandas
 from xmcjax.core.values.layout import Layout
 from xmcjax.core.values.times import first_time
-from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.arrays import float_dtype, is_concrete, same_values
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.features.gaps import Gaps
-from xmcjax.xmc.fitting.identity import Identity, flat_fields
+from xmcjax.xmc.fitting.identity import FIELD_ROUNDINGS, Identity, flat_fields
 from xmcjax.xmc.fitting.predictive_range import PredictiveRange
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.simulation.region import Region, Theta
@@ -83,7 +83,7 @@ class Scope(Record):
         """Whether a traced field outside the region's has another value than in the fit."""
         free = self.region.fields if self.region else ()
         same = [
-            jnp.allclose(value, self.identity.values[name], rtol=1e-5, atol=0)
+            same_values(value, self.identity.values[name], roundings=FIELD_ROUNDINGS)
             for name, value in values.items()
             if name not in free
             and values is not self.identity.values
