@@ -73,13 +73,13 @@ def test_few_and_many_draws_come_from_one_law(kitagawa):
     )
 
 
-def test_a_focused_sampler_is_calibrated_near_its_series_and_warns_elsewhere(kitagawa):
+def test_a_focused_sampler_is_calibrated_near_its_series_and_refuses_another(kitagawa):
     model, y, sampler = kitagawa
     assert xj.calibrate(KEY, model, sampler).coverage() == pytest.approx(
         0.8, abs=5 * 0.4 / 200**0.5
     )
-    with pytest.warns(xj.ReliabilityWarning, match="focused on another series"):
-        sampler.sample(KEY, y + 1, num_draws=DRAWS)
+    with pytest.raises(ValueError, match="fitted for another series"):
+        sampler.replace().sample(KEY, y + 1, num_draws=DRAWS)
 
 
 class Variance(xj.StateSpaceModel):

@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from xmcjax.core.model import Model
+from xmcjax.core.model import Model, StateSpaceModel, TimeVarying
 from xmcjax.core.paths import flattened
 from xmcjax.core.simulate import check_simulated
+from xmcjax.methods.kalman.forms import is_linear
 from xmcjax.methods.resampling import systematic
 from xmcjax.methods.spdk.method import SPDK
-from xmcjax.parameters.panel import each_paths
-from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.parameters.panel import Stack, each_paths
+from xmcjax.runtime.arrays import full_precision, is_concrete, same_values
 from xmcjax.tasks.smoothing import smooth
 
 _LEAST_WEIGHTED = 4000  # draws, among which resampling chooses
@@ -52,7 +53,10 @@ def resampled(key: Array, values: Array, log_weights: Array, count: int) -> Arra
 def of_posterior(
     key: Array, posterior: Any, method: Any, model: Model, y: Array, count: int
 ) -> Draws:
-    """Of which none comes twice before all have come. Paths for another series are left out."""
+    """Of which none comes twice before all have come.
+
+    The posterior's paths are left out unless they were drawn for this very series and model.
+    """
     if not all(hasattr(posterior, name) for name in ("params", "paths", "path_index")):
         raise TypeError(
             f"posterior must come from xj.sample_posterior; got {type(posterior).__name__}."
@@ -64,7 +68,7 @@ def of_posterior(
             f"The posterior has draws of {unknown[0]}, which is no field of "
             f"{type(model).__name__}. Pass the model that it was drawn for."
         )
-    paths = next((own for own in each_paths(posterior.paths) if _same(own.observations, y)), None)
+    paths = _paths_for(posterior, model, y)
     usable, size = paths is not None, len(next(iter(posterior.params.values())))
     index = np.asarray(posterior.path_index) if usable else np.arange(size)
     chosen = np.asarray(jax.random.permutation(key, len(index)))[np.arange(count) % len(index)]
@@ -100,5 +104,46 @@ def for_each_draw(
     return jax.lax.map(one, (jax.random.split(key, count), params, own), batch_size=batch)
 
 
-def _same(seen: Any, y: Array) -> bool:
-    return np.shape(seen) == y.shape and np.allclose(seen, y, rtol=1e-5, atol=0, equal_nan=True)
+def _paths_for(posterior: Any, model: Model, y: Array) -> Any:
+    """None if it has no paths for this series and model."""
+    differences = []
+    for member, paths in enumerate(each_paths(posterior.paths)):
+        if same_values(paths.observations, y):
+            if (found := _model_difference(posterior, member, model, len(y))) is None:
+                return paths
+            differences.append(found)
+    if differences and isinstance(model, StateSpaceModel) and not is_linear(model):
+        raise ValueError(
+            f"{differences[0]}, so its paths do not hold for this model. Pass the model that it "
+            "was drawn for, or call xj.sample_posterior for this one."
+        )
+    return None  # those of a linear model are drawn anew, for each value of the parameters
+
+
+def _model_difference(posterior: Any, member: int, model: Model, num_steps: int) -> str | None:
+    """How `model` differs from that of one of the posterior's series, over its steps."""
+    if (origin := getattr(getattr(posterior, "checkpoint", None), "origin", None)) is None:
+        return None
+    kept, inputs = origin.model.values, Stack.of(posterior._aside.data).inputs
+    for name in (name for name in vars(model) if name in kept and name not in origin.free):
+        field = getattr(model, name)
+        if not is_concrete(field):
+            return f"{type(model).__name__}.{name} is traced, and may differ from the posterior's"
+        varying = isinstance(field, TimeVarying)
+        values = field.values if varying else field
+        if (
+            not np.ndim(values)
+            or not hasattr(values, "shape")
+            or kept[name].size % np.size(values[0])
+        ):
+            continue
+        # An input may go on beyond y, with other values there, and may differ within a panel.
+        then = kept[name].reshape(-1, *values.shape[1:])
+        own = jax.tree.leaves(inputs[name])[0][member] if name in inputs else then
+        used = num_steps if varying or name in inputs else max(len(own), num_steps)
+        used -= name in getattr(model, "between_steps", ())
+        if same_values(values[:used], own[:used]):
+            model = model.replace(**{name: TimeVarying(then) if varying else then})
+        elif name in inputs:
+            return f"{type(model).__name__}.{name} is not as it was in the posterior"
+    return origin.model.difference(model, origin.free, "in the posterior")

@@ -82,7 +82,8 @@ def fit_sampler(
         check_reached(problem.design, conditionals.updates, problem.focus_on)
     sampler = Sampler(report, scope, conditionals, problem.focus_on, bool(conditionals.has_density))
     error = _error(jax.random.fold_in(fit_key, 2**31 - 1), inputs, pilot, sampler)
-    return sampler.replace(report=report.replace(error=error))
+    sampler = sampler.replace(report=report.replace(error=error))
+    return sampler if problem.focus_on is None else _with_fallback(key, inputs, sampler)
 
 
 def _fit_far(run: Callable, inputs: Inputs, pilot: Pilot) -> tuple[Any, Problem, Report]:
@@ -100,6 +101,10 @@ def _fit_near(
     weighable = found.paths is None or not laws_lacking(inputs.model, inputs.y)  # type: ignore[arg-type]
     has_density = weighable and bool(found.conditionals.has_density)
     sampler = Sampler(report, scope, found.conditionals, inputs.y, has_density, found.paths)
+    return _with_fallback(key, inputs, sampler)
+
+
+def _with_fallback(key: Array, inputs: Inputs, sampler: Sampler) -> Sampler:
     options = dataclasses.replace(inputs.options, focus=False, checkpoint=None)
     return sampler._with_fallback(
         functools.partial(fit_sampler, key, inputs.model, y=inputs.y, method=options)

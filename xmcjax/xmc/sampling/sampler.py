@@ -13,11 +13,13 @@ from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.laws.densities import wrap_angles
 from xmcjax.core.model import Model, own_model
 from xmcjax.core.paths import Paths, flattened
 from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import named
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.random.counts import failed
+from xmcjax.runtime.arrays import is_concrete, same_values
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.pytrees import cast_floats
@@ -37,8 +39,9 @@ class Sampler(Fitted):
     with gaps that it was not fitted for gives NaN in place of the error. If it was fitted with a
     prior, `model=` gives other values of those fields, without recompiling.
 
-    One that was fitted near y serves that series alone. For another it warns and fits again, for
-    any series; under `jit` it gives NaN.
+    One that was fitted near y, or focused on it, serves that series alone. For another it warns
+    and fits again, for any series. Once it has been saved it has no model to fit from, and raises
+    `ValueError`. Under `jit` it gives NaN.
     """
 
     conditionals: Conditionals | Tables
@@ -79,8 +82,7 @@ class Sampler(Fitted):
             if not is_concrete(unfitted):
                 if log_density is not None:
                     log_density = jnp.where(unfitted, jnp.nan, log_density)
-                if jnp.issubdtype(states.dtype, jnp.floating):
-                    states = jnp.where(unfitted, jnp.nan, states)
+                states = jnp.where(unfitted, failed(states.dtype), states)
             return Paths(
                 named(states, labels.state), log_density, observations=observations, labels=labels,
                 approximate=self.report.approximate, proposals=proposals,
@@ -213,19 +215,17 @@ class Sampler(Fitted):
         if self.focus_on is None:
             scope.check_in_range(values, theta)
         elif not is_concrete(values, self.focus_on):
-            same = jnp.allclose(values, self.focus_on, rtol=1e-5, atol=0, equal_nan=True)
-            unfitted |= ~same & self.conditionals.design.near
-        elif not np.allclose(values, self.focus_on, rtol=1e-5, atol=0, equal_nan=True):
-            return self._for_other_series(), values, labels, unfitted, theta
+            unfitted |= jnp.logical_not(same_values(values, self.focus_on))
+        elif not same_values(values, self.focus_on):
+            if not same_values(wrap_angles(values), self.focus_on):  # as the fit took any angles
+                return self._for_other_series(), values, labels, unfitted, theta
+            values = wrap_angles(values)
         return self, values, labels, unfitted, theta
 
     def _for_other_series(self) -> "Sampler":
         mend = "Fit it with this y, or for any series with num_steps= in place of y=."
         if (fallback := vars(self).get("_fallback")) is None or not is_concrete(jnp.zeros(())):
-            warn(
-                f"The sampler was focused on another series, and is unreliable for this one. {mend}"
-            )
-            return self
+            raise ValueError(f"The sampler was fitted for another series than this y. {mend}")
         warn(
             "The sampler was focused on another series, so one that is fitted for any series "
             f"stands in for it, and is less accurate. {mend}"
