@@ -215,6 +215,15 @@ def test_a_model_that_is_no_longer_remembered_is_compiled_anew(monkeypatch):
     level = 1.0
     assert start(model) == 1
 
+    def simulator(shift, key, n):
+        return (jnp.full(n, level + shift),) * 2
+
+    for shift in (1.0, 2.0):  # each of which takes the place of the last, of the same class
+        model = xj.PathModel(functools.partial(simulator, shift))
+        start(model)
+        level += 1
+        assert assert_compiles_once(start, model, model) == [level + shift] * 2
+
 
 def test_a_ready_made_model_is_never_traced():
     assert identity.follow_laws(check_model(xj.models.LocalLevel(1.0, 1.0), 3), 3) == {}

@@ -50,3 +50,7 @@ def test_a_sound_prior_is_taken():
         dist.MixtureSameFamily(dist.Categorical(np.ones(2) / 2), dist.Normal(np.arange(2.0))),
     ):
         check_prior(KEY, MODEL, {"mu": law}, 3)
+    panel = xj.models.MultivariateSV(np.zeros(2), 0.8 * np.eye(2), np.eye(2), np.eye(2))
+    with jax.numpy_rank_promotion("allow"):
+        for mu in (dist.MultivariateNormal(np.zeros(2), np.eye(2)), dist.Dirichlet(np.ones(2))):
+            check_prior(KEY, panel, {"mu": mu, "correlation": dist.LKJ(2)}, 3)

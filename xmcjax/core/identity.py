@@ -33,6 +33,11 @@ from xmcjax.runtime.fingerprint import Fingerprint, Watch, fingerprint
 from xmcjax.runtime.pytrees import leaf_spec, ordered_leaves
 from xmcjax.runtime.snapshot import Snapshot
 
+_LAWS: dict[str, Callable] = {
+    "initial": lambda model, x, t, y: initial_law(model),
+    "transition": transition_law,
+    "observation": lambda model, x, t, y: observation_law(model, x, t),
+}
 _FORMS = "linear_form", "switching_form", "signal_form"
 _PROPOSALS = "initial_proposal", "proposal", "lookahead"
 _NOT_IN_FILES = *_PROPOSALS, "step"  # proposals leave the posterior as it is; a step is no law
@@ -49,13 +54,14 @@ def follow_laws(model: Model, num_steps: int) -> dict[str, Fingerprint]:
     """
     model = own_model(model)
     leaves, structure = jax.tree.flatten(model)
-    if (watches := _watches.get(structure, False)) is False:
-        watches = _watches[structure] = {} if _snapshots(structure)().has_user_code else None
-        if len(_watches) > _MAX_STRUCTURES:
+    if structure not in _watches:
+        is_users = _snapshots(structure)().has_user_code
+        if is_users and len(_watches) >= _MAX_STRUCTURES:
             _forget(next(iter(_watches)))
-    if watches is None:
+            return follow_laws(model, num_steps)  # its own class may have a new revision now
+        _watches[structure] = {} if is_users else None
+    if (watches := _watches[structure]) is None:
         return {}
-    assert isinstance(watches, dict)
     length = num_steps if _simulates_paths(model) else 1
     shapes = tuple(map(leaf_spec, leaves)), length, float_dtype()
     # New shapes may have programs already, if a verb derived them from the last ones.
@@ -92,9 +98,12 @@ def _versions() -> str:
 
 
 def _forget(structure: Any) -> None:
-    """Nothing watches its programs any longer, so they must not be used again."""
+    """Stop watching a structure. Its programs must then not be used, nor any of its class."""
     if _watches.pop(structure, None) is not None:
-        structure.node_data()[0]._revision = next(_revisions)
+        cls = structure.node_data()[0]
+        cls._revision = next(_revisions)
+        for outdated in [other for other in _watches if other.node_data()[0] is cls]:
+            del _watches[outdated]
 
 
 def _snapshots(structure: Any) -> Callable[[], Snapshot]:
@@ -162,13 +171,6 @@ def _trace_laws(
         for name in proposals:
             found[name] = trace(functools.partial(_proposal, name), key, x, t, y)
     return found
-
-
-_LAWS: dict[str, Callable] = {
-    "initial": lambda model, x, t, y: initial_law(model),
-    "transition": transition_law,
-    "observation": lambda model, x, t, y: observation_law(model, x, t),
-}
 
 
 def _one_step(model: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -124,35 +124,23 @@ def _check_parameters(name: str, law: dist.Distribution) -> None:
 def _fault(part: Any) -> str | None:
     """What is out of range in one distribution or transform, if anything."""
     if isinstance(part, dist.transforms.AffineTransform):
-        usable = np.isfinite(part.loc).all() and np.all(np.isfinite(part.scale) & (part.scale != 0))
-        return (
-            None
-            if usable
-            else "an AffineTransform needs a finite loc, and a finite scale other than 0"
-        )
+        if np.isfinite(part.loc).all() and np.all(np.isfinite(part.scale) & (part.scale != 0)):
+            return None
+        return "an AffineTransform needs a finite loc, and a finite scale other than 0"
     low, high = (vars(part).get(end) for end in ("low", "high"))
     if low is not None and high is not None and not np.all(np.less(low, high)):
         return f"low must be below high; got {low} and {high}"
     for argument, constraint in getattr(part, "arg_constraints", {}).items():
-        if (given := vars(part).get(argument)) is None:  # it is derived from the others
+        is_cut = argument in ("low", "high") and "Truncated" in type(part).__name__
+        if is_cut or vars(part).get(argument) is None:  # it may be infinite, or is derived
             continue
-        value = np.asarray(given)
+        value = np.asarray(vars(part)[argument])
         shown = f"; got {value.item():g}" if value.size == 1 else ""
-        may_be_infinite = "Truncated" in type(part).__name__ and argument in ("low", "high")
-        if np.isnan(value).any() or (
-            np.isinf(value).any() and not may_be_infinite and argument != "logits"
-        ):
-            matrix = argument == "scale_tril"  # the factor of a matrix that has none is NaN
-            return (
-                "its matrix must be positive definite"
-                if matrix
-                else f"{argument} must be finite{shown}"
-            )
-        if not (
-            may_be_infinite
-            or dist.constraints.is_dependent(constraint)
-            or np.all(constraint(value))
-        ):
+        if argument == "scale_tril" and np.isnan(value).any():  # the factor of a matrix with none
+            return "its matrix must be positive definite"
+        if argument != "logits" and not np.isfinite(value).all():
+            return f"{argument} must be finite{shown}"
+        if not dist.constraints.is_dependent(constraint) and not np.all(constraint(value)):
             return f"{argument} must be {describe(constraint)}{shown}"
     return None
 

@@ -131,11 +131,8 @@ def _model_difference(posterior: Any, member: int, model: Model, num_steps: int)
             return f"{type(model).__name__}.{name} is traced, and may differ from the posterior's"
         varying = isinstance(field, TimeVarying)
         values = field.values if varying else field
-        if (
-            not np.ndim(values)
-            or not hasattr(values, "shape")
-            or kept[name].size % np.size(values[0])
-        ):
+        has_rows = isinstance(values, np.ndarray | Array) and values.ndim and values.size
+        if not has_rows or kept[name].size % values[0].size:
             continue
         # An input may go on beyond y, with other values there, and may differ within a panel.
         then = kept[name].reshape(-1, *values.shape[1:])
