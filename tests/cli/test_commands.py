@@ -206,7 +206,7 @@ def test_a_kept_fit_that_does_not_suit_is_explained_in_flags(run):
     lines = Path("prices.csv").read_text().splitlines()
     date = lines[3].partition(";")[0]
     Path("prices.csv").write_text("\n".join([*lines[:3], f"{date};54,5;0", *lines[4:]]))
-    assert "for any series with --any-series" in run(reuse).err
+    assert "for any series with --any-series" in run(reuse, status=1).err
     Path("prices.csv").write_text("\n".join([*lines[:3], f"{date};;", *lines[4:]]))
     assert "without --load-fit, or for any gaps with --option missing_rate=" in run(reuse, 1).err
 
