@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import random
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
+from xmcjax.core.identity import follow_laws
 from xmcjax.core.laws import is_angle
 from xmcjax.core.model import (
     Layouts,
@@ -19,12 +19,12 @@ from xmcjax.core.model import (
     draw_initial,
     draw_observation,
     draw_transition,
-    find_layouts,
     observation_law,
     transition_law,
 )
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.runtime.programs import count_form, same_constants
+from xmcjax.runtime.fingerprint import fingerprint
+from xmcjax.runtime.programs import count_form
 from xmcjax.runtime.pytrees import leaf_spec
 
 R = TypeVar("R")
@@ -62,14 +62,6 @@ def layouts(model: Model, num_steps: int) -> Layouts:
 def trace(model: Model, num_steps: int) -> tuple[Shapes, Angles, Layouts]:
     leaves, structure = jax.tree.flatten(model)
     return _trace(structure, tuple(map(leaf_spec, leaves)), num_steps, float_dtype())
-
-
-def forget_traces() -> None:
-    """Trace and compile every model anew."""
-    _trace.cache_clear()
-    find_layouts.cache_clear()
-    _inspect_laws.cache_clear()
-    jax.clear_caches()
 
 
 def state_spec(model: Model, num_steps: int) -> jax.ShapeDtypeStruct:
@@ -114,29 +106,22 @@ def _trace(
             return [_one_step(shape) for shape in model.step_shapes()]
         return model.simulate_path(jax.random.key(0), num_steps)
 
-    generators = _generators()
-    # A new lambda each time, since JAX would reuse the trace of one function.
-    program, parts = jax.make_jaxpr(lambda m: path(m), return_shape=True)(abstract)
-    shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in parts))
-    if not _is_ready_made(abstract) and _generators() != generators:
-        jax.clear_caches()  # a function under `jit` or `scan` would keep the numbers that it drew
-    if not _is_ready_made(abstract) and not same_constants(program, jax.make_jaxpr(path)(abstract)):
-        raise ValueError(
-            f"{type(abstract).__name__} draws random numbers outside JAX, as np.random does. They "
-            "are drawn once, and would serve every path and step. Draw from the key, as in "
-            "xj.Implicit(lambda key: x + jax.random.normal(key)), or wrap NumPy code in "
-            "xj.External."
-        )
+    first = fingerprint(path, abstract)
+    shapes = Shapes(*(jax.ShapeDtypeStruct(part.shape[1:], part.dtype) for part in first.result))
+    if not _is_ready_made(abstract):
+        # A function under `jit` or `scan` keeps the numbers that it drew when it was first traced.
+        afresh = any(one.drew for one in (first, *follow_laws(abstract, num_steps).values()))
+        if first.program != fingerprint(path, abstract, afresh=afresh).program:
+            raise ValueError(
+                f"{type(abstract).__name__} draws random numbers outside JAX, as np.random does. "
+                "They are drawn once, and would serve every path and step. Draw from the key, as "
+                "in xj.Implicit(lambda key: x + jax.random.normal(key)), or wrap NumPy code in "
+                "xj.External."
+            )
     found = [Layouts()]
     if not declared:
         jax.eval_shape(lambda model: found.append(model._layouts(num_steps)), abstract)
     return shapes, _read_steps(abstract, shapes, num_steps), found[-1]
-
-
-def _generators() -> tuple:
-    """The states of NumPy's and Python's own generators."""
-    state: Any = np.random.get_state()
-    return state[1].tobytes(), state[2:], random.getstate()
 
 
 def _is_ready_made(model: Model) -> bool:

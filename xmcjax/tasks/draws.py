@@ -9,21 +9,12 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model, StateSpaceModel
-from xmcjax.core.paths import flattened
 from xmcjax.core.simulate import check_simulated
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.choosing import run_draws
 from xmcjax.methods.protocol import FORECAST, IMPUTE, Method
-from xmcjax.parameters.panel import each_paths
 from xmcjax.runtime.arrays import is_concrete
-
-
-class Draws(NamedTuple):
-    """The fields that differ between draws, and the states that go with them, if any are known."""
-
-    params: dict[str, Any]
-    states: Array | None
-    approximate: bool
+from xmcjax.tasks.posterior_draws import Draws, of_posterior
 
 
 class Unknowns(NamedTuple):
@@ -85,29 +76,6 @@ def draw_unknowns(
     return found if posterior is not None else found._replace(method=method.name)
 
 
-def of_posterior(
-    key: Array, posterior: Any, method: Any, model: Model, y: Array, count: int
-) -> Draws:
-    """Of which none comes twice before all have come. Paths for another series are left out."""
-    if not all(hasattr(posterior, name) for name in ("params", "paths", "path_index")):
-        raise TypeError(
-            f"posterior must come from xj.sample_posterior; got {type(posterior).__name__}."
-        )
-    if method is not None:
-        raise ValueError("A posterior brings its own paths, so method= would go unused. Drop it.")
-    if unknown := [name for name in posterior.params if name not in vars(model)]:
-        raise ValueError(
-            f"The posterior has draws of {unknown[0]}, which is no field of "
-            f"{type(model).__name__}. Pass the model that it was drawn for."
-        )
-    paths = next((own for own in each_paths(posterior.paths) if _same(own.observations, y)), None)
-    usable, size = paths is not None, len(next(iter(posterior.params.values())))
-    index = np.asarray(posterior.path_index) if usable else np.arange(size)
-    chosen = np.asarray(jax.random.permutation(key, len(index)))[np.arange(count) % len(index)]
-    params = {name: np.asarray(a)[index[chosen]] for name, a in posterior.params.items()}
-    return Draws(params, paths and flattened(paths).states[chosen], posterior.approximate)
-
-
 def without_failures(name: str, states: Array, observations: Array) -> tuple[Array, Array]:
     """Refuse many draws that are NaN or overflowed; put sound ones in the place of a few."""
     if not is_concrete(states, observations):
@@ -117,7 +85,3 @@ def without_failures(name: str, states: Array, observations: Array) -> tuple[Arr
         return states, observations
     chosen = np.resize(np.flatnonzero(~failed), len(failed))
     return states[chosen], observations[chosen]
-
-
-def _same(seen: Any, y: Array) -> bool:
-    return np.shape(seen) == y.shape and np.allclose(seen, y, rtol=1e-5, atol=0, equal_nan=True)

@@ -16,8 +16,9 @@ from xmcjax.core.values.layout import named
 from xmcjax.methods.observations import continue_path, for_each_draw
 from xmcjax.methods.protocol import as_method
 from xmcjax.runtime.capacity import require_memory
-from xmcjax.tasks.draws import Draws, Unknowns, draw_unknowns, without_failures
+from xmcjax.tasks.draws import Unknowns, draw_unknowns, without_failures
 from xmcjax.tasks.inputs import forecast_dates, with_future
+from xmcjax.tasks.posterior_draws import Draws
 from xmcjax.tasks.results import Forecast, on_later_steps
 
 

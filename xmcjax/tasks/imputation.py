@@ -18,7 +18,8 @@ from xmcjax.methods.observations import fill_gaps, fills_exactly, for_each_draw
 from xmcjax.methods.protocol import as_method
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_memory
-from xmcjax.tasks.draws import Draws, Unknowns, draw_unknowns, without_failures
+from xmcjax.tasks.draws import Unknowns, draw_unknowns, without_failures
+from xmcjax.tasks.posterior_draws import Draws
 from xmcjax.tasks.results import Imputation
 
 _MOST_DOUBTFUL = 0.2  # of the draws at one step
