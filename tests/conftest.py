@@ -11,6 +11,23 @@ matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
+def pytest_configure(config):
+    """Most of the tests' time is compilation. Their workers and subprocesses inherit these too."""
+    if hasattr(config, "workerinput"):
+        return
+    # XLA's older fusion emitters would save more, but they crash on a Kalman filter's gradient.
+    quick = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", quick)
+    settings = {
+        "jax_compilation_cache_dir": str(config.rootpath / ".pytest_cache" / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, value in settings.items():
+        if name.upper() not in os.environ:
+            os.environ[name.upper()] = str(value)
+            jax.config.update(name, value)
+
+
 @pytest.fixture(autouse=True)
 def _room_to_compile():
     """Sooner than the verbs would, since a test may count its compilations or call no verb."""

@@ -90,7 +90,6 @@ def test_it_lowers(name):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("name", HOT)
 def test_the_wide_program_makes_no_transfer_and_agrees_with_the_cpu_one(name):
     function, *inputs = HOT[name]

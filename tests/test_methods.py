@@ -205,20 +205,8 @@ def test_a_method_that_does_not_suit_says_so(kind, method):
         smooth(kind, method)
 
 
-def right_cells():
-    """XMC and HMC take long to compile, so CI runs them on the kinds that differ most."""
-    in_ci = {"XMC": ("vector with gaps", "all simulated", "levels"), "HMC": ("observed counts",)}
-    return [
-        pytest.param(
-            kind, method, marks=[pytest.mark.long] * (kind not in in_ci.get(method, KINDS))
-        )
-        for (kind, method), word in CELLS.items()
-        if word == "right"
-    ]
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "method"), right_cells())
+@pytest.mark.parametrize(("kind", "method"), [c for c, word in CELLS.items() if word == "right"])
 def test_the_draws_have_the_oracles_moments(kind, method):
     case, paths = smooth(kind, method)
     mean, sd = case.mean.ravel(), np.sqrt(case.variance.ravel())

@@ -71,7 +71,6 @@ def test_a_given_reference_replaces_the_exact_one():
     assert "given" in study.reference and abs(row.error - 1) < 4 / (1000 * 5) ** 0.5
 
 
-@pytest.mark.long
 def test_the_grid_for_scores_has_the_moments_of_the_full_one():
     model = xj.models.Kitagawa()
     y = xj.simulate(KEY, model, 6)[1][0]

@@ -80,7 +80,6 @@ def test_a_file_goes_to_bands_and_a_plot(run):
     assert xj.read_series("bands.csv", "90%").index.equals(DATES[1:])
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("method", ["spdk", "ffbs", "grid --reweight --draws 5000 --float64"])
 def test_the_other_smoothers_agree_with_the_exact_one(run, method):
     frame = table(run(f"smooth {LEVEL} --drop-missing --method {method}").out)

@@ -58,7 +58,6 @@ def test_a_particle_filter_gives_them_no_weight(threshold):
         xj.particle_filter(KEY, Fragile(share=0.2), [1, np.nan, 3], **options)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     "method",
     [
@@ -74,7 +73,6 @@ def test_so_do_the_methods_that_only_simulate(method):
     assert_mean(paths.states, MEAN, 2000)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("method", [xj.FFBS(num_particles=200_000), xj.XMC(effort=0.2)])
 def test_a_root_of_a_negative_state(method):
     with pytest.warns(xj.ReliabilityWarning, match="no weight"):

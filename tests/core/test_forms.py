@@ -133,7 +133,6 @@ def test_plots_take_names(paths):
 
 
 @pytest.mark.parametrize("method", slow(xj.SPDK(), xj.Ensemble(), xj.HMC(), xj.FFBS(kind="guided")))
-@pytest.mark.long
 def test_a_dict_state_runs_under_other_methods(method):
     paths = xj.smooth(KEY, Trend(), Y, num_draws=DRAWS, method=method)
     assert_moments(paths, stacked(paths), *trend())
@@ -153,7 +152,6 @@ def test_a_fit_keeps_the_names_in_its_file_its_weights_and_its_kernel(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("target", ["level", lambda x: x["level"]])
 def test_a_predictor_takes_its_target_by_name(target):
     method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=50_000)
@@ -245,12 +243,10 @@ def test_a_transition_sees_the_given_y(method):
 
 
 @pytest.mark.parametrize("method", slow(xj.FFBS(num_particles=50_000), xj.Ensemble(), xj.XMC()))
-@pytest.mark.long
 def test_a_transition_sees_a_draw_where_y_is_missing(method):
     assert_fed_back(Feedback(), GAPPY, method)
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_a_gap_that_the_transition_sees_leaves_no_density_until_one_is_learned():
     with pytest.raises(xj.UnsupportedModelError, match="sees y, and has none at step 1"):

@@ -48,7 +48,6 @@ def assert_moments(paths, mean, variance):
         np.testing.assert_array_less(abs(by_chain.mean(axis=0) - exact), 5 * by_chain.std(0) / 8)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "bounds"),
     [(Seen(), (-9, 9)), (Positive(), (0.004, 16))],

@@ -82,7 +82,6 @@ def test_a_ridge_and_an_unfinished_search_are_warned_of():
         assert not fit(statistics=moments, max_iterations=1).converged
 
 
-@pytest.mark.long
 def test_the_five_stable_volatility_parameters_are_recovered():
     true = {"alpha": 1.75, "beta": 0.3, "mu": -1.0, "phi": 0.95, "sigma": 0.25}
     y = xj.simulate(jax.random.key(1), xj.models.StableSV(**true), 2000)[1][0]

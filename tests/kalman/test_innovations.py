@@ -44,7 +44,6 @@ def test_a_factor_model_agrees_with_its_dense_form():
         np.testing.assert_allclose(part, other, atol=1e-8)
 
 
-@pytest.mark.long
 def test_the_terms_have_the_likelihoods_gradient_while_an_element_stays_diffuse():
     y = np.random.default_rng(0).normal(size=12)
     design = np.stack([np.ones(12), np.ones(12) + (np.arange(12) > 7)], axis=1)[:, None]

@@ -14,7 +14,6 @@ LAGGED = xj.FlexibleLinear(
 )  # fmt: skip
 
 
-@pytest.mark.long
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "length", "parallel"),

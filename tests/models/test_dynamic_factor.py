@@ -53,7 +53,6 @@ def test_a_traced_panel_and_antithetic_draws():
     np.testing.assert_allclose(paths.states.mean(0).ravel(), oracle(MODEL)[0], rtol=0, atol=1e-8)
 
 
-@pytest.mark.long
 def test_gradient():
     gradient = jax.jit(jax.grad(lambda m: xj.Kalman().log_likelihood(KEY, m, Y)))
     rng = np.random.default_rng(1)
@@ -105,7 +104,6 @@ def test_errors_name_the_field(changes, message):
         xj.smooth(KEY, MODEL.replace(**changes), Y, method=xj.Kalman())
 
 
-@pytest.mark.long
 def test_new_york_fed_panel(data_dir):
     panel = kalman_models.macro_panel(data_dir)
     model = kalman_models.principal_component_model(panel, 2)

@@ -62,7 +62,6 @@ def test_marginal_smoother_agrees_with_kalman(case):
     np.testing.assert_allclose(np.exp(result.log_weights).sum(axis=1), 1, rtol=1e-4)
 
 
-@pytest.mark.long
 def test_kitagawa_agrees_with_the_grid_and_backward_steps_undo_the_collapse_of_ancestry():
     model = xj.models.Kitagawa(sigma_x=3.0)
     y = xj.simulate(KEY, model, 40)[1][0]

@@ -20,9 +20,7 @@ FILTERS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "kalman" else pytest.param(n, marks=pytest.mark.long) for n in FILTERS]
-)
+@pytest.mark.parametrize("name", FILTERS)
 def test_the_band_is_that_of_the_exact_filter(name):
     ax = FILTERS[name]().plot(level=0.9)
     mean, sd = np.array([1 / 2, 7 / 5, 31 / 13]), np.sqrt([1 / 2, 3 / 5, 8 / 13])

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pytest
 from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import xmcjax as xj
 from tests.toys import condition
 
-KEY, LONG = jax.random.key(0), pytest.mark.long
+KEY = jax.random.key(0)
 Y = np.array([0.5, 2.0, np.nan, 1.0, -1.5, 0.3])
 NILE = xj.models.LocalLevel(sigma_x=38.3, sigma_y=122.9, diffuse=True)
 

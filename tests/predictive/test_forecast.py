@@ -13,7 +13,7 @@ import pytest
 import xmcjax as xj
 from tests.kalman import dense
 from tests.predictive import cases
-from tests.predictive.cases import KEY, LONG, NILE, Y
+from tests.predictive.cases import KEY, NILE, Y
 
 pytestmark = pytest.mark.slow
 
@@ -39,7 +39,7 @@ def test_the_nile_agrees_with_statsmodels(gaps):
     plt.close("all")
 
 
-@pytest.mark.parametrize("lags", [pytest.param(0, marks=LONG), 2])
+@pytest.mark.parametrize("lags", [0, 2])
 def test_qians_form_agrees_with_dense_conditioning(lags):
     rng = np.random.default_rng(0)
     model = dense.random_model(rng, xj.FlexibleLinear, 7, 2, 2, lags=lags, diffuse=[0])
@@ -51,7 +51,6 @@ def test_qians_form_agrees_with_dense_conditioning(lags):
         dense.assert_drawn_from(draws, exact.mean[5:], exact.joint_cov[10:, 10:])
 
 
-@LONG
 def test_intercepts_see_the_values_that_are_drawn():
     class Squares(xj.FlexibleLinear):
         def intercepts(self, y, t):
@@ -65,14 +64,14 @@ def test_intercepts_see_the_values_that_are_drawn():
 @pytest.mark.parametrize(
     ("model", "method", "name"),
     [
-        pytest.param(cases.Level(), None, "Grid", marks=LONG),
+        (cases.Level(), None, "Grid"),
         (cases.NamedLevel(), None, "FFBS"),
-        pytest.param(cases.Level(), xj.SPDK(), "SPDK", marks=LONG),
-        pytest.param(cases.Level(), xj.FFBS(kind="guided"), "FFBS", marks=LONG),
-        pytest.param(cases.one_regime(), None, "RaoBlackwell", marks=LONG),
-        pytest.param(cases.SimulatedLevel(), None, "XMC", marks=LONG),
-        pytest.param(xj.PathModel(cases.level_path), None, "XMC", marks=LONG),
-        pytest.param(cases.stored(), None, "XMC", marks=LONG),
+        (cases.Level(), xj.SPDK(), "SPDK"),
+        (cases.Level(), xj.FFBS(kind="guided"), "FFBS"),
+        (cases.one_regime(), None, "RaoBlackwell"),
+        (cases.SimulatedLevel(), None, "XMC"),
+        (xj.PathModel(cases.level_path), None, "XMC"),
+        (cases.stored(), None, "XMC"),
     ],
 )
 def test_each_way_to_write_a_level_has_its_forecast(model, method, name):
@@ -86,14 +85,13 @@ def test_each_way_to_write_a_level_has_its_forecast(model, method, name):
         assert (found.states["count"] == np.array([[6, 7]])).all()
 
 
-@LONG
 def test_a_transition_sees_the_last_value_and_then_the_drawn_ones():
     found = xj.forecast(KEY, cases.Feedback(), Y[:2], horizon=2, num_draws=2000)
     mean, cov = cases.feedback_given(np.append(Y[:2], [np.nan] * 2))
     dense.assert_drawn_from(found.observations, mean[-2:], cov[-2:, -2:])
 
 
-@pytest.mark.parametrize("with_paths", [True, pytest.param(False, marks=LONG)])
+@pytest.mark.parametrize("with_paths", [True, False])
 def test_each_draw_of_a_posterior_keeps_its_own_parameters(with_paths):
     model = xj.LinearGaussian(0.0, 0.0, 1.0, 0.0, 1.0, 1.0, transition_offset=0.0)
     drifts = np.arange(8.0)
@@ -110,7 +108,6 @@ def test_each_draw_of_a_posterior_keeps_its_own_parameters(with_paths):
     np.testing.assert_allclose(np.sort(found.states[..., 0], 0), np.outer(own, [6, 7]), atol=1e-4)
 
 
-@LONG
 def test_a_posterior_forecast_mixes_the_exact_ones():
     model, grid = xj.models.LocalLevel(1.0, 1.0, initial_var=1.0), np.linspace(0.205, 2.995, 280)
     options = {"prior": {"sigma_x": dist.Uniform(0.2, 3.0)}, "method": xj.Kalman()}
@@ -183,7 +180,6 @@ def test_a_plain_array_that_is_read_past_its_end_is_named():
         xj.forecast(KEY, Driven(push=np.zeros(6)), Y, horizon=2)
 
 
-@LONG
 def test_it_composes_with_jit_and_vmap():
     def mean(y):
         return xj.forecast(KEY, NILE, y, horizon=1, num_draws=10).observations.mean()
@@ -192,7 +188,6 @@ def test_it_composes_with_jit_and_vmap():
     np.testing.assert_allclose(found[1] - found[0], 1000, rtol=1e-4)
 
 
-@LONG
 def test_a_forecast_that_overflows_is_an_error():
     with pytest.raises(ValueError, match="After y, LinearGaussian simulates NaN or infinite"):
         xj.forecast(KEY, xj.LinearGaussian(0.0, 1.0, 10.0, 1.0, 1.0, 1.0), Y, horizon=50)

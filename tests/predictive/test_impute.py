@@ -13,7 +13,7 @@ import pytest
 import xmcjax as xj
 from tests.kalman import dense
 from tests.predictive import cases
-from tests.predictive.cases import KEY, LONG, Y
+from tests.predictive.cases import KEY, Y
 from tests.toys import assert_mean
 
 pytestmark = pytest.mark.slow
@@ -23,8 +23,8 @@ pytestmark = pytest.mark.slow
     ("cls", "lags"),
     [
         (xj.LinearGaussian, 0),
-        pytest.param(xj.FlexibleLinear, 0, marks=LONG),
-        pytest.param(xj.FlexibleLinear, 2, marks=LONG),
+        (xj.FlexibleLinear, 0),
+        (xj.FlexibleLinear, 2),
     ],
 )
 def test_cells_of_dependent_columns_agree_with_dense_conditioning(cls, lags):
@@ -43,7 +43,6 @@ def test_cells_of_dependent_columns_agree_with_dense_conditioning(cls, lags):
     plt.close("all")
 
 
-@LONG
 def test_a_factor_model_fills_its_ragged_edge():
     rng = np.random.default_rng(0)
     model = xj.models.DynamicFactor(rng.normal(size=(3, 1)), 0.7, 1.0, 0.4, 0.5)
@@ -57,7 +56,6 @@ def test_a_factor_model_fills_its_ragged_edge():
     dense.assert_drawn_from(later, exact.mean[5:], exact.joint_cov[15:, 15:])
 
 
-@LONG
 @pytest.mark.parametrize(
     ("model", "given"),
     [
@@ -93,7 +91,6 @@ def test_a_gap_that_the_transition_sees_is_drawn_given_the_next_state():
         xj.impute(KEY, cases.Feedback(), y + 1, posterior=posterior)
 
 
-@LONG
 def test_cells_of_a_multinomial_share_what_is_left():
     class Votes(cases.Level):
         def observation(self, x, t):
@@ -105,7 +102,6 @@ def test_cells_of_a_multinomial_share_what_is_left():
     assert_mean(np.stack([found[:, 1], (found[:, 1] - 9.6) ** 2], axis=1), [9.6, 12 * 0.8 * 0.2])
 
 
-@LONG
 def test_a_dict_of_laws_fills_each_column_exactly():
     class Two(cases.Level):
         def observation(self, x, t):
@@ -116,7 +112,6 @@ def test_a_dict_of_laws_fills_each_column_exactly():
     assert not found.approximate and found.to_frame()["level", "sd"].item() == 0
 
 
-@LONG
 def test_a_simulator_of_paths_takes_each_parameter_from_a_posterior():
     y, model = np.array([0.0, np.nan]), xj.PathModel(cases.level_path, params=1.0)
     sds = np.linspace(0.5, 3, 200)
@@ -125,7 +120,6 @@ def test_a_simulator_of_paths_takes_each_parameter_from_a_posterior():
     assert_mean(found**2, 1.5 + np.mean(sds**2))
 
 
-@LONG
 def test_what_cannot_be_filled_is_refused():
     model = xj.models.StructuralPoisson(level_sd=0.1, exposure=[1.0, np.nan, 2.0])
     with pytest.raises(ValueError, match=r"exposure contains NaN.* needed there too"):

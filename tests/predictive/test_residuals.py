@@ -13,7 +13,7 @@ from scipy import stats
 
 import xmcjax as xj
 from tests.predictive import cases
-from tests.predictive.cases import KEY, LONG, NILE, Y
+from tests.predictive.cases import KEY, NILE, Y
 
 pytestmark = pytest.mark.slow
 # Five standard errors of a score below 2, from 10,000 particles or 32,768 simulations.
@@ -42,16 +42,12 @@ def test_the_nile_agrees_with_statsmodels(gaps):
     [
         (cases.Level(), None, "Grid", 2e-3),
         (cases.NamedLevel(), None, "FFBS", PARTICLES),
-        pytest.param(
-            cases.Level(), xj.FFBS(kind="auxiliary", num_runs=2), "FFBS", PARTICLES, marks=LONG
-        ),
-        pytest.param(
-            cases.Level(), xj.SPDK(likelihood_draws=20_000), "SPDK", PARTICLES, marks=LONG
-        ),
-        pytest.param(cases.Feedback(), None, "FFBS", PARTICLES, marks=LONG),
-        pytest.param(cases.SimulatedLevel(), None, "FFBS", PARTICLES, marks=LONG),
-        pytest.param(xj.PathModel(cases.level_path), None, "XMC", 0.2, marks=LONG),
-        pytest.param(cases.stored(), None, "XMC", 0.2, marks=LONG),
+        (cases.Level(), xj.FFBS(kind="auxiliary", num_runs=2), "FFBS", PARTICLES),
+        (cases.Level(), xj.SPDK(likelihood_draws=20_000), "SPDK", PARTICLES),
+        (cases.Feedback(), None, "FFBS", PARTICLES),
+        (cases.SimulatedLevel(), None, "FFBS", PARTICLES),
+        (xj.PathModel(cases.level_path), None, "XMC", 0.2),
+        (cases.stored(), None, "XMC", 0.2),
     ],
 )
 def test_each_way_to_write_a_level_has_its_residuals(model, method, name, atol):
@@ -70,7 +66,6 @@ def test_the_grid_measures_an_outlier_far_beyond_the_reach_of_probabilities():
     np.testing.assert_allclose(xj.residuals(KEY, cases.Level(), y).values, z, atol=0.01)
 
 
-@LONG
 @pytest.mark.parametrize("correlation", [0.0, 0.7])
 def test_a_column_is_judged_given_those_before_it(correlation):
     cov = np.array([[1.0, correlation], [correlation, 1.0]])
@@ -89,7 +84,6 @@ def test_a_column_is_judged_given_those_before_it(correlation):
     assert found.joint and found.to_frame().columns[1] == ("y1", "residual")
 
 
-@LONG
 def test_a_switching_model_agrees_with_enumeration():
     moves, offsets, noises = (
         np.array([[0.9, 0.1], [0.3, 0.7]]),
@@ -111,7 +105,6 @@ def test_a_switching_model_agrees_with_enumeration():
     np.testing.assert_allclose(xj.residuals(KEY, model, y).values, exact, atol=1e-4)
 
 
-@pytest.mark.long
 def test_counts_under_a_flat_start_follow_the_negative_binomial():
     """A constant rate for each group, of which the second starts late and with a zero."""
     rng, group = np.random.default_rng(0), np.arange(60) >= 30
@@ -146,7 +139,6 @@ class Censored(cases.Level):
         return xj.Implicit(lambda key: jnp.maximum(x + jax.random.normal(key), 0.0))
 
 
-@LONG
 @pytest.mark.parametrize(
     ("model", "method"),
     [
@@ -163,7 +155,6 @@ def test_under_the_true_model_they_are_normal_and_uncorrelated(model, method):
     assert abs(np.mean(z[1:] * z[:-1])) < 4 / 200**0.5
 
 
-@LONG
 def test_a_value_beyond_all_simulations_gets_a_warning():
     class Heavy(cases.Level):
         def observation(self, x, t):

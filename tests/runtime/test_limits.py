@@ -48,7 +48,6 @@ FILTERS = {
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("name", FILTERS)
 def test_expanding_windows_compile_a_few_times_and_give_the_same(name, fresh, monkeypatch):
     monkeypatch.setattr(padding, "_EXACT_NEIGHBOURS", 1)

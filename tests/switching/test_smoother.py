@@ -53,7 +53,6 @@ def test_with_room_for_every_history_only_the_backward_draws_err(
     assert np.all(runs["pair_probs"][:, exact.pair_probs == 0] == 0)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("backward", "rejuvenate"), FOUR)
 def test_errors_fall_at_the_monte_carlo_rate(two_regimes, backward, rejuvenate):
     model, y, exact = two_regimes

@@ -36,11 +36,7 @@ def test_the_training_of_all_steps_at_once(monkeypatch):
 @pytest.mark.parametrize(
     ("fit", "use"),
     [
-        pytest.param(
-            xj.fit_sampler,
-            lambda f, key, y, model: f.sample(key, y, num_draws=9, model=model),
-            marks=pytest.mark.long,
-        ),
+        (xj.fit_sampler, lambda f, key, y, model: f.sample(key, y, num_draws=9, model=model)),
         (xj.fit_predictor, lambda f, key, y, model: f.predict(y, model=model)),
     ],
 )

@@ -24,7 +24,6 @@ def seasonal(key, num_steps):
     return x, x + noise
 
 
-@pytest.mark.long
 @pytest.mark.slow
 def test_the_default_window_reaches_a_season_back():
     key, model, method = jax.random.key(0), xj.PathModel(seasonal), xj.XMC(num_paths=20_000)

@@ -38,9 +38,7 @@ FITS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "shared")) for name in FITS]
-)
+@pytest.mark.parametrize("name", FITS)
 def test_an_interrupted_fit_resumes_to_the_same_result(name, tmp_path, monkeypatch):
     model, options, stop = FITS[name]
     keep, kept = Checkpoint.keep, []

@@ -97,7 +97,6 @@ class SecondOrder(xj.StateSpaceModel):
         )
 
 
-@pytest.mark.long
 def test_a_lag_identity_with_mixed_frequencies():
     shocks = np.eye(13)
     level = [shocks[0], shocks[1]]

@@ -121,7 +121,6 @@ def test_calibration_passes_its_own_model_and_fails_another(folded):
         xj.calibrate(KEY, Folded(unit=0.6), folded)
 
 
-@pytest.mark.long
 def test_another_series_gets_a_warning_and_a_fit_for_any(folded):
     with pytest.warns(xj.ReliabilityWarning, match="fitted for any series"):
         states = folded.sample(KEY, Y[[4, 5, 2, 1, 0, 3]], num_draws=DRAWS).states
@@ -162,7 +161,6 @@ def test_counts_keep_their_total_as_true_paths(tmp_path):
     assert paths.log_density is None and "Its draws are those paths" in sampler.report.source
 
 
-@pytest.mark.long
 def test_regimes_make_no_impossible_move():
     moves = np.array([[0.7, 0.3, 0.0], [0.0, 0.7, 0.3], [0.3, 0.0, 0.7]])
     model, levels = Regimes(moves, 1.5), np.arange(3)
@@ -174,7 +172,6 @@ def test_regimes_make_no_impossible_move():
     assert xj.reweight(model, Y, paths).ess > DRAWS / 2
 
 
-@pytest.mark.long
 def test_a_floor_holds_and_its_true_paths_can_still_be_weighed():
     class Box(Folded):
         def transition(self, x, t):
@@ -190,7 +187,6 @@ def test_a_floor_holds_and_its_true_paths_can_still_be_weighed():
     assert abs(gap) < 5 / 16
 
 
-@pytest.mark.long
 def test_chains_serve_where_particles_collapse():
     class Volatility(xj.StateSpaceModel):
         start: np.ndarray
@@ -210,13 +206,11 @@ def test_chains_serve_where_particles_collapse():
     assert_accurate(sampler, y, *(np.repeat(a, 16) for a in exact(Volatility(0.0), Y)))
 
 
-@pytest.mark.long
 def test_one_step_and_no_observation_in_float64(float64):
     for y in (Y[1:2], np.full(1, np.nan)):
         assert_accurate(xj.fit_sampler(KEY, Folded(), y=y, method=QUICK), y, *exact(Folded(), y))
 
 
-@pytest.mark.long
 def test_a_series_that_no_path_comes_near_is_named():
     y = np.where(np.arange(6) == 3, 500.0, Y)
     with pytest.warns(xj.ReliabilityWarning) as caught:
@@ -224,7 +218,6 @@ def test_a_series_that_no_path_comes_near_is_named():
     assert any("step 3" in (m := str(w.message)) and "Folded.observation" in m for w in caught)
 
 
-@pytest.mark.long
 def test_chaos_without_noise_is_not_passed_off_as_sound():
     class Tent(xj.StateSpaceModel):
         def initial(self):
@@ -257,7 +250,6 @@ def test_the_distance_discounts_sampling_noise():
     assert distance(first, second).worst_step == 17
 
 
-@pytest.mark.long
 def test_a_transition_on_a_curve_is_left_to_its_simulator():
     """The second element is a rough function of the first, which no density follows."""
 

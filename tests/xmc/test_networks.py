@@ -57,7 +57,6 @@ def test_focused_networks_find_several_modes_from_simulators_alone(kitagawa):
     assert_valid_weights(paths, model, y, grid.smoother(model, y).log_likelihood, 0.5)
 
 
-@pytest.mark.long
 def test_networks_are_flat_beyond_the_simulated_range(kitagawa):
     _, y, sampler = kitagawa
     steps = sampler.conditionals_at(y)
@@ -95,7 +94,6 @@ class Variance(xj.StateSpaceModel):
         return distrax.Normal(0.0, jnp.sqrt(x))
 
 
-@pytest.mark.long
 def test_one_recurrent_fit_serves_any_gaps_and_steps_beyond_its_own(tmp_path):
     method = xj.XMC(estimator=SMALL, missing_rate=0.2, steady_after=10)
     xj.save(tmp_path / "fit", xj.fit_sampler(KEY, Variance(), num_steps=16, method=method))
@@ -118,7 +116,7 @@ MOVES = np.array([[0.8, 0.2, 0.0], [0.0, 0.6, 0.4], [0.3, 0.0, 0.7]])
 REGIMES = Regimes(MOVES, 0.8)
 
 
-@pytest.mark.parametrize("focus", [None, pytest.param(True, marks=pytest.mark.long)])
+@pytest.mark.parametrize("focus", [None, True])
 def test_a_discrete_state_gets_a_mass_function(focus):
     y = np.array([0.1, 1.4, 2.2, 1.0, -0.3])
     every = np.array(list(itertools.product(range(3), repeat=5)))
@@ -135,7 +133,6 @@ def test_a_discrete_state_gets_a_mass_function(focus):
     assert_valid_weights(paths, REGIMES, y, np.log(joint.sum()), 0.9)
 
 
-@pytest.mark.long
 def test_the_plain_form_reaches_a_steady_state(monkeypatch):
     monkeypatch.setattr(blocks, "CPU_WIDTH", 3)  # several steps at once, as on an accelerator
     model, y = xj.models.StochasticVolatility(0.0, 0.5, 1.0), np.linspace(-2, 2, 12)
@@ -147,7 +144,6 @@ def test_the_plain_form_reaches_a_steady_state(monkeypatch):
     assert_valid_weights(paths, model, y, grid.smoother(model, y).log_likelihood, 0.5)
 
 
-@pytest.mark.long
 def test_dependent_noises_in_a_path_model():
     def simulator(key, num_steps):
         # y[t] reveals the size of the next state, so the past alone says nothing of it.
@@ -178,7 +174,6 @@ def quick():
     return xj.XMC(estimator=xj.estimators.MDN(num_updates=(600,)), num_paths=20_000)
 
 
-@pytest.mark.long
 def test_counts_as_states_in_float64(float64, quick):
     y, counts = np.array([2.0, 7.5]), np.arange(40)
     joint = stats.poisson.pmf(counts[None], 3 + 0.5 * counts[:, None])
@@ -189,7 +184,6 @@ def test_counts_as_states_in_float64(float64, quick):
     assert_valid_weights(paths, Arrivals(), y, np.log(joint.sum()), 0.8)
 
 
-@pytest.mark.long
 def test_a_value_that_no_path_comes_near_is_named(quick):
     model = xj.models.Kitagawa()  # x[0] is near 0, so y[0] is too; later y reach 20
     with pytest.warns(xj.ReliabilityWarning) as caught:

@@ -31,7 +31,6 @@ def test_the_default_suits_the_model(model, given, estimator, focused):
     assert plan.tuning_steps == (6, 7)
 
 
-@pytest.mark.long
 def test_the_last_step_is_tuned_apart_and_sees_further_back(monkeypatch):
     """In a local level with little state noise, only the last step gains from old observations."""
     monkeypatch.setattr(tuning, "tune", lambda key, start, *_: (start._replace(window=2), 1))

@@ -22,7 +22,6 @@ def prior_draws(count):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("corrected", [True, False])
 def test_the_joint_law_is_invariant_only_with_the_first_step_s_correction(corrected):
     page = {}

@@ -91,14 +91,12 @@ def test_the_joint_law_is_invariant(case):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("case", ["poor sampler", "particles"])
 def test_it_is_lost_if_the_estimate_is_not_kept(case):
     assert largest_gap(case, refresh=True) > FAIL
 
 
 @pytest.mark.slow
-@pytest.mark.long
 @pytest.mark.parametrize("case", ["SPDK", "Kalman"])
 def test_it_is_lost_without_the_proposal_s_density(case, monkeypatch):
     monkeypatch.setattr(Proposal, "log_density", lambda self, position: jnp.zeros(()))

@@ -50,11 +50,7 @@ def long_leaps(monkeypatch):
     monkeypatch.setattr(hamiltonian, "_LOG_STEPS", (0.0, 0.7))
 
 
-def long(name):
-    return [pytest.mark.long] * (name == "HMC")
-
-
-@pytest.mark.parametrize("name", [pytest.param(name, marks=long(name)) for name in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_a_kernel_leaves_the_joint_law_invariant(name):
     assert successive_conditional(CASES[name][0], **CASES[name][1])[0] < PASS
 
@@ -81,7 +77,7 @@ def no_rejection(key, shape):
             lambda key, w, _: jax.random.categorical(key, w),
         ),
         ("particle Gibbs", (conditional.ConditionalSMC, "step"), unconditional),
-        pytest.param("HMC", ("xmcjax.methods.hmc.moves.uniform",), no_rejection, marks=long("HMC")),
+        ("HMC", ("xmcjax.methods.hmc.moves.uniform",), no_rejection),
     ],
     ids=lambda part: part if isinstance(part, str) else "",
 )
@@ -114,7 +110,6 @@ def test_one_draw_a_step_is_exact_where_spdk_alone_is_not():
     np.testing.assert_array_less(errors, 4 * x.std(axis=0) / 4000**0.5 + 0.005)
 
 
-@pytest.mark.long
 def test_a_state_of_named_counts_stays_possible():
     model = xj.models.SEIR(2.0, 1.0, 0.5, 0.8, population=50, first_infectious=3, num_steps=1)
     kernel = xj.mcmc.path_kernel(model, [1, 2, 2, 4], method=xj.FFBS())

@@ -23,7 +23,6 @@ def trained_for(num_updates):
     return xj.XMC(estimator=xj.estimators.Recurrent(num_updates=num_updates, memory_size=8))
 
 
-@pytest.mark.long
 def test_a_barely_trained_network_is_corrected():
     options = {"prior": PRIOR, "method": trained_for(20)}
     posterior = xj.sample_posterior(KEY, Drifting(), Y, **options)
@@ -34,7 +33,6 @@ def test_a_barely_trained_network_is_corrected():
     assert successive_conditional(posterior.checkpoint.fitted, block_size=2, num_tries=3)[0] < PASS
 
 
-@pytest.mark.long
 def test_a_model_with_no_density_gets_an_approximate_posterior_and_estimate():
     with pytest.raises(xj.UnsupportedModelError, match="Drop exact=True"):
         xj.sample_posterior(KEY, Simulated(), Y, prior=PRIOR, exact=True)

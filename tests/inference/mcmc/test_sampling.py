@@ -176,7 +176,6 @@ class Vectors(toys.Walk):
     shares: jax.Array = (0.3, 0.3, 0.4)
 
 
-@pytest.mark.long
 def test_a_narrow_ridge_far_from_the_start_is_found_in_eleven_dimensions():
     rng, counts = np.random.default_rng(0), np.array([10.0, 3.0, 1.0])
     design, centre = rng.normal(size=(9, 9)) * np.geomspace(1, 100, 9), 20 * rng.normal(size=9)
@@ -213,7 +212,6 @@ def test_the_numpyro_factor_matches_quadrature(quadrature):
         assert_moments(draws, quadrature[0], quadrature[1][name])
 
 
-@pytest.mark.long
 def test_a_poor_sampler_gives_the_exact_posterior_in_one_call_and_in_hmc_gibbs():
     y, law, sampler = np.linspace(-1, 2, STEPS), dist.Normal(0.0, 1.0), poor_sampler()
     weights, points = drifting_posterior(y)

@@ -107,7 +107,6 @@ def test_smoothed_quantiles_are_the_kalman_smoothers():
         assert_near(predictions, quantile, exact.cov, terms=3 * STEPS)
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("method", [{}, {"window": STEPS}], ids=["summary", "window"])
 def test_a_fixed_lag_smoother_in_batch_and_in_real_time(method):
     predictor = fit("smooth", lag=3, method=method)
@@ -132,7 +131,6 @@ def test_the_smoothing_window_is_the_nearest_observations():
         np.testing.assert_array_equal(np.flatnonzero(reads[t]), nearest)
 
 
-@pytest.mark.long
 def test_a_function_of_the_path_and_chosen_elements():
     exact = xj.kalman_smoother(MODEL, Y)
     total = fit(target=jnp.cumsum).predict(Y)[-1]
@@ -156,7 +154,6 @@ def test_the_mode_of_a_normal_law_is_its_mean():
     assert_near(fit("smooth", y, model, loss="mode").predict(y), mean, VARIANCE, terms=150)
 
 
-@pytest.mark.long
 def test_mixed_frequencies():
     model = xj.LinearGaussian([0.0], [[1.0]], [[0.9]], [[0.3]], [[1.0], [1.0]], np.diag([1.0, 0.1]))
     y = np.array(xj.simulate(KEY, model, STEPS)[1][0])
@@ -172,7 +169,6 @@ def test_known_answers(case):
     assert_near(predictions, mean, np.full(3, 3 * model.scale**2))
 
 
-@pytest.mark.long
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.filterwarnings("ignore::xmcjax.ReliabilityWarning")
 def test_a_summary_of_mere_noise_does_not_explode_in_the_steady_state(seed):
@@ -184,7 +180,6 @@ def test_a_summary_of_mere_noise_does_not_explode_in_the_steady_state(seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.long
 def test_the_steady_state_of_a_model_that_is_not_markov(seed):
     model, method = (
         xj.models.ARMA(ar=[0.5, 0.3], ma=[0.4]),
@@ -197,7 +192,6 @@ def test_the_steady_state_of_a_model_that_is_not_markov(seed):
     assert abs(np.mean(errors**2) - 1) < 5 * np.sqrt(2 / errors.size)
 
 
-@pytest.mark.long
 def test_a_steady_state_that_does_not_last_says_so():
     drifting = xj.LinearGaussian(0.0, 1.0, 1.0, 1.0, 1.0, 1.0, transition_offset=0.5)
     predictor = fit(model=drifting, method={"steady_after": STEPS})
@@ -286,7 +280,6 @@ def test_an_overflow_in_real_time_is_refused(steady):
             state, _ = steady.update(state, value)
 
 
-@pytest.mark.long
 def test_data_unlike_the_simulations_warn_in_a_stream_a_shorter_series_and_a_batch():
     model = xj.models.StochasticVolatility(-9.0, 0.9, 0.3)
     method = xj.XMC(estimator=xj.estimators.Linear(), num_paths=2000)
