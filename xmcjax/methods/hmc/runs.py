@@ -1,6 +1,7 @@
 """Paths from Hamiltonian chains, run until their measured error is small or the work is spent."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
@@ -9,7 +10,7 @@ from jax import Array
 
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.learning.coding import Coding
-from xmcjax.methods.accuracy import Effort, Sample, distance
+from xmcjax.methods.accuracy import MIN_RUNS, Effort, Sample, distance
 from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
 from xmcjax.methods.hmc.convergence import measure
 from xmcjax.methods.hmc.moves import MOVES, log_terms
@@ -48,9 +49,13 @@ def sample_by_chains(
     sample = _run_chains(run_key, model, y, coding, start, effort)
     if particles is None:
         return sample
-    # All chains may have missed a mode that the particles found.
+    # All chains may have missed a mode or a tail that the particles found, and cannot see that.
     apart = distance(sample.paths, particles.paths).mean
-    return sample._replace(error=max(sample.error, apart - 2 * particles.error))
+    if particles.num_groups < MIN_RUNS:  # the particles' own error is then only a rough guess
+        unexplained = apart - 2 * particles.error
+    else:
+        unexplained = math.sqrt(max(apart**2 - particles.error**2, 0.0))
+    return sample._replace(error=max(sample.error, unexplained))
 
 
 def _thinned(sample: Sample) -> Sample | None:
