@@ -19,6 +19,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import Layout, named
 from xmcjax.plot import draws
 from xmcjax.plot.bands import find_step, plot_bands
+from xmcjax.random.weighted import draw_indices
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.records import Record
@@ -157,7 +158,7 @@ class Paths(Record):
         """
         check_key(key)
         size = self.num_draws if num_draws is None else check_count("num_draws", num_draws)
-        chosen = jax.random.choice(key, self.num_draws, (size,), p=self.weights)
+        chosen = jax.jit(draw_indices, static_argnums=2)(key, jnp.log(self.weights), size)
         states = _map(lambda part: part[chosen], self.states)
         return self.replace(states=states, log_density=None, log_weights=None, group_size=size)
 

@@ -21,7 +21,7 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 def random_bits(key: Array, shape: tuple[int, ...]) -> Array:
     """32 bits an element, equal to `jax.random.bits(key, shape)` for JAX's default keys."""
-    return jnp.bitwise_xor(*_words(key, shape))
+    return jnp.bitwise_xor(*random_words(key, shape))
 
 
 class Lanes(NamedTuple):
@@ -66,7 +66,8 @@ class Lanes(NamedTuple):
         return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
 
 
-def _words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def random_words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """64 bits an element, as two words."""
     a, b = Lanes.of(key, math.prod(shape)).words(0)
     return a.reshape(shape), b.reshape(shape)
 
@@ -84,7 +85,20 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     """Uniform numbers strictly between 0 and 1."""
     if float_dtype() == np.float32:
         return _single(random_bits(key, shape))
-    return _double(*_words(key, shape))
+    return _double(*random_words(key, shape))
+
+
+def uniform_index(key: Array, shape: tuple[int, ...], size: Array | int) -> Array:
+    """Whole numbers from 0 to `size` − 1 with equal chances, for sizes up to 2³⁰.
+
+    A scaled float32 uniform reaches only 2²³ values, and a remainder of 32 bits favours the low
+    ones. The sum of the two, wrapped around, has neither fault.
+    """
+    first, second = random_words(key, shape)
+    count = jnp.asarray(size, jnp.uint32)
+    scaled = (_single(first) * count).astype(jnp.uint32)
+    index = jnp.minimum(scaled, count) + jax.lax.rem(second, count)
+    return jnp.where(index < count, index, index - count).astype(jnp.int32)
 
 
 def uniform_triple(first: Array, second: Array) -> tuple[Array, Array, Array]:

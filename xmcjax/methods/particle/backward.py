@@ -13,7 +13,7 @@ from xmcjax.methods.particle.forward import History
 from xmcjax.methods.particle.moves import transition_density
 from xmcjax.methods.resampling import multinomial
 from xmcjax.runtime import devices
-from xmcjax.runtime.noise import uniform
+from xmcjax.runtime.noise import uniform, uniform_index
 from xmcjax.runtime.pytrees import gather
 
 # The quadratic passes hold at most this many state elements, over all pairs, at once: on a CPU what
@@ -41,9 +41,9 @@ def sample_mcmc(
     size = run.particles.shape[1]
     density = jax.vmap(transition_density(model, run.particles[0, 0], run.y), (0, 0, None))
 
-    def randomness(key: Array) -> tuple[Array, Array]:
-        u, v = uniform(key, (2, mcmc_steps, num_draws))
-        return jnp.minimum((u * size).astype(jnp.int32), size - 1), jnp.log(v)
+    def randomness(keys: Array) -> tuple[Array, Array]:
+        shape = mcmc_steps, num_draws
+        return uniform_index(keys[0], shape, size), jnp.log(uniform(keys[1], shape))
 
     def retreat(t: Array, slot: Array, following: Array, ready: tuple) -> tuple:
         def target(slot: Array) -> Array:
@@ -59,9 +59,9 @@ def sample_mcmc(
         # Random numbers are made a step ahead: XLA would make them again for each gather.
         return gather(run.ancestors[t], slot), gather(run.parents[t], slot), randomness(keys[t])
 
-    keys = jax.random.split(key, len(run.particles) + 1)
+    keys = jax.random.split(key, (len(run.particles) + 1, 2))
     # The filter does not resample at its last step, so there the parents are the particles.
-    chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
+    chosen = multinomial(keys[-1, 0], run.parent_log_weights[-1], num_draws)
     return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen), randomness(keys[-2]))
 
 
@@ -107,8 +107,9 @@ def sample_ancestry(key: Array, run: History, num_draws: int) -> Traced:
         ordered, own = jnp.sort(hashes | jnp.arange(size, dtype=jnp.uint32)), gather(hashes, slot)
         mask = np.uint32((1 << int(bits)) - 1)
         first, end = jnp.searchsorted(ordered, own), jnp.searchsorted(ordered, own | mask, "right")
-        u, v = uniform(keys[t], (2, num_draws))
-        place = jnp.minimum(first + (u * (end - first)).astype(jnp.int32), end - 1)
+        place_key, accept_key = jax.random.split(keys[t])
+        place = first + uniform_index(place_key, (num_draws,), end - first)
+        v = uniform(accept_key, (num_draws,))
         other, log_weights = (
             (gather(ordered, place) & mask).astype(jnp.int32),
             run.parent_log_weights[t],

@@ -8,6 +8,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from xmcjax.methods.resampling import multinomial
+from xmcjax.random.weighted import count_points_below, indices_from_counts
 from xmcjax.runtime.noise import uniform
 
 Selection = Literal["kl", "chi2", "multinomial"]
@@ -39,14 +40,12 @@ def select(key: Array, log_weights: Array, size: int, selection: Selection) -> K
     # One systematic draw fills the slots exactly (Fearnhead and Clifford, 2003). The certain
     # offspring are counted apart, in integers, so that rounding cannot lose one.
     certain = log_probs == 0
-    mass = jnp.cumsum(jnp.where(certain, 0.0, jnp.exp(log_probs)))
-    slots = size - certain.sum()
-    spread = mass / jnp.where(mass[-1] > 0, mass[-1], 1.0) * slots
-    drawn = jnp.minimum((spread + uniform(key, ())).astype(jnp.int32), slots)
-    filled = jnp.cumsum(certain) + drawn
-    # Slot k takes the first offspring with more than k slots filled up to and including it.
-    index = jnp.cumsum(jnp.bincount(filled, length=size + 1))[:size]
-    index = jnp.minimum(index, len(log_weights) - 1).astype(jnp.int32)
+    uncertain = jnp.where(certain, -jnp.inf, log_probs)
+    slots = jnp.where(uncertain.max() > -jnp.inf, size - certain.sum(dtype=jnp.int32), 0)
+    offset = uniform(key, ())
+    filled = jnp.cumsum(certain) + count_points_below(uncertain, slots, lambda _: offset)
+    index = indices_from_counts(filled, size)
+    index = jnp.minimum(index, len(log_weights) - 1)
     live = (jnp.arange(size) < filled[-1]) & (log_probs[index] > -jnp.inf)
     return Kept(index, jnp.where(live, -log_probs[index], -jnp.inf))
 
