@@ -11,7 +11,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from xmcjax.core.model import Model, TimeVarying
-from xmcjax.parameters.transforms import Transform, is_simplex, transforms_for
+from xmcjax.parameters.free_elements import Piece, is_simplex, pieces_of
 from xmcjax.runtime.arrays import float_dtype, full_precision
 
 # Field names, or a map from each to True, "diagonal", a boolean mask or a NumPyro constraint.
@@ -33,7 +33,7 @@ class Parameters:
 
     def __init__(self, model: Model, free: Free) -> None:
         self.masks: dict[str, np.ndarray] = {}
-        self._pieces: list[tuple[str, Transform, slice]] = []
+        self._pieces: list[tuple[str, Piece, slice]] = []
         starts: list[np.ndarray] = []
         identity = []
         for name, choice in free_fields(model, free).items():
@@ -45,10 +45,10 @@ class Parameters:
                 constraint = getattr(get(model, owner), "constraints", {}).get(last)
             mask = _mask(place, choice, value.shape)
             covered = np.zeros(value.size, bool)
-            for transform in transforms_for(place, value, mask, constraint):
-                start, offset = _invert(place, transform, value), sum(map(len, starts))
-                self._pieces.append((name, transform, slice(offset, offset + len(start))))
-                covered[transform.positions] = True
+            for piece in pieces_of(place, value, mask, constraint):
+                start, offset = _start(place, piece), sum(map(len, starts))
+                self._pieces.append((name, piece, slice(offset, offset + len(start))))
+                covered[piece.positions] = True
                 starts.append(start)
             if not covered.any():
                 raise ValueError(f"{place} has no element that can vary. Leave it out of `free`.")
@@ -61,7 +61,7 @@ class Parameters:
         self._identity = tuple(identity)
         self.start = np.concatenate(starts)
         self.bounded = np.concatenate(
-            [[t.bounded] * (s.stop - s.start) for _, t, s in self._pieces]
+            [[p.bounded] * (s.stop - s.start) for _, p, s in self._pieces]
         )
         self.owners = np.concatenate([[name] * (s.stop - s.start) for name, _, s in self._pieces])
 
@@ -69,9 +69,9 @@ class Parameters:
     def own_coordinates(self) -> np.ndarray:
         """For each free element in order, the one coordinate that it rises or falls with, or −1."""
         found = {name: np.full(mask.size, -1) for name, mask in self.masks.items()}
-        for name, transform, part in self._pieces:
-            if transform.elementwise or part.stop - part.start == 1:
-                found[name][transform.positions] = np.arange(part.start, part.stop)
+        for name, piece, part in self._pieces:
+            if piece.elementwise or part.stop - part.start == 1:
+                found[name][piece.positions] = np.arange(part.start, part.stop)
         return np.concatenate([found[name][mask.ravel()] for name, mask in self.masks.items()])
 
     def elements(self, model: Model, coordinates: Array) -> Array:
@@ -83,10 +83,10 @@ class Parameters:
     def values(self, model: Model, coordinates: Array) -> dict[str, Array]:
         """The free fields at these coordinates; `model` gives their fixed elements."""
         flat = {name: jnp.asarray(get(model, name), float_dtype()).ravel() for name in self.masks}
-        for name, transform, part in self._pieces:
-            elements = transform.forward(jnp.asarray(coordinates, float_dtype())[part])
-            whole = np.array_equal(transform.positions, np.arange(flat[name].size))
-            flat[name] = elements if whole else flat[name].at[transform.positions].set(elements)
+        for name, piece, part in self._pieces:
+            elements = piece.elements(jnp.asarray(coordinates, float_dtype())[part])
+            whole = np.array_equal(piece.positions, np.arange(flat[name].size))
+            flat[name] = elements if whole else flat[name].at[piece.positions].set(elements)
         return {name: flat[name].reshape(mask.shape) for name, mask in self.masks.items()}
 
     def model(self, model: Model, coordinates: Array) -> Any:
@@ -175,15 +175,14 @@ def _mask(place: str, choice: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.broadcast_to(mask.astype(bool), shape)
 
 
-def _invert(place: str, transform: Transform, value: np.ndarray) -> np.ndarray:
-    elements = value.ravel()[transform.positions]
+def _start(place: str, piece: Piece) -> np.ndarray:
     try:
         with np.errstate(all="ignore"):
-            start = np.asarray(transform.inverse(elements), float)
+            start = piece.start()
     except np.linalg.LinAlgError:
         start = np.asarray(np.nan)
     # NumPyro clips a value on the boundary to a coordinate so far out that nothing could move it.
-    if not np.isfinite(start).all() or (transform.bounded and _on_boundary(transform, start)):
+    if not np.isfinite(start).all() or (piece.bounded and _on_boundary(piece, start)):
         raise ValueError(
             f"{place} starts on the boundary of its range, or outside it, where the search cannot "
             "move. Start it inside: a positive variance, a stable root. A mask in `free` keeps "
@@ -192,6 +191,6 @@ def _invert(place: str, transform: Transform, value: np.ndarray) -> np.ndarray:
     return start
 
 
-def _on_boundary(transform: Transform, start: np.ndarray) -> bool:
-    here, moved = (np.asarray(transform.forward(jnp.asarray(u))) for u in (start, start + 0.01))
+def _on_boundary(piece: Piece, start: np.ndarray) -> bool:
+    here, moved = (np.asarray(piece.elements(jnp.asarray(u))) for u in (start, start + 0.01))
     return np.allclose(here, moved, rtol=np.finfo(here.dtype).eps, atol=1e-300)

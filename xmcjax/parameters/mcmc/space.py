@@ -10,10 +10,12 @@ import numpy as np
 import numpyro.distributions as dist
 from flax import struct
 from jax import Array
-from numpyro.distributions.transforms import AbsTransform, ComposeTransform
+from numpyro.distributions.transforms import ComposeTransform
 
+from xmcjax.core.laws.transforms import base_and_transforms
 from xmcjax.core.model import Model
 from xmcjax.runtime.arrays import float_dtype
+from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record
 
 # NumPyro's own code promotes ranks.
@@ -23,19 +25,43 @@ _promoting = jax.numpy_rank_promotion("allow")
 class Space(Record):
     """Maps a position onto the priors' supports.
 
-    A transformed prior may declare a wider support than it has, so the position is mapped onto the
-    support of its base law, where the density is taken, and then through its own transforms.
+    The position is mapped onto the support of each prior's base law, where the density is taken,
+    and then through the prior's own transforms.
+
+    NumPyro orders a law's arrays by a set, so their order differs between processes, and so would
+    every program that takes them, which JAX's disk cache could then not serve. The arrays are
+    therefore held apart from their laws, in an order that every process shares.
     """
 
-    bases: tuple[Any, ...]
-    transforms: tuple[list, ...]
+    arrays: tuple[Any, ...]
+    structure: Any = struct.field(pytree_node=False)  # of the base laws and their transforms
+    places: tuple[int, ...] = struct.field(pytree_node=False)  # in `arrays`, of each of its leaves
     names: tuple[str, ...] = struct.field(pytree_node=False)
 
     @classmethod
     def of(cls, prior: Mapping[str, dist.Distribution]) -> "Space":
         """The space of a checked prior."""
-        bases, transforms = zip(*map(_peel, prior.values()), strict=True)
-        return cls(bases, transforms, tuple(prior))
+        bases, transforms = zip(*map(base_and_transforms, prior.values()), strict=True)
+        return cls._holding(bases, transforms, tuple(prior))
+
+    @classmethod
+    def _holding(cls, bases: tuple, transforms: tuple, names: tuple[str, ...]) -> "Space":
+        leaves, structure = jax.tree.flatten((bases, transforms))
+        order = ordered_leaves(structure.unflatten(range(len(leaves))))
+        places = tuple(order.index(i) for i in range(len(leaves)))
+        return cls(tuple(leaves[i] for i in order), structure, places, names)
+
+    def __reduce__(self) -> tuple:
+        """Pickle the laws themselves, since `places` holds only in this process."""
+        return self._holding, (*self._laws(), self.names)
+
+    @property
+    def bases(self) -> tuple[dist.Distribution, ...]:
+        return self._laws()[0]
+
+    @property
+    def transforms(self) -> tuple[list, ...]:
+        return self._laws()[1]
 
     @_promoting
     def values(self, position: Array) -> dict[str, Array]:
@@ -83,6 +109,9 @@ class Space(Record):
                 )
         return position
 
+    def _laws(self) -> Any:
+        return self.structure.unflatten([self.arrays[i] for i in self.places])
+
     def _maps(self) -> list[ComposeTransform]:
         parts = zip(self.bases, self.transforms, strict=True)
         return [ComposeTransform([dist.biject_to(base.support), *rest]) for base, rest in parts]
@@ -110,20 +139,3 @@ def _locate(space: Space, model: Model) -> tuple[Array, dict, dict]:
     position = space.position({name: getattr(model, name) for name in space.names})
     nudged = position + 0.5 + 1e-3 * jnp.abs(position)
     return position, space.values(position), space.values(nudged)
-
-
-def _peel(law: dist.Distribution) -> tuple[dist.Distribution, list]:
-    """A base law whose support is as declared, and the bijections that lead from it to `law`."""
-    if isinstance(law, dist.Independent):
-        return _peel(law.base_dist)
-    if isinstance(law, dist.ExpandedDistribution):
-        base, transforms = _peel(law.base_dist)
-        return base.expand(
-            law.batch_shape + base.batch_shape[len(law.base_dist.batch_shape) :]
-        ), transforms
-    if isinstance(law, dist.TransformedDistribution) and not any(
-        isinstance(transform, AbsTransform) for transform in law.transforms
-    ):
-        base, transforms = _peel(law.base_dist)
-        return base, [*transforms, *law.transforms]
-    return law, []

@@ -10,6 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from xmcjax.core.laws.transforms import BoundsTransform
 from xmcjax.core.model import Model
 from xmcjax.core.priors import check_draws, check_prior, is_left_to_validate
 from xmcjax.core.shapes import step_size
@@ -19,14 +20,7 @@ from xmcjax.learning.regression import Scaler, compress
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.xmc import defaults
-from xmcjax.xmc.simulation.region import (
-    LocationScaleFit,
-    Region,
-    basis,
-    constrain,
-    fit_units,
-    unconstrain,
-)
+from xmcjax.xmc.simulation.region import LocationScaleFit, Region, basis, fit_units
 from xmcjax.xmc.simulation.simulator import Simulator, model_name
 
 _MOST_NUMBERS = 2**22  # in the pool of parameter draws, and in the paths that set the units
@@ -94,7 +88,7 @@ def widen(
         / rng.chisquare(defaults.WIDENING_DEGREES, (size, 1))
     )
     ends = np.cumsum([values[0].size for values in draws.values()])
-    parts = np.split(constrain(free[chosen] + noise, bounds), ends[:-1], axis=1)
+    parts = np.split(BoundsTransform(*bounds)(free[chosen] + noise), ends[:-1], axis=1)
     limited = np.split(np.isfinite(bounds).any(axis=0), ends[:-1])
     pool, boxed = (
         {},
@@ -183,4 +177,6 @@ def _extent(rows: np.ndarray) -> np.ndarray:
     return np.quantile(rows, [2e-4, 1 - 2e-4], axis=0).astype(rows.dtype)
 
 
-_unconstrain_all = jax.jit(jax.vmap(unconstrain, (0, None)))
+@jax.jit
+def _unconstrain_all(rows: Array, bounds: Array) -> Array:
+    return BoundsTransform(*bounds[:, None]).inv(rows)

@@ -16,6 +16,7 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.errors import warn
+from xmcjax.core.laws.transforms import BoundsTransform
 from xmcjax.learning.regression import Scaler, compress
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.records import Record
@@ -87,7 +88,8 @@ class Region(Record):
     @jax.jit
     @full_precision
     def theta(self, row: Array) -> Theta:
-        coordinates = compress(self.scaler(unconstrain(row, self.bounds)[:, None])[:, 0])
+        free = BoundsTransform(*self.bounds).inv(row)
+        coordinates = compress(self.scaler(free[:, None])[:, 0])
         terms = basis(coordinates[:, None])[:, 0]
         units = self.state_units, self.observation_units
         return Theta(
@@ -111,27 +113,6 @@ class Region(Record):
             f"({self.trained[0, i]:.4g} to {self.trained[1, i]:.4g}), so the result is unreliable. "
             "Fit it with a wider prior, or refine it there."
         )
-
-
-def unconstrain(values: Array, bounds: Any) -> Array:
-    """To the real line: by a logit between two bounds, and by a log from one."""
-    has_low, has_high = jnp.isfinite(bounds)
-    low, high = jnp.where(jnp.isfinite(bounds), bounds, 0.0)
-    tiny = jnp.finfo(low.dtype).eps * (jnp.abs(low) + jnp.abs(high)) + 1e-30
-    above, below = (
-        jnp.log(jnp.where(has, jnp.maximum(distance, tiny), 1.0))
-        for has, distance in ((has_low, values - low), (has_high, high - values))
-    )
-    return jnp.where(has_low | has_high, above - below, values)
-
-
-def constrain(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """The inverse of `unconstrain`, for rows `(n, k)`."""
-    (low, high), (has_low, has_high) = bounds[:, None], np.isfinite(bounds)[:, None]
-    with np.errstate(all="ignore"):
-        between = low + (high - low) / (1 + np.exp(-np.clip(values, -14, 14)))
-        choices = [between, low + np.exp(values), high - np.exp(-values)]
-    return np.select([has_low & has_high, has_low, has_high], choices, values)
 
 
 def basis(coordinates: Array) -> Array:
