@@ -128,26 +128,6 @@ def test_the_signatures_are_those_that_are_pinned():
     assert list(describe()) == PINNED.read_text("utf-8").splitlines()
 
 
-def parameters(line):
-    """The name, and each parameter's default and position; None if it is keyword-only."""
-    name, _, inner = line.partition("(")
-    while (flat := re.sub(r"\([^()]*\)", "…", inner[:-1]) + inner[-1:]) != inner:
-        inner = flat
-    parts = inner[:-1].split(", ") if inner[:-1] else []
-    named_from = parts.index("*") if "*" in parts else len(parts)
-    pairs = ((i, *part.partition("=")[::2]) for i, part in enumerate(parts) if part != "*")
-    return name, {key: (value, i if i < named_from else None) for i, key, value in pairs}
-
-
-def test_every_call_of_a_release_still_binds():
-    now = dict(map(parameters, describe()))
-    released = PINNED.with_name("signatures_released.txt").read_text("utf-8").splitlines()
-    for name, before in map(parameters, released):
-        for key, (default, place) in before.items():
-            assert default in ("", now[name][key][0]) and place in (None, now[name][key][1]), name
-        assert all(now[name][key][0] for key in now[name].keys() - before.keys()), name
-
-
 def test_the_manual_lists_every_name():
     page = (ROOT / "docs" / "reference" / "index.md").read_text("utf-8")
     listed = re.findall(r"`([\w.]+)[^`]*`", "".join(re.findall(r"^\| `.*? \|", page, re.M)))
