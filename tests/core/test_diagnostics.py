@@ -26,6 +26,18 @@ def test_tail_index_agrees_with_arviz():
     assert pareto_index(jnp.asarray(log_weights)) == pytest.approx(expected, abs=2e-3)
 
 
+def test_tail_index_of_tied_weights_under_jit():
+    weights = np.ceil(stats.genpareto.rvs(0.9, size=SIZE, random_state=0) / 50)
+    paths = xj.Paths(jnp.zeros((SIZE, 1)), log_weights=jnp.log(weights))
+    assert jax.jit(lambda paths: paths.pareto_k)(paths) == pytest.approx(0.9, abs=0.4)
+
+
+@pytest.mark.parametrize("sd", [10, 30, 100])
+def test_collapsed_weights_never_look_reliable(sd):
+    for log_weights in sd * np.random.default_rng(0).normal(size=(10, SIZE)):
+        assert pareto_index(jnp.asarray(log_weights)) > 2
+
+
 def test_tail_index_of_degenerate_weights():
     assert xj.Paths(jnp.zeros((SIZE, 1))).pareto_k == -np.inf
     assert pareto_index(jnp.zeros(SIZE).at[0].set(1000)) == np.inf

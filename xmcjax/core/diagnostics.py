@@ -12,9 +12,9 @@ _SMALLEST_TAIL = 5
 def pareto_index(log_weights: Array) -> Array:
     """The shape k of a generalised Pareto law fitted to the largest weights.
 
-    The fit is that of Zhang and Stephens (2009), with the tail length and the weak prior of
-    Vehtari, Simpson, Gelman, Yao and Gabry (2024). Weights that have no tail give −inf, and those
-    of which only a handful are above zero give +inf.
+    BlackJAX fits it as Zhang and Stephens (2009) do, with the weak prior of Vehtari, Simpson,
+    Gelman, Yao and Gabry (2024), who also give the tail's length. Weights that have no tail give
+    −inf, and those of which only a handful are above zero give +inf.
     """
     size = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
     if size < _SMALLEST_TAIL:
@@ -26,20 +26,20 @@ def pareto_index(log_weights: Array) -> Array:
 
 @jax.jit
 def _fit_tail(largest: Array) -> Array:
+    from blackjax.diagnostics import pareto_khat  # here, since few programs need BlackJAX
+
     weights = jnp.exp(largest - largest[-1])
     excess, size = weights[1:] - weights[0], len(largest) - 1
     limits = jnp.finfo(excess.dtype)
-    # Ties, as among copies of one particle, can put the first quartile at zero.
-    quartile = excess[int(size / 4 + 0.5) - 1]
-    quartile = jnp.where(quartile > 0, quartile, jnp.min(jnp.where(excess > 0, excess, 1.0)))
-    count = 30 + int(math.sqrt(size))
-    steps = 1 - jnp.sqrt(count / (jnp.arange(count) + 0.5))
-    rates = 1 / excess[-1] + steps / (3 * jnp.maximum(quartile, math.sqrt(limits.tiny)))
-    shapes = jnp.log1p(-rates[:, None] * excess[None]).mean(axis=1)
-    profile = size * (jnp.log(-rates / shapes) - shapes - 1)
-    rate = jnp.sum(jax.nn.softmax(jnp.nan_to_num(profile, nan=-jnp.inf)) * rates)
-    shape = (size * jnp.log1p(-rate * excess).mean() + 5) / (size + 10)
-    shape = jnp.where(weights[-_SMALLEST_TAIL] == 0, jnp.inf, shape)
+    # The fit divides by the first quartile, which is zero if many weights tie with the threshold,
+    # as copies of one particle do. Such weights count as the least one above it.
+    least = jnp.min(jnp.where(excess > 0, excess, 1.0))
+    raised = jnp.maximum(excess, jnp.maximum(least, math.sqrt(limits.tiny)))
+    shape = pareto_khat(jnp.append(raised, 0.0), "upper", (size + 0.5) / (size + 1))
+    # A tail that spans more than the floating point range is too heavy to be fitted.
+    quartile = largest[int(size / 4 + 0.5)] - largest[-1]
+    too_wide = jnp.isfinite(quartile) & (quartile < math.log(limits.tiny) / 2)
+    shape = jnp.where(too_wide | (weights[-_SMALLEST_TAIL] == 0), jnp.inf, shape)
     return jnp.where(excess[-1] < math.sqrt(limits.eps), -jnp.inf, shape)
 
 
