@@ -2,12 +2,12 @@
 
 import math
 
-import distrax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
 from xmcjax.core.laws import Law
+from xmcjax.core.laws.normal import normal_law
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.runtime.arrays import Real
 
@@ -25,11 +25,11 @@ class Kitagawa(StateSpaceModel):
     constraints = {"sigma_x": constraints.positive, "sigma_y": constraints.positive}
 
     def initial(self) -> Law:
-        return distrax.Normal(0.0, 1.0)
+        return normal_law(0.0, 1.0)
 
     def transition(self, x: Array, t: Array) -> Law:
         drift = x / 2 + 25 * x / (1 + x**2) + 8 * jnp.cos(1.2 * (t + 2))
-        return distrax.Normal(drift, self.sigma_x)
+        return normal_law(drift, self.sigma_x)
 
     def observation(self, x: Array, t: Array) -> Law:
-        return distrax.Normal(x**2 / 20, self.sigma_y)
+        return normal_law(x**2 / 20, self.sigma_y)

@@ -1,10 +1,10 @@
 """A random walk observed with noise."""
 
-import distrax
 import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.laws import Law
+from xmcjax.core.laws.normal import normal_law
 from xmcjax.methods.kalman.fields import check_numbers, refuse_diffuse
 from xmcjax.methods.kalman.linear import LinearGaussian
 from xmcjax.models.trend import NoisyTrend
@@ -19,13 +19,13 @@ class LocalLevel(NoisyTrend):
 
     def initial(self) -> Law:
         refuse_diffuse(self)
-        return distrax.Normal(self.initial_mean, jnp.sqrt(self.initial_var))
+        return normal_law(self.initial_mean, jnp.sqrt(self.initial_var))
 
     def transition(self, x: Array, t: Array) -> Law:
-        return distrax.Normal(x, self.sigma_x)
+        return normal_law(x, self.sigma_x)
 
     def observation(self, x: Array, t: Array) -> Law:
-        return distrax.Normal(x, self.sigma_y)
+        return normal_law(x, self.sigma_y)
 
     def linear_form(self) -> LinearGaussian:
         return LinearGaussian(

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array
 from numpyro.distributions import constraints
 
 from xmcjax.core.laws import Law
+from xmcjax.core.laws.normal import multivariate_normal_law
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.series import check_inputs
 from xmcjax.methods.kalman import fields, ranges
@@ -62,18 +62,18 @@ class MultivariateSV(StateSpaceModel):
         return cls(*match_moments(y, num_lags))
 
     def initial(self) -> Law:
-        return distrax.MultivariateNormalTri(self._mean(), self._stationary_root())
+        return multivariate_normal_law(self._mean(), self._stationary_root())
 
     def transition(self, x: Array, t: Array) -> Law:
         mean = (
             self._mean()
             + dot(jnp.asarray(self.transition_matrix), (x - self._mean())[:, None]).T[0]
         )
-        return distrax.MultivariateNormalTri(mean, _root(self.transition_cov))
+        return multivariate_normal_law(mean, _root(self.transition_cov))
 
     def observation(self, x: Array, t: Array) -> Law:
         root = jnp.exp(x / 2)[:, None] * _root(self.correlation)
-        return distrax.MultivariateNormalTri(jnp.zeros_like(x), root)
+        return multivariate_normal_law(jnp.zeros_like(x), root)
 
     def simulate_path(self, key: Array, num_steps: int) -> tuple[Array, Array]:
         laws = "initial", "transition", "observation"

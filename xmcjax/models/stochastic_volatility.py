@@ -1,11 +1,11 @@
 """Returns whose log variance is a stationary AR(1), with normal errors."""
 
-import distrax
 import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import constraints
 
 from xmcjax.core.laws import Law
+from xmcjax.core.laws.normal import normal_law
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.runtime.arrays import Real
 
@@ -28,10 +28,10 @@ class StochasticVolatility(StateSpaceModel):
     }
 
     def initial(self) -> Law:
-        return distrax.Normal(self.mu, self.sigma / jnp.sqrt(1 - self.phi**2))
+        return normal_law(self.mu, self.sigma / jnp.sqrt(1 - self.phi**2))
 
     def transition(self, x: Array, t: Array) -> Law:
-        return distrax.Normal(self.mu + self.phi * (x - self.mu), self.sigma)
+        return normal_law(self.mu + self.phi * (x - self.mu), self.sigma)
 
     def observation(self, x: Array, t: Array) -> Law:
-        return distrax.Normal(0.0, jnp.exp(x / 2))
+        return normal_law(0.0, jnp.exp(x / 2))

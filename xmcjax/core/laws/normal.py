@@ -1,4 +1,4 @@
-"""The parts of a normal law, however it is spelled."""
+"""The normal laws of the ready-made models, and the parts of any normal law."""
 
 import math
 
@@ -9,6 +9,17 @@ from jax import Array
 from jax.scipy.linalg import block_diag, solve_triangular
 
 from xmcjax.core.laws.base import Joint, Law, inherits, is_distrax, unwrap
+from xmcjax.runtime.arrays import Real
+
+
+def normal_law(mean: Real, sd: Real) -> dist.Normal:
+    """NumPyro's check is off, since it refuses an sd of 0. A model checks its own fields."""
+    return dist.Normal(mean, sd, validate_args=False)
+
+
+def multivariate_normal_law(mean: Array, root: Array) -> dist.MultivariateNormal:
+    """From a lower triangular root of the covariance, which may be singular."""
+    return dist.MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
 def normal_parts(law: Law) -> tuple[Array, Array] | None:

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import distrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +11,19 @@ from jax import Array
 from xmcjax.core.laws.stable_density import angles, sine, skew_shift, standard_log_density
 from xmcjax.runtime.arrays import Real, float_dtype, is_concrete
 
+try:  # as one of distrax's laws, it can be wrapped in the others
+    from distrax import Distribution
+except Exception:  # distrax loads TensorFlow Probability, which a new JAX can break in any way
 
-class Stable(distrax.Distribution):
+    class Distribution:  # type: ignore[no-redef]
+        """What `Stable` needs of distrax's base class."""
+
+        def sample(self: Any, *, seed: Array, sample_shape: Any = ()) -> Array:
+            shape = tuple(np.atleast_1d(sample_shape).astype(int))
+            return self._sample_n(seed, math.prod(shape)).reshape(shape + self.batch_shape)
+
+
+class Stable(Distribution):
     """The stable law in Nolan's S1 parameterisation; equation (15) of Moussa (2024).
 
     `alpha` in (0, 2] is the tail index and `beta` in [−1, 1] the skewness. With `alpha = 2` the

@@ -8,6 +8,7 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.laws import Law
+from xmcjax.core.laws.normal import multivariate_normal_law, normal_law
 from xmcjax.core.model import StateSpaceModel, TimeVarying
 from xmcjax.methods.kalman import fields, ranges
 from xmcjax.methods.kalman.system import System, entry
@@ -134,9 +135,7 @@ def field_ranges() -> dict[str, Any]:
 
 
 def _normal(mean: Array, cov: Array) -> Law:
-    import distrax  # here, so that the Kalman recursions do without it
-
     root = factorise(cov).lower
     if len(mean) == 1:
-        return distrax.Independent(distrax.Normal(mean, root[0]), 1)
-    return distrax.MultivariateNormalTri(mean, root)
+        return normal_law(mean, root[0]).to_event(1)
+    return multivariate_normal_law(mean, root)

@@ -1,33 +1,36 @@
 """The law of a switching model's state: a regime, then a normal vector that depends on it."""
 
 import math
+from typing import Any
 
-import distrax
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array
 
 from xmcjax.methods.linalg import factorise
 from xmcjax.methods.switching.system import safe_log
 
 
-class RegimeAndNormal(distrax.Distribution):
+class RegimeAndNormal(dist.Distribution):
     """The vector (x, j), where j has probabilities `probs` and x ~ N(means[j], covs[j])."""
+
+    support = dist.constraints.real_vector
+    pytree_data_fields = ("_probs", "_means", "_factors")
 
     def __init__(self, probs: Array, means: Array, covs: Array) -> None:
         self._probs, self._means = jnp.asarray(probs), jnp.asarray(means)
         self._factors = factorise(jnp.asarray(covs))
+        super().__init__(event_shape=(self._means.shape[1] + 1,), validate_args=False)
 
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return (self._means.shape[1] + 1,)
-
-    def _sample_n(self, key: Array, n: int) -> Array:
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        n = math.prod(sample_shape)
         regime_key, noise_key = jax.random.split(key)
         regimes = jax.random.categorical(regime_key, safe_log(self._probs), shape=(n,))
         noise = jax.random.normal(noise_key, (n, 1, self._means.shape[1]), self._means.dtype)
         x = self._means[regimes] + jnp.sum(self._factors.lower[regimes] * noise, axis=-1)
-        return jnp.concatenate([x, regimes[:, None].astype(x.dtype)], axis=1)
+        states = jnp.concatenate([x, regimes[:, None].astype(x.dtype)], axis=1)
+        return states.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Array) -> Array:  # type: ignore[override]
         factors, size = self._factors, self._means.shape[1]

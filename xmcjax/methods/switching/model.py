@@ -1,10 +1,10 @@
 """Linear Gaussian models whose matrices switch with a hidden Markov chain."""
 
-import distrax
 import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.laws import Law
+from xmcjax.core.laws.normal import multivariate_normal_law
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.methods.kalman import ranges
 from xmcjax.methods.linalg import factorise
@@ -53,7 +53,7 @@ class SwitchingModel(StateSpaceModel):
         s = system_of(self)
         j = regime_of(x, len(s.initial_probs))
         mean = s.observation_offset[j] + s.observation_matrix[j] @ x[:-1]
-        return distrax.MultivariateNormalTri(mean, factorise(s.observation_cov).lower[j])
+        return multivariate_normal_law(mean, factorise(s.observation_cov).lower[j])
 
 
 class SwitchingLinear(SwitchingModel):
