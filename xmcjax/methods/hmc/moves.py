@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from blackjax.mcmc.integrators import IntegratorState, velocity_verlet
 from jax import Array
 
 from xmcjax.core.laws import log_density, observed_log_density
@@ -63,10 +64,14 @@ def run_stage(
 ) -> Stage:
     """Move the chains `MOVES` times."""
 
-    def target(z: Array) -> tuple[Array, tuple[Array, Array]]:
+    def evaluate(z: Array) -> tuple[Array, Array]:
         paths = colour(tuning.backward, z)
-        terms = log_terms(model, y, coding, paths)
-        return terms.sum(), (terms, paths)
+        return log_terms(model, y, coding, paths), paths
+
+    # The chains are independent, so one integrator on the sum of their densities moves them all.
+    leapfrog = velocity_verlet(
+        lambda z: evaluate(_finite_gradient(z))[0].sum(), lambda momentum: jnp.sum(momentum**2) / 2
+    )
 
     def move(carry: tuple, key: Array) -> tuple[tuple, tuple]:
         # The first pass only evaluates the start, so that the gradient is compiled once.
@@ -79,16 +84,10 @@ def run_stage(
         wanted = jnp.clip(jnp.ceil(_DURATION * jnp.exp(-log_step)), 2, tuning.most_leaps)
         leaps = jnp.where(first, 1, wanted).astype(jnp.int32)
 
-        def leap(_: Array, state: tuple) -> tuple:
-            (z, gradient, _, _), momentum = state
-            momentum += step / 2 * gradient
-            z += step * momentum
-            gradient, (terms, paths) = jax.grad(target, has_aux=True)(z)
-            gradient = jnp.where(jnp.isfinite(gradient), gradient, 0.0)
-            return (z, gradient, terms, paths), momentum + step / 2 * gradient
-
         before = normal(momentum_key, paths.shape)
-        proposed, after = jax.lax.fori_loop(0, leaps, leap, (current, before))
+        state = IntegratorState(current[0], before, current[2].sum(), current[1])
+        z, after, _, gradient = jax.lax.fori_loop(0, leaps, lambda _, s: leapfrog(s, step), state)
+        proposed = z, gradient, *evaluate(z)
         # Differences before sums keep float32 exact enough over thousands of steps.
         gain = jnp.sum(proposed[2] - current[2] + jnp.sum(before**2 - after**2, 1) / 2, axis=0)
         lost = ~jnp.isfinite(current[2]).all(axis=0)
@@ -115,6 +114,15 @@ def run_stage(
         move, start, jax.random.split(key, MOVES + 1)
     )
     return Stage(drawn[1:], last[2].sum(axis=0), chances[1:].mean(axis=0), log_step, leaps.sum())
+
+
+@jax.custom_vjp
+def _finite_gradient(z: Array) -> Array:
+    """`z`, with an undefined gradient as 0, so that a chain can drift back into the support."""
+    return z
+
+
+_finite_gradient.defvjp(lambda z: (z, None), lambda _, g: (jnp.where(jnp.isfinite(g), g, 0.0),))
 
 
 def log_terms(model: StateSpaceModel, y: Array, coding: Coding, paths: Array) -> Array:
