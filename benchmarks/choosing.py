@@ -20,6 +20,8 @@ from benchmarks import common
 NUM_SERIES, MANY = 27, 1000
 DRAWS, PARTICLES = [1000, 4000], (1000, 4000, 16_000)
 MOST_ERROR = 0.06  # of XMC on Kitagawa
+# The models on which the manual says that the fit is repaid, within `MANY` series.
+REPAID = "Nile", "pound/dollar SV", "Bitcoin's stable SV"
 MODELS = {
     "Nile": (xj.models.LocalLevel(38.329, 122.877), 100),
     "Kitagawa": (xj.models.Kitagawa(), 100),
@@ -65,7 +67,7 @@ def seconds_at(rows, error):
 
 
 def race(name, table):
-    """XMC's setting that is repaid soonest against FFBS at the same error."""
+    """The row of the XMC setting that FFBS at the same error repays soonest, and how soon."""
     particles, races = table[table.method.str.startswith("FFBS")], []
     for own in table[table.method == "XMC"].itertuples():
         rival, start = seconds_at(particles, own.error), particles.start.min()
@@ -85,7 +87,7 @@ def race(name, table):
     if not (spdk := table[table.method == "SPDK"]).empty:
         cheapest = frontier(spdk).iloc[0]
         row["SPDK: ms, error"] = f"{1e3 * cheapest.each:.1f}, {cheapest.error:.3f}"
-    return row
+    return row, count
 
 
 def plot(tables, path):
@@ -106,21 +108,27 @@ def plot(tables, path):
     figure.savefig(path, dpi=90)
 
 
+def misses_of(counts, kitagawa_error):
+    """From each model's number of series to break even, and XMC's least error on Kitagawa."""
+    late = [name for name in REPAID if not counts[name] <= MANY]
+    misses = [f"The fit for {name} is not repaid within {MANY:,} series" for name in late]
+    if not kitagawa_error <= MOST_ERROR:
+        misses.append(f"XMC's error on Kitagawa is {kitagawa_error:.3f}, not {MOST_ERROR}")
+    return misses
+
+
 def main():
     quick = common.begin(common.parser(__doc__)).quick
     tables = {
         name: common.in_new_process(study, name, quick) for name in [*MODELS][: quick or None]
     }
     plot(tables, common.figure_path("choosing.png"))
-    rows = [race(name, table) for name, table in tables.items()]
+    rows, counts = zip(*(race(name, table) for name, table in tables.items()), strict=True)
     common.print_table(rows, name="choosing")
-    misses = ["The fit is never repaid"] * all(r["series to break even"] == "never" for r in rows)
-    if (
-        not quick
-        and (error := tables["Kitagawa"].query("method == 'XMC'").error.min()) > MOST_ERROR
-    ):
-        misses.append(f"XMC's error on Kitagawa is {error:.3f}, not {MOST_ERROR}")
-    return common.conclude(misses)
+    if quick:
+        return 0
+    error = tables["Kitagawa"].query("method == 'XMC'").error.min()
+    return common.conclude(misses_of(dict(zip(tables, counts, strict=True)), error))
 
 
 if __name__ == "__main__":

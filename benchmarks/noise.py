@@ -14,7 +14,7 @@ import xmcjax as xj
 from benchmarks import common
 from xmcjax.runtime import noise
 
-LEAST_GAIN = 1.05  # in every method; with none beyond the timing's noise, JAX's would do
+LEAST_GAIN = 1.2  # in every method; with less, JAX's generator would do
 SAMPLER_GAIN = 4
 
 

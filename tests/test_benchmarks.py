@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as runner
-from benchmarks import common, records, release
+from benchmarks import choosing, common, records, release
+from benchmarks.epidemics import __main__ as epidemics
 from benchmarks.filtering import wide
 
 PAGE = "Before.\n\n<!-- table: speed -->\nold\n<!-- end -->\n\nAfter.\n"
@@ -111,3 +112,18 @@ def test_slow_draws_and_a_race_with_no_peer_miss_the_target():
     assert misses(particles=2.5) == []
     assert "a peer: a gain of 1.50×" in misses(particles=9, cuthbert=1.5)[0]
     assert "a peer: a gain of 0.00×" in misses()[0]
+
+
+def test_the_epidemics_miss_their_targets_without_their_data(tmp_path, monkeypatch, capsys):
+    parts = ["likelihoods", "smoothing", "maxima", "race"]
+    monkeypatch.setenv("XMCJAX_DATA", str(tmp_path))
+    monkeypatch.setattr(sys, "argv", ["epidemics", "--only", *parts])
+    assert epidemics.main() == records.MISSED
+    assert capsys.readouterr().out.count("was not measured") == len(parts)
+
+
+def test_one_fit_that_is_not_repaid_misses_the_target():
+    counts = dict.fromkeys(choosing.MODELS, 100)
+    assert choosing.misses_of(counts, 0.05) == []
+    assert "Nile is not repaid" in choosing.misses_of(counts | {"Nile": np.inf}, 0.05)[0]
+    assert "error on Kitagawa" in choosing.misses_of(counts, np.nan)[0]

@@ -2,7 +2,8 @@
 
     python -m benchmarks.epidemics [--quick] [--write] [--only PART ...]
 
-It needs the files in XMCJAX_DATA. pypomp needs XMCJAX_PYPOMP_PYTHON.
+It needs the files in XMCJAX_DATA, and pypomp in XMCJAX_PYPOMP_PYTHON. A target that cannot be
+measured for want of either counts as missed. A quick run needs neither.
 """
 
 import statistics
@@ -32,6 +33,7 @@ PUBLISHED = {
 IN_PYPOMP = "dhaka", "london"
 PARTICLES, RUNS, TURNS, DRAWS = 5000, 4, 3, 10_000
 LEAST_GAIN, MOST_ERROR = 1.5, {"published": 0.1, "NumPy": 0.08, "stored": 0.12}
+QUICK_FIT = {"estimator": xj.estimators.Linear(), "num_paths": 500}
 _LONDON_NAMES = {"R0": "r0", "sigmaSE": "sigma_e"} | {
     name: name
     for name in ["sigma", "gamma", "iota", "rho", "psi", "cohort", "amplitude", "mu", "alpha"]
@@ -82,25 +84,24 @@ def summary(turns):
 
 def likelihoods(quick):
     rows, misses = [], []
-    for name, published in PUBLISHED.items() if not quick else ():
-        ours, peer = take_turns(name, *getattr(models, name)())
+    for name, model, y in models.chosen(PUBLISHED, quick):
+        ours, peer = take_turns(name, model, y)
         shown, warm, cold = summary(ours)
-        rows.append(row := {"model": name, "published": common.signed(published, "g")})
+        rows.append(row := {"model": name, "published": common.signed(PUBLISHED[name], "g")})
         row |= {"ours (sd of a run)": shown, "warm s": f"{warm:.2f}", "cold s": f"{cold:.0f}"}
         if peer:
             shown, theirs, cold = summary(peer)
             row |= {"pypomp's": shown, "its warm s": f"{theirs:.2f}", "its cold s": f"{cold:.0f}"}
             row["gain"] = f"{theirs / warm:.2f}×"
             misses += [f"{name} gains less than {LEAST_GAIN}×"] * (theirs < LEAST_GAIN * warm)
-    if rows:
-        complete = all("gain" in row for row in rows if row["model"] in IN_PYPOMP)
-        common.print_table(rows, name="epidemics", complete=complete)
-    return misses
+    unmeasured = [row["model"] for row in rows if row["model"] in IN_PYPOMP and "gain" not in row]
+    common.print_table(rows, name="epidemics", complete=not unmeasured)
+    return misses + [f"The gain on {name} was not measured" for name in unmeasured]
 
 
-def long_run(model, y, num_particles=200_000, num_runs=4):
+def long_run(model, y, quick, num_runs=4):
     """The means and sds of independent particle smoothers, and the error of their average."""
-    method, means, squares = xj.FFBS(num_particles=num_particles), [], []
+    method, means, squares = xj.FFBS(num_particles=200 if quick else 200_000), [], []
     for key in jax.random.split(jax.random.key(1), num_runs):
         x = flattened(xj.smooth(key, model, y, num_draws=20_000, method=method)).states
         means.append(np.mean(x := np.asarray(x, float), axis=0))
@@ -121,9 +122,9 @@ def is_possible(name, x):
     return whole and np.all(np.diff(s) <= 0) and np.array_equal(np.diff(s + i), -h[:, 1:])
 
 
-def smooth(model, y):
-    key = jax.random.key(0)
-    sampler, seconds = timed(lambda: xj.fit_sampler(key, model, y=y))
+def smooth(model, y, quick):
+    key, options = jax.random.key(0), QUICK_FIT if quick else {}
+    sampler, seconds = timed(lambda: xj.fit_sampler(key, model, y=y, **options))
     x = np.asarray(flattened(sampler.sample(key, y, num_draws=DRAWS)).states, float)
     claimed = "" if sampler.report.error is None else f"{sampler.report.error:.3f}"
     return x, {"`report.error`": claimed, "cold s": f"{seconds:.0f}"}
@@ -131,18 +132,18 @@ def smooth(model, y):
 
 def smoothing(quick):
     rows, misses = [], []
-    for name in ("consett", "blowflies") if not quick else ():
-        model, y = getattr(models, name)()
-        (x, cells), (mean, sd, varies, noise) = smooth(model, y), long_run(model, y)
+    for name, model, y in models.chosen(("consett", "blowflies"), quick):
+        (x, cells), (mean, sd, varies, noise) = smooth(model, y, quick), long_run(model, y, quick)
         error, possible = (
             common.error(x.mean(0)[varies], mean[varies], sd[varies]),
             is_possible(name, x),
         )
         row = {"model": name, "error": f"{error:.3f}", "the reference's own": f"{noise:.3f}"}
         rows.append(row | cells | {"every path is possible": "yes" if possible else "NO"})
-        misses += [f"{name} is smoothed badly"] * (error > MOST_ERROR["published"] or not possible)
-    if rows:
-        common.print_table(rows, name="epidemics-smoothing")
+        misses += [f"{name} is smoothed badly"] * (
+            not (error <= MOST_ERROR["published"] and possible)
+        )
+    common.print_table(rows, name="epidemics-smoothing")
     return misses
 
 
@@ -169,17 +170,14 @@ class NumPyCounts(xj.StateSpaceModel):
 
 
 def outside(quick):
-    x, y = map(
-        np.asarray, xj.simulate(jax.random.key(2), NumPyCounts(), 60, 8 if quick else 100_001)
-    )
-    if quick:
-        return []
+    sizes = (4, 2001) if quick else (60, 100_001)
+    x, y = map(np.asarray, xj.simulate(jax.random.key(2), NumPyCounts(), *sizes))
     exact, rows, misses = xj.Grid().smoother(Counts(), y[0]), [], []
     for name, model in {"NumPy": NumPyCounts(), "stored": xj.Simulations(x[1:], y[1:])}.items():
-        drawn, cells = smooth(model, y[0])
+        drawn, cells = smooth(model, y[0], quick)
         error = common.error(drawn.mean(axis=0), exact.mean, np.sqrt(exact.cov))
         rows.append({"simulations": name, "error": f"{error:.3f}"} | cells)
-        misses += [f"The error from {name} simulations is large"] * (error > MOST_ERROR[name])
+        misses += [f"The error from {name} simulations is large"] * (not error <= MOST_ERROR[name])
     common.print_table(rows, name="outside")
     return misses
 
@@ -194,8 +192,8 @@ def main():
     for name in options.only or PARTS:
         try:
             misses += PARTS[name](options.quick)
-        except FileNotFoundError as error:
-            print(f"The part {name} is left out: {error}.")
+        except (FileNotFoundError, peers.PeerMissingError) as error:
+            misses.append(f"The part {name} was not measured: {error}.")
     return common.conclude(misses)
 
 

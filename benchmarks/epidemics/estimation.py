@@ -18,10 +18,15 @@ RACE = {"num_particles": 2000, "num_starts": 2, "num_passes": 2, "repeats": 3}
 MOST_GIGABYTES = 4
 
 
-def fit(name):
+def fit(name, model, y, quick):
     """One row of the table, and the estimate's log-likelihood and peak memory."""
-    model, y = getattr(models, name)()
-    if name == "consett":
+    if quick:
+        free, method, origin = (
+            ["beta"],
+            xj.IF2(num_particles=50, num_starts=1, standard_errors=False),
+            "one",
+        )
+    elif name == "consett":
         rng, free = np.random.default_rng(0), list(CONSETT_BOX)
         starts = {field: rng.uniform(*ends, 10) for field, ends in CONSETT_BOX.items()}
         method, origin = xj.IF2(starts=starts), "ten, dispersed"
@@ -46,22 +51,21 @@ def fit(name):
 
 def maxima(quick):
     rows, misses = [], []
-    for name, least in LEAST.items() if not quick else ():
-        row, value, gigabytes = common.in_new_process(fit, name)
+    for name, model, y in models.chosen(LEAST, quick):
+        row, value, gigabytes = common.in_new_process(fit, name, model, y, quick)
         rows.append(row)
-        misses += [f"{name} stays below {least}"] * (value < least)
+        misses += [f"{name} stays below {LEAST[name]}"] * (not value >= LEAST[name])
         misses += [f"{name} takes too much memory"] * (gigabytes > MOST_GIGABYTES)
-    if rows:
-        common.print_table(rows, name="iterated-maxima")
+    common.print_table(rows, name="iterated-maxima")
     return misses
 
 
 def race(quick):
     """Warm seconds of the same passes through Dhaka, with the same parameters walking."""
-    if quick:
-        return []
-    model, y, _ = check_inputs(*models.dhaka())
-    problem = xj.IF2(num_particles=RACE["num_particles"])._pose(model, y, DHAKA_FREE)
+    ((_, model, y),) = models.chosen(["dhaka"], quick)
+    model, y, _ = check_inputs(model, y)
+    size, free = (50, ["beta"]) if quick else (RACE["num_particles"], DHAKA_FREE)
+    problem = xj.IF2(num_particles=size)._pose(model, y, free)
     starts = np.tile(problem.parameters.start, (RACE["num_starts"], 1))
     given = (
         jax.random.key(0),
@@ -72,11 +76,9 @@ def race(quick):
         lambda _: None,
     )
     ours = common.median_seconds(lambda: search(*given), RACE["repeats"])
-    try:
-        runs = peers.run_apart("pypomp", {"model": "dhaka", "task": "mif"} | RACE)["runs"]
-    except peers.PeerMissingError as error:
-        print(f"pypomp is left out: {error}.")
+    if quick:
         return []
+    runs = peers.run_apart("pypomp", {"model": "dhaka", "task": "mif"} | RACE)["runs"]
     theirs, count = statistics.median(runs[1:]), RACE["num_starts"] * RACE["num_passes"]
     row = {"Dhaka, s a pass of 2,000 particles": "", "ours": f"{ours / count:.2f}"}
     row |= {"pypomp": f"{theirs / count:.2f}", "gain": f"{theirs / ours:.1f}×"}

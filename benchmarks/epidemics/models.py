@@ -280,3 +280,14 @@ def blowflies():
 
 def spikes():
     return Spikes(), read("thalamic")["count"].to_numpy()
+
+
+LOADERS = {f.__name__: f for f in (consett, dhaka, london, london_discrete, blowflies, spikes)}
+
+
+def chosen(names, quick):
+    """`(name, model, y)` for each name. A quick run has one short series, and needs no file."""
+    if quick:
+        y = xj.simulate(jax.random.key(0), Consett(), 6)[1][0]
+        return [("consett", Consett(), np.asarray(y))]
+    return [(name, *LOADERS[name]()) for name in names]
