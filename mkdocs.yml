@@ -95,3 +95,4 @@ nav:
       - measurements/mcmc.md
       - measurements/classical.md
       - measurements/scale.md
+      - measurements/alternatives.md

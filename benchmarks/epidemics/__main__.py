@@ -33,7 +33,9 @@ PUBLISHED = {
 IN_PYPOMP = "dhaka", "london"
 PARTICLES, RUNS, TURNS, DRAWS = 5000, 4, 3, 10_000
 LEAST_GAIN, MOST_ERROR = 1.5, {"published": 0.1, "NumPy": 0.08, "stored": 0.12}
-QUICK_FIT = {"estimator": xj.estimators.Linear(), "num_paths": 500}
+QUICK_FIT = xj.XMC(
+    estimator=xj.estimators.Linear(), num_paths=500, focus=False, measure_error=False
+)
 _LONDON_NAMES = {"R0": "r0", "sigmaSE": "sigma_e"} | {
     name: name
     for name in ["sigma", "gamma", "iota", "rho", "psi", "cohort", "amplitude", "mu", "alpha"]
@@ -123,8 +125,8 @@ def is_possible(name, x):
 
 
 def smooth(model, y, quick):
-    key, options = jax.random.key(0), QUICK_FIT if quick else {}
-    sampler, seconds = timed(lambda: xj.fit_sampler(key, model, y=y, **options))
+    key, method = jax.random.key(0), QUICK_FIT if quick else None
+    sampler, seconds = timed(lambda: xj.fit_sampler(key, model, y=y, method=method))
     x = np.asarray(flattened(sampler.sample(key, y, num_draws=DRAWS)).states, float)
     claimed = "" if sampler.report.error is None else f"{sampler.report.error:.3f}"
     return x, {"`report.error`": claimed, "cold s": f"{seconds:.0f}"}

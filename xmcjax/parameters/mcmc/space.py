@@ -47,7 +47,7 @@ class Space(Record):
     @classmethod
     def _holding(cls, bases: tuple, transforms: tuple, names: tuple[str, ...]) -> "Space":
         leaves, structure = jax.tree.flatten((bases, transforms))
-        order = ordered_leaves(structure.unflatten(range(len(leaves))))
+        order = ordered_leaves(jax.tree.unflatten(structure, range(len(leaves))))
         places = tuple(order.index(i) for i in range(len(leaves)))
         return cls(tuple(leaves[i] for i in order), structure, places, names)
 
@@ -110,7 +110,7 @@ class Space(Record):
         return position
 
     def _laws(self) -> Any:
-        return self.structure.unflatten([self.arrays[i] for i in self.places])
+        return jax.tree.unflatten(self.structure, [self.arrays[i] for i in self.places])
 
     def _maps(self) -> list[ComposeTransform]:
         parts = zip(self.bases, self.transforms, strict=True)
