@@ -25,7 +25,7 @@ from benchmarks import common
 from xmcjax.learning import training
 from xmcjax.learning.networks import GRU, Perceptron
 
-LEAST_GAIN = 1.2  # below it, the alternative should replace our code
+MIN_GAIN = 1.2  # below it, the alternative should replace our code
 UPDATES, BATCH, RATES = 500, 32, (0.01, 0.03)
 KEY = jax.random.key(0)
 
@@ -91,7 +91,7 @@ def hoisting(quick):
         results.append(race(name, run, arguments, plain, quick))
     rows, gains = zip(*results, strict=True)
     common.print_table(rows, name="hoisting")
-    return ["Hoisting does not earn its place."] * int(max(gains) < LEAST_GAIN)
+    return ["Hoisting does not earn its place."] * int(max(gains) < MIN_GAIN)
 
 
 def trainer(optimiser, inputs, targets):

@@ -19,7 +19,7 @@ from benchmarks import common
 
 NUM_SERIES, MANY = 27, 1000
 DRAWS, PARTICLES = [1000, 4000], (1000, 4000, 16_000)
-MOST_ERROR = 0.06  # of XMC on Kitagawa
+MAX_ERROR = 0.06  # of XMC on Kitagawa
 # The models on which the manual says that the fit is repaid, within `MANY` series.
 REPAID = "Nile", "pound/dollar SV", "Bitcoin's stable SV"
 MODELS = {
@@ -112,8 +112,8 @@ def misses_of(counts, kitagawa_error):
     """From each model's number of series to break even, and XMC's least error on Kitagawa."""
     late = [name for name in REPAID if not counts[name] <= MANY]
     misses = [f"The fit for {name} is not repaid within {MANY:,} series" for name in late]
-    if not kitagawa_error <= MOST_ERROR:
-        misses.append(f"XMC's error on Kitagawa is {kitagawa_error:.3f}, not {MOST_ERROR}")
+    if not kitagawa_error <= MAX_ERROR:
+        misses.append(f"XMC's error on Kitagawa is {kitagawa_error:.3f}, not {MAX_ERROR}")
     return misses
 
 

@@ -36,7 +36,7 @@ STABLE_PRIOR = {
 }
 STABLE = xj.models.StableSV(alpha=1.6, beta=0.0, mu=2.0, phi=0.9, sigma=0.2)
 QUICK_STEPS, QUICK_RUN = 30, {"num_samples": 20, "num_warmup": 0, "num_chains": 8}
-RUNS, LEAST_GAIN = 5, 4
+RUNS, MIN_GAIN = 5, 4
 key = jax.random.key
 
 
@@ -184,7 +184,7 @@ def print_speeds(found):
             row["draws an estimate"] = posterior.checkpoint.num_draws
         rows.append(row)
     common.print_table(rows, name="mcmc-speed")
-    misses = [f"No exact chain is {LEAST_GAIN}× NUTS"] * bool(max(speeds.values()) < LEAST_GAIN)
+    misses = [f"No exact chain is {MIN_GAIN}× NUTS"] * bool(max(speeds.values()) < MIN_GAIN)
     return misses + ["The XMC chain is slower than NUTS"] * bool(speeds["XMC"] < 1)
 
 

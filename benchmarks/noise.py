@@ -14,7 +14,7 @@ import xmcjax as xj
 from benchmarks import common
 from xmcjax.runtime import noise
 
-LEAST_GAIN = 1.2  # in every method; with less, JAX's generator would do
+MIN_GAIN = 1.2  # in every method; with less, JAX's generator would do
 SAMPLER_GAIN = 4
 
 
@@ -76,7 +76,7 @@ def main():
         cells = {column: f"{1e3 * seconds:.1f}" for column, seconds in times.items()}
         rows.append({"work": name, **cells, "gain": f"{gains[-1]:.1f}×"})
     common.print_table(rows, name="noise")
-    misses += ["The generator does not earn its place."] * (min(gains) < LEAST_GAIN)
+    misses += ["The generator does not earn its place."] * (min(gains) < MIN_GAIN)
     return common.conclude(misses)
 
 

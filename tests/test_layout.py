@@ -66,6 +66,12 @@ def test_no_folder_has_more_than_twenty_modules():
     assert {folder: count for folder, count in counts.items() if count > 20} == {}
 
 
+def test_each_class_name_has_one_meaning():
+    classes = (n for text in SOURCES.values() for n in ast.parse(text).body)
+    counts = collections.Counter(n.name.lstrip("_") for n in classes if isinstance(n, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
 def test_every_module_says_what_it_is_for():
     assert [name for name, text in SOURCES.items() if not ast.get_docstring(ast.parse(text))] == []
 

@@ -12,15 +12,15 @@ import sys
 from pathlib import Path
 
 import xmcjax as xj
-from xmcjax.xmc.functions.conditionals import Steps
+from xmcjax.xmc.approximations.conditionals import Steps
 
 ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.txt")
 # Results that users get, but do not construct. Their methods and fields are promised too.
 RESULTS = (
-    "tasks.comparing.Comparison core.summary.Summary parameters.bootstrap.Bootstrap "
+    "tasks.comparing.Comparison tasks.summary.Summary parameters.bootstrap.Bootstrap "
     "parameters.results.Estimate parameters.mcmc.posterior.Posterior "
     "methods.kalman.moments.Filtered methods.kalman.moments.Smoothed "
-    "methods.kalman.moments.Forecast methods.grid.marginals.GridMarginals "
+    "methods.kalman.moments.ForecastMoments methods.grid.marginals.GridMarginals "
     "methods.switching.results.SmoothedRegimes methods.spdk.method.Approximation "
     "methods.particle.marginals.ParticleMarginals tasks.calibration.Calibration "
     "xmc.likelihood.likelihood.Likelihood xmc.report.Report "

@@ -4,7 +4,6 @@ from . import estimators as estimators
 from . import mcmc as mcmc
 from . import models as models
 from . import random as random
-from .core.batching import map_series as map_series
 from .core.errors import ReliabilityWarning as ReliabilityWarning
 from .core.errors import UnsupportedModelError as UnsupportedModelError
 from .core.laws import Implicit as Implicit
@@ -16,7 +15,6 @@ from .core.model import TimeVarying as TimeVarying
 from .core.paths import Paths as Paths
 from .core.simulate import simulate as simulate
 from .core.stored import Simulations as Simulations
-from .core.summary import summarise as summarise
 from .core.weights import reweight as reweight
 from .densities.learning import learn_densities as learn_densities
 from .io.reading import read_series as read_series
@@ -53,6 +51,7 @@ from .parameters.indirect import IndirectInference as IndirectInference
 from .parameters.iterated.method import IF2 as IF2
 from .parameters.mcmc.sampling import sample_posterior as sample_posterior
 from .parameters.panel import Panel as Panel
+from .tasks.batching import map_series as map_series
 from .tasks.calibration import calibrate as calibrate
 from .tasks.comparing import compare as compare
 from .tasks.forecasting import forecast as forecast
@@ -60,6 +59,7 @@ from .tasks.imputation import impute as impute
 from .tasks.residuals import residuals as residuals
 from .tasks.smoothing import smooth as smooth
 from .tasks.studying import study as study
+from .tasks.summary import summarise as summarise
 from .xmc.likelihood.fitting import fit_likelihood as fit_likelihood
 from .xmc.method import XMC as XMC
 from .xmc.prediction.fitting import fit_predictor as fit_predictor

@@ -32,7 +32,7 @@ PUBLISHED = {
 }
 IN_PYPOMP = "dhaka", "london"
 PARTICLES, RUNS, TURNS, DRAWS = 5000, 4, 3, 10_000
-LEAST_GAIN, MOST_ERROR = 1.5, {"published": 0.1, "NumPy": 0.08, "stored": 0.12}
+MIN_GAIN, MAX_ERROR = 1.5, {"published": 0.1, "NumPy": 0.08, "stored": 0.12}
 QUICK_FIT = xj.XMC(
     estimator=xj.estimators.Linear(), num_paths=500, focus=False, measure_error=False
 )
@@ -95,7 +95,7 @@ def likelihoods(quick):
             shown, theirs, cold = summary(peer)
             row |= {"pypomp's": shown, "its warm s": f"{theirs:.2f}", "its cold s": f"{cold:.0f}"}
             row["gain"] = f"{theirs / warm:.2f}×"
-            misses += [f"{name} gains less than {LEAST_GAIN}×"] * (theirs < LEAST_GAIN * warm)
+            misses += [f"{name} gains less than {MIN_GAIN}×"] * (theirs < MIN_GAIN * warm)
     unmeasured = [row["model"] for row in rows if row["model"] in IN_PYPOMP and "gain" not in row]
     common.print_table(rows, name="epidemics", complete=not unmeasured)
     return misses + [f"The gain on {name} was not measured" for name in unmeasured]
@@ -143,7 +143,7 @@ def smoothing(quick):
         row = {"model": name, "error": f"{error:.3f}", "the reference's own": f"{noise:.3f}"}
         rows.append(row | cells | {"every path is possible": "yes" if possible else "NO"})
         misses += [f"{name} is smoothed badly"] * (
-            not (error <= MOST_ERROR["published"] and possible)
+            not (error <= MAX_ERROR["published"] and possible)
         )
     common.print_table(rows, name="epidemics-smoothing")
     return misses
@@ -179,7 +179,7 @@ def outside(quick):
         drawn, cells = smooth(model, y[0], quick)
         error = common.error(drawn.mean(axis=0), exact.mean, np.sqrt(exact.cov))
         rows.append({"simulations": name, "error": f"{error:.3f}"} | cells)
-        misses += [f"The error from {name} simulations is large"] * (not error <= MOST_ERROR[name])
+        misses += [f"The error from {name} simulations is large"] * (not error <= MAX_ERROR[name])
     common.print_table(rows, name="outside")
     return misses
 

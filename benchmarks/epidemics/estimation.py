@@ -15,7 +15,7 @@ CONSETT_BOX = {"beta": (2.0, 12.0), "rho": (0.02, 0.3), "eta": (0.2, 0.9)}
 DHAKA_FREE = ["gamma", "epsilon", "m", "sigma", "tau", "trend", "b", "w"]
 LEAST = {"consett": -104.8, "dhaka": -3748.0}
 RACE = {"num_particles": 2000, "num_starts": 2, "num_passes": 2, "repeats": 3}
-MOST_GIGABYTES = 4
+MAX_GIGABYTES = 4
 
 
 def fit(name, model, y, quick):
@@ -55,7 +55,7 @@ def maxima(quick):
         row, value, gigabytes = common.in_new_process(fit, name, model, y, quick)
         rows.append(row)
         misses += [f"{name} stays below {LEAST[name]}"] * (not value >= LEAST[name])
-        misses += [f"{name} takes too much memory"] * (gigabytes > MOST_GIGABYTES)
+        misses += [f"{name} takes too much memory"] * (gigabytes > MAX_GIGABYTES)
     common.print_table(rows, name="iterated-maxima")
     return misses
 

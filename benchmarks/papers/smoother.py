@@ -11,7 +11,7 @@ import xmcjax as xj
 from benchmarks import common
 
 MODEL, NUM_STEPS, DRAWS = common.BITCOIN_MODEL, 200, 10_000
-MOST_LOSS, MOST_GIGABYTES, MOST_GROWTH = -0.403, 4, 12
+MAX_LOSS, MAX_GIGABYTES, MAX_GROWTH = -0.403, 4, 12
 FRESH_PATHS, FOREST_PATHS, TRIALS = 5000, 20_000, 8
 FOREST = {"estimator": xj.estimators.Forest(num_trees=16, leaf_size=20)}
 
@@ -120,8 +120,8 @@ def growth(quick):
     few, full = results[:2]
     ratio = full["report"].seconds / few["report"].seconds
     misses = {
-        f"The loss is {full['loss']:.4f}, not {MOST_LOSS}": full["loss"] > MOST_LOSS,
-        f"The fit takes {full['memory']:.1f} GB": full["memory"] > MOST_GIGABYTES,
-        f"Ten times the paths take {ratio:.1f} times as long": ratio > MOST_GROWTH,
+        f"The loss is {full['loss']:.4f}, not {MAX_LOSS}": full["loss"] > MAX_LOSS,
+        f"The fit takes {full['memory']:.1f} GB": full["memory"] > MAX_GIGABYTES,
+        f"Ten times the paths take {ratio:.1f} times as long": ratio > MAX_GROWTH,
     }
     return [text for text, missed in misses.items() if missed]

@@ -20,7 +20,7 @@ import xmcjax as xj
 from tests.compiling import assert_compiles_once, compilations
 from xmcjax.core import identity
 from xmcjax.core.checks import check_model
-from xmcjax.xmc.fitting.identity import identify
+from xmcjax.xmc.pipeline.identity import identify
 
 KEY, Y = jax.random.key(0), np.array([1.0, 2.0, 3.0])
 LEVEL, TABLE, SETTINGS, TRACES = 0.0, np.zeros(1), types.SimpleNamespace(shift=0.0), []

@@ -11,7 +11,7 @@ import safetensors.numpy
 import xmcjax as xj
 from tests.toys import Walk, Y
 from xmcjax.core.checks import check_model
-from xmcjax.xmc.fitting.identity import identify
+from xmcjax.xmc.pipeline.identity import identify
 
 pytestmark = pytest.mark.slow
 

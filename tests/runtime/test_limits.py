@@ -27,7 +27,7 @@ REGIMES = random_model(1, 2, state_size=1, observation_size=1)
 def fresh(monkeypatch):
     monkeypatch.setattr(padding, "_exact", type(padding._exact)(set))
     monkeypatch.setattr(padding, "_looping", set())
-    monkeypatch.setattr(programs, "_MOST_FORMS", 10**6)
+    monkeypatch.setattr(programs, "_MAX_FORMS", 10**6)
 
 
 def predictions(y, fits=[]):  # noqa: B006
@@ -160,21 +160,21 @@ def test_the_memory_budget_bounds_a_training_block():
         assert (widths(1e9), widths(30_000), widths(1)) == (8, 2, 1)
 
 
-@pytest.mark.skipif(not programs._MOST_MAPS.exists(), reason="only Linux counts memory maps")
+@pytest.mark.skipif(not programs._MAX_MAPS.exists(), reason="only Linux counts memory maps")
 def test_a_verb_frees_the_programs_before_the_memory_maps_run_out(monkeypatch, tmp_path):
     def run():
         with compilations() as names:
             xj.simulate(KEY, Walk(), 3)
         return names
 
-    for name, value in {"_MOST_MAPS": tmp_path / "most", "_PAUSE": 0, "_maps_kept": 0}.items():
+    for name, value in {"_MAX_MAPS": tmp_path / "most", "_PAUSE": 0, "_maps_kept": 0}.items():
         monkeypatch.setattr(programs, name, value)
     run()  # with no such file, as on other systems
     count = programs.count_maps()
-    programs._MOST_MAPS.write_text(str(3 * count))
+    programs._MAX_MAPS.write_text(str(3 * count))
     assert not run()
-    programs._MOST_MAPS.write_text(str(3 * count // 2))
+    programs._MAX_MAPS.write_text(str(3 * count // 2))
     assert run() and programs._maps_kept < count
     # Maps that freeing does not release are no reason to free again.
-    programs._MOST_MAPS.write_text(str(int(1.9 * programs._maps_kept)))
+    programs._MAX_MAPS.write_text(str(int(1.9 * programs._maps_kept)))
     assert not run()

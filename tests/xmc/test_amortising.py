@@ -8,7 +8,7 @@ import pytest
 
 import xmcjax as xj
 from xmcjax.core.checks import check_model
-from xmcjax.xmc.choice.pilot import run_pilot
+from xmcjax.xmc.planning.pilot import run_pilot
 from xmcjax.xmc.simulation.amortising import amortise
 from xmcjax.xmc.simulation.simulator import Simulator
 

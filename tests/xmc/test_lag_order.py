@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import xmcjax as xj
-from xmcjax.xmc.choice.lag_order import find_order
+from xmcjax.xmc.planning.lag_order import find_order
 
 PERIOD, STEPS = 17, 19
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from xmcjax.xmc.choice.pilot import Pilot, run_pilot
-from xmcjax.xmc.fitting.predictive_range import fit_predictive_range
+from xmcjax.xmc.pipeline.predictive_range import fit_predictive_range
+from xmcjax.xmc.planning.pilot import Pilot, run_pilot
 
 KEY = jax.random.key(0)
 

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from xmcjax.xmc.choice import tuning
-from xmcjax.xmc.choice.pilot import run_pilot
-from xmcjax.xmc.choice.sampler import make_plan
 from xmcjax.xmc.features.gaps import Gaps
+from xmcjax.xmc.planning import tuning
+from xmcjax.xmc.planning.pilot import run_pilot
+from xmcjax.xmc.planning.sampler import make_plan
 
 pytestmark = pytest.mark.slow
 

@@ -9,12 +9,12 @@ from scipy import stats
 
 import xmcjax as xj
 from xmcjax.learning.coding import Coding, Element
-from xmcjax.xmc.choice.pilot import run_pilot
-from xmcjax.xmc.choice.sampler import plan_tables
+from xmcjax.xmc.approximations.nodes import choose_nodes, draw_closer, draw_from_hats, locate
+from xmcjax.xmc.approximations.tables import Tables
 from xmcjax.xmc.estimators.tabulation import UnresolvedError
 from xmcjax.xmc.features.gaps import Gaps
-from xmcjax.xmc.functions.nodes import choose_nodes, draw_closer, draw_from_hats, locate
-from xmcjax.xmc.functions.tables import Tables
+from xmcjax.xmc.planning.pilot import run_pilot
+from xmcjax.xmc.planning.sampler import plan_tables
 from xmcjax.xmc.training.experts import near_design
 
 KEY, Y = jax.random.key(0), jnp.zeros((2, 1))

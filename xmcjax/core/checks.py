@@ -23,7 +23,7 @@ M = TypeVar("M", bound=Model)
 _TIMES = datetime.date, datetime.timedelta
 _COARSE = 0.1  # of a typical change, at which rounding starts to show in the results
 _LARGE = 1e3  # below it, nearly equal elements of a field are more likely meant to be so
-_MOST_COLUMNS = 256  # that are looked at
+_MAX_COLUMNS = 256  # that are looked at
 
 
 def check_key(key: Any) -> None:
@@ -209,7 +209,7 @@ def warn_if_digits_lost(name: str, values: np.ndarray, *, exact_is_safe: bool = 
     if float_dtype() != np.float32 or len(values) < 2:
         return
     columns = np.asarray(values, np.float64).reshape(len(values), -1)
-    for column in columns.T[:_MOST_COLUMNS]:
+    for column in columns.T[:_MAX_COLUMNS]:
         column = column[np.abs(column) < 1e38]
         changes, sizes = np.abs(np.diff(column)), np.abs(column[1:])
         real = changes > 1e-12 * sizes  # above the rounding of float64 itself

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from xmcjax.core.checks import band_levels, find_elements
 from xmcjax.core.values.labels import Labels
-from xmcjax.plot.bands import MOST_PANELS, plot_bands
+from xmcjax.plot.bands import MAX_PANELS, plot_bands
 from xmcjax.runtime.devices import to_host
 
 
@@ -72,7 +72,7 @@ def column_panels(
 ) -> list[int]:
     """The columns of y that a plot shows: those chosen, or by default a few of the `first`."""
     if column is None:
-        shown = list(first or range(len(names)))[:MOST_PANELS]
+        shown = list(first or range(len(names)))[:MAX_PANELS]
     else:
         chosen = list(column) if np.ndim(column) else [column]
         if unknown := [one for one in chosen if one not in (*names, *range(len(names)))]:
@@ -83,4 +83,4 @@ def column_panels(
 
 def leading(names: Sequence[str]) -> list[int]:
     """The positions of the first few names, without the lags of a seasonal."""
-    return [i for i, name in enumerate(names) if not name.startswith("seasonal lag")][:MOST_PANELS]
+    return [i for i, name in enumerate(names) if not name.startswith("seasonal lag")][:MAX_PANELS]

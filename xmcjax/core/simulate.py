@@ -24,7 +24,7 @@ from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, to_host
 
 # Leaving out this share of the paths moves a mean by a few hundredths of an sd at most.
-MOST_FAILED = 0.01
+MAX_FAILED = 0.01
 NO_WEIGHT = "They get no weight."
 
 
@@ -105,7 +105,7 @@ def report_failed(fault: str, count: Any, total: int, step: Any, fate: str) -> N
     """Refuse a large share of failed paths. Count a small one, in a warning with their `fate`."""
     found = f"{fault} in {count} of {total} paths, first at step {step}."
     mend = "Check that its parameters are in range and that its state does not explode."
-    if count > MOST_FAILED * total:
+    if count > MAX_FAILED * total:
         raise ValueError(f"{found} {mend}")
     if count:
         warn(f"{found} {fate} {mend}", once=True)

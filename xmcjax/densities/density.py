@@ -58,7 +58,7 @@ class Given(NamedTuple):
     anchors: Array | None  # `(count, elements, rows)`
 
 
-class Inputs(NamedTuple):
+class DensityInputs(NamedTuple):
     """Of the networks: `shared` `(features, rows)`, and `own` `(elements, features, rows)`."""
 
     shared: Array
@@ -128,7 +128,7 @@ class Density(Record):
 
     def standardise(
         self, given: Given, value: Array, used: Array
-    ) -> tuple[shape.Value, Inputs | None]:
+    ) -> tuple[shape.StandardisedValue, DensityInputs | None]:
         """Each element given the earlier ones that are `used`, and what its network would read."""
         location, scale, inputs = self._frame(given)
         location, scale = location + scale * self.offset[:, None], scale * self.unit[:, None]
@@ -139,8 +139,8 @@ class Density(Record):
             location, scale = location + scale * mean, scale * sd
             if inputs is not None:
                 shared = jnp.concatenate([inputs.shared, compress(residuals)])
-                inputs = Inputs(shared, jnp.concatenate([inputs.own, earlier], axis=1))
-        standard = shape.Value((linked - location) / scale, log_slope - jnp.log(scale))
+                inputs = DensityInputs(shared, jnp.concatenate([inputs.own, earlier], axis=1))
+        standard = shape.StandardisedValue((linked - location) / scale, log_slope - jnp.log(scale))
         if (marks := self.marks) is None:
             return standard, inputs
         half, limits = marks.cell[:, None] / 2, (_at(marks.low, given.t), _at(marks.high, given.t))
@@ -152,9 +152,9 @@ class Density(Record):
         has_atom = jnp.broadcast_to(~jnp.isnan(marks.atom)[:, None], value.shape)
         point = (half == 0) & (value > limits[0]) & (value < limits[1])
         at_atom = value == marks.atom[:, None]
-        return shape.Value(*standard[:2], (low, high), point, has_atom, at_atom), inputs
+        return shape.StandardisedValue(*standard[:2], (low, high), point, has_atom, at_atom), inputs
 
-    def _frame(self, given: Given) -> tuple[Array, Array, Inputs | None]:
+    def _frame(self, given: Given) -> tuple[Array, Array, DensityInputs | None]:
         if self.num_anchors > 1:
             assert given.anchors is not None
             location, scale = mean_and_spread([self._linked(a)[0] for a in given.anchors])
@@ -181,7 +181,7 @@ class Density(Record):
             gap = (self._linked(jnp.where(jnp.isinf(limit), 0.0, limit))[0] - location) / scale
             own.append(jnp.where(jnp.isinf(limit), 0.0, compress(gap)))
         shared = jnp.concatenate([overall, compress(local)])
-        return location, scale, Inputs(shared, jnp.stack(jnp.broadcast_arrays(*own), axis=1))
+        return location, scale, DensityInputs(shared, jnp.stack(jnp.broadcast_arrays(*own), axis=1))
 
     def _linked(self, value: Array) -> tuple[Array, Array]:
         return (

@@ -9,7 +9,7 @@ from jax import Array
 
 from xmcjax.densities import frames, structure, training
 from xmcjax.densities.density import Density, Given, covariates
-from xmcjax.densities.rows import CHUNK, NUM_ANCHORS, Rows, Simulator
+from xmcjax.densities.rows import CHUNK, NUM_ANCHORS, LawRows, LawSimulator
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.learning.training import map_on_cores
 from xmcjax.runtime.arrays import float_dtype, full_precision
@@ -31,13 +31,13 @@ class Cloud(NamedTuple):
     states: np.ndarray
     fields: dict[str, np.ndarray]
 
-    def rows(self, rng: np.random.Generator, t: np.ndarray) -> Rows:
+    def rows(self, rng: np.random.Generator, t: np.ndarray) -> LawRows:
         x = self.states[t, rng.integers(self.states.shape[1], size=len(t))]
         chosen = rng.integers(min(map(len, self.fields.values()), default=1), size=len(t))
-        return Rows(x, t.astype(np.int32), take(self.fields, chosen))
+        return LawRows(x, t.astype(np.int32), take(self.fields, chosen))
 
 
-class Fit(NamedTuple):
+class LearnedLaw(NamedTuple):
     """A density, its error in standard deviations of the law, and the step at which it is worst."""
 
     density: Density
@@ -60,8 +60,8 @@ class _Survey(NamedTuple):
 
 
 def fit_law(
-    key: Array, simulator: Simulator, cloud: Cloud, observed: np.ndarray | None, rigid_only: bool
-) -> Fit | None:
+    key: Array, simulator: LawSimulator, cloud: Cloud, observed: np.ndarray | None, rigid_only: bool
+) -> LearnedLaw | None:
     """`observed` `(T, elements)` are the patterns of missing cells that the density must serve.
 
     If `rigid_only`, a law that does more than shift and scale gives None.
@@ -69,7 +69,7 @@ def fit_law(
     rng, keys = numpy_generator(key), iter(jax.random.split(key, 8))
     steps = len(cloud.states)
 
-    def sample(t: np.ndarray) -> tuple[Rows, np.ndarray]:
+    def sample(t: np.ndarray) -> tuple[LawRows, np.ndarray]:
         return _finite_rows(next(keys), simulator, cloud.rows(rng, t))
 
     rows, first = sample(rng.permutation(np.arange(max(4 * CHUNK, 4 * steps)) % steps))
@@ -108,13 +108,13 @@ def fit_law(
     return fit._replace(density=density)
 
 
-def _cloud_spread(rows: Rows, values: np.ndarray) -> np.ndarray:
+def _cloud_spread(rows: LawRows, values: np.ndarray) -> np.ndarray:
     """The distances between values of the same step."""
     ordered = values[np.argsort(rows.t, kind="stable")]
     return np.abs(np.diff(ordered, axis=0))
 
 
-def _finite_rows(key: Array, simulator: Simulator, rows: Rows) -> tuple[Rows, np.ndarray]:
+def _finite_rows(key: Array, simulator: LawSimulator, rows: LawRows) -> tuple[LawRows, np.ndarray]:
     """Rows and their draws. A state that the law does not allow gives way to one that it does."""
     values = simulator.draws(key, rows)
     valid = np.isfinite(values).all(axis=1) & (np.abs(values).max(axis=1) < 1e15)
@@ -132,7 +132,7 @@ def _finite_rows(key: Array, simulator: Simulator, rows: Rows) -> tuple[Rows, np
 
 
 def _survey(
-    key: Array, simulator: Simulator, rows: Rows, first: np.ndarray, second: np.ndarray
+    key: Array, simulator: LawSimulator, rows: LawRows, first: np.ndarray, second: np.ndarray
 ) -> _Survey:
     eps = float(np.finfo(float_dtype()).eps)
     depends = structure.dependence(key, simulator, take(rows, slice(CHUNK)))
@@ -152,7 +152,7 @@ def _survey(
     return _Survey(depends, varies, relations, lumpy & free, dependent)
 
 
-def _anchor_frames(simulator: Simulator, rows: Rows, values: np.ndarray) -> tuple[list, list]:
+def _anchor_frames(simulator: LawSimulator, rows: LawRows, values: np.ndarray) -> tuple[list, list]:
     """With no link and, unless that serves, the log link; and which elements are rigid in each."""
     anchors, eps = simulator.anchors(rows), float(np.finfo(float_dtype()).eps)
     with np.errstate(all="ignore"):
@@ -166,7 +166,9 @@ def _anchor_frames(simulator: Simulator, rows: Rows, values: np.ndarray) -> tupl
     return [frame for frame, _ in found], [rigid for _, rigid in found]
 
 
-def _fit_rigid(simulator: Simulator, survey: _Survey, few: tuple, sample: Any) -> Fit | None:
+def _fit_rigid(
+    simulator: LawSimulator, survey: _Survey, few: tuple, sample: Any
+) -> LearnedLaw | None:
     """The density, if standardised elements have one law in all rows and a linear dependence."""
     if not np.all(np.any(_anchor_frames(simulator, *few)[1], axis=0) | ~survey.free):
         return None
@@ -181,12 +183,14 @@ def _fit_rigid(simulator: Simulator, survey: _Survey, few: tuple, sample: Any) -
         z[:, ~survey.free] = z[:, survey.free][:, :1]
         shapes, misfit = training.fit_shapes(z)
     density = _density(frame.link, survey.free, offset, unit, correlation)
-    return Fit(density.replace(shapes=shapes, num_anchors=NUM_ANCHORS), float(misfit.max()), 0)
+    return LearnedLaw(
+        density.replace(shapes=shapes, num_anchors=NUM_ANCHORS), float(misfit.max()), 0
+    )
 
 
 def _fit_networks(
-    key: Array, simulator: Simulator, survey: _Survey, sample: tuple, marks: Any, observed: Any
-) -> Fit:
+    key: Array, simulator: LawSimulator, survey: _Survey, sample: tuple, marks: Any, observed: Any
+) -> LearnedLaw:
     (rows, values), rng = sample, numpy_generator(key)
     count, size = values.shape
     groups = int(rows.t.max()) + 1 if survey.varies_in_time else 1
@@ -197,7 +201,7 @@ def _fit_networks(
     log_unit = frames.log_units(rows.x, np.mean(rows.x == 0, axis=0) > 0)
     inputs = np.asarray(_covariates(*map(_floats, (rows.x.T, fields.T, log_unit))), np.float64).T
     mask = np.hstack([survey.depends, survey.depends, np.ones((size, fields.shape[1]), bool)])
-    table = frames.Table(values, np.zeros(values.shape, np.int8), inputs, groups, mask)
+    table = frames.GroupedRows(values, np.zeros(values.shape, np.int8), inputs, groups, mask)
     if marks is not None:
         at, smooth = rows.t * (groups > 1), marks.cell == 0
         sides = (values >= marks.high[at]).astype(np.int8) - (values <= marks.low[at])
@@ -252,7 +256,7 @@ def _fit_networks(
         if survey.free[i]
     ]
     density = density.replace(networks=stack([network for network, _ in trained]))
-    return Fit(density, float(np.sqrt(np.mean([m**2 for m, _ in misfits]))), max(misfits)[1])
+    return LearnedLaw(density, float(np.sqrt(np.mean([m**2 for m, _ in misfits]))), max(misfits)[1])
 
 
 _covariates = quick_jit()(covariates)
@@ -289,7 +293,7 @@ def _patterns(
     )
 
 
-def _correlation(simulator: Simulator, standard: np.ndarray, free: np.ndarray) -> np.ndarray:
+def _correlation(simulator: LawSimulator, standard: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Rows far beyond the others are weighed down, which leaves a normal sample alone."""
     standard = standard[:, free]
     standard = standard / np.maximum(np.abs(standard).max(axis=1, keepdims=True) / 6, 1)
@@ -303,7 +307,7 @@ def _correlation(simulator: Simulator, standard: np.ndarray, free: np.ndarray) -
 
 
 def _decorrelate(
-    simulator: Simulator, standard: np.ndarray, free: np.ndarray
+    simulator: LawSimulator, standard: np.ndarray, free: np.ndarray
 ) -> tuple[Any, np.ndarray]:
     if not _dependent(standard[:, free], linearly=True):
         return None, standard

@@ -71,7 +71,7 @@ def by_anchors(
     return frame, rigid
 
 
-class Table(NamedTuple):
+class GroupedRows(NamedTuple):
     """Rows in consecutive `groups` of equal size. `mask` holds each element's covariates."""
 
     values: np.ndarray
@@ -81,7 +81,7 @@ class Table(NamedTuple):
     mask: np.ndarray
 
 
-def by_lines(rng: np.random.Generator, table: Table, link: np.ndarray) -> tuple[Frame, Lines]:
+def by_lines(rng: np.random.Generator, table: GroupedRows, link: np.ndarray) -> tuple[Frame, Lines]:
     """Regress each element on its covariates."""
     values, sides, covariates, groups, mask = table
     values, log_slope = linked(values, link)

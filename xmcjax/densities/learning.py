@@ -18,20 +18,20 @@ from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.densities.density import mean_and_spread
-from xmcjax.densities.fitting import Cloud, Fit, fit_law
+from xmcjax.densities.fitting import Cloud, LearnedLaw, fit_law
 from xmcjax.densities.frames import linked
 from xmcjax.densities.model import with_densities
-from xmcjax.densities.rows import CHUNK, Simulator
+from xmcjax.densities.rows import CHUNK, LawSimulator
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.methods.ensemble.following import follow
-from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import require_finite, unreached
 from xmcjax.methods.ensemble.limits import Limits
 from xmcjax.methods.ensemble.method import draw_paths
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.noise import numpy_generator
 
-MOST_MISFIT = 0.25  # in standard deviations of a law, beyond which its density is unreliable
+MAX_MISFIT = 0.25  # in standard deviations of a law, beyond which its density is unreliable
 _PRIOR_DRAWS, _PRIOR_RUNS = 4096, 4  # of the fields, and those that get an ensemble of their own
 
 
@@ -84,7 +84,7 @@ def learn_laws(
     cloud = Cloud(np.concatenate(states, axis=1), fields)
     fits = {law: learn_law(fit_key, model, law, cloud, values) for law in sorted(laws)}
     for law, fit in fits.items():
-        if fit.misfit > MOST_MISFIT:
+        if fit.misfit > MAX_MISFIT:
             warn(poor_fit(model, law, fit))
     ranges = _fixed_fields(fit_key, model, fits, cloud, values)
     for name, draws in fields.items():
@@ -94,7 +94,7 @@ def learn_laws(
     )
 
 
-def states_near(key: Array, run: Run, paths: np.ndarray | None = None) -> np.ndarray:
+def states_near(key: Array, run: EnsembleRun, paths: np.ndarray | None = None) -> np.ndarray:
     """States `(T, n, elements)` that cover where a filter and a smoother will go.
 
     They are the ensemble's forecasts and members, and smoothed `paths` `(T, elements, N)` as they
@@ -115,13 +115,13 @@ def states_near(key: Array, run: Run, paths: np.ndarray | None = None) -> np.nda
 def learn_law(
     key: Array, model: StateSpaceModel, law: str, cloud: Cloud, y: Array, rigid_only: bool = False
 ) -> Any:
-    """A `Fit`, or an `UnlearnableError` that names the law and the step.
+    """A `LearnedLaw`, or an `UnlearnableError` that names the law and the step.
 
     If `rigid_only`, it is None for any law that does more than shift and scale.
     """
     observed = ~np.isnan(y).reshape(len(y), -1) if law == "observation" else None
     simulator, key = (
-        Simulator(model, law, state_spec(model, len(y)), y),
+        LawSimulator(model, law, state_spec(model, len(y)), y),
         jax.random.fold_in(key, len(law)),
     )
     try:
@@ -133,12 +133,12 @@ def learn_law(
 
 
 def keeps_shape(
-    key: Array, model: StateSpaceModel, law: str, fit: Fit, clouds: tuple, y: Array
+    key: Array, model: StateSpaceModel, law: str, fit: LearnedLaw, clouds: tuple, y: Array
 ) -> bool:
     """Whether a law that only shifts and scales in one cloud has that shape in another."""
     rng, simulator = (
         numpy_generator(key),
-        Simulator(model, law, state_spec(model, len(y)), y),
+        LawSimulator(model, law, state_spec(model, len(y)), y),
     )
     own = (_cloud_of(law, cloud) for cloud in clouds)
     rows = (cloud.rows(rng, rng.integers(len(cloud.states), size=CHUNK)) for cloud in own)
@@ -146,7 +146,7 @@ def keeps_shape(
     return bool(np.mean(~(np.abs(new - np.nanmedian(known, axis=1, keepdims=True)) < 0.1)) < 0.01)
 
 
-def poor_fit(model: StateSpaceModel, law: str, fit: Fit) -> str:
+def poor_fit(model: StateSpaceModel, law: str, fit: LearnedLaw) -> str:
     return (
         f"The learned density of {type(model).__name__}.{law} is off by about {fit.misfit:.2f} of "
         f"its standard deviation, most near step {fit.worst_step}, so results that rest on it are "
@@ -201,14 +201,14 @@ def _prior_draws(key: Array, model: Model, prior: Any, num_steps: int) -> dict[s
 
 
 def _fixed_fields(
-    key: Array, model: StateSpaceModel, fits: dict[str, Fit], cloud: Cloud, y: Array
+    key: Array, model: StateSpaceModel, fits: dict[str, LearnedLaw], cloud: Cloud, y: Array
 ) -> dict:
     """The fields that change some law in a way that its density does not follow."""
     ranges, rng = {}, numpy_generator(key)
     for law, fit in fits.items():
         own = _cloud_of(law, cloud)
         rows = own.rows(rng, rng.integers(len(own.states), size=CHUNK))
-        simulator = Simulator(model, law, state_spec(model, len(y)), y)
+        simulator = LawSimulator(model, law, state_spec(model, len(y)), y)
 
         def seen(model: StateSpaceModel) -> np.ndarray:
             changed = dataclasses.replace(simulator, model=model)  # noqa: B023
@@ -225,14 +225,14 @@ def _fixed_fields(
     return ranges
 
 
-def _unexplained(key: Array, simulator: Simulator, rows: Any, fit: Fit) -> np.ndarray:
+def _unexplained(key: Array, simulator: LawSimulator, rows: Any, fit: LearnedLaw) -> np.ndarray:
     """Draws with fixed keys, less whatever of them the density takes from the simulator itself."""
     if fit.density.networks is not None:
         return np.nan_to_num(simulator.draws(key, rows))
     return np.nanmedian(_standard_anchors(simulator, rows, fit), axis=1)
 
 
-def _standard_anchors(simulator: Simulator, rows: Any, fit: Fit) -> np.ndarray:
+def _standard_anchors(simulator: LawSimulator, rows: Any, fit: LearnedLaw) -> np.ndarray:
     link = np.zeros(1) if fit.density.link is None else np.asarray(fit.density.link)
     draws = linked(simulator.anchors(rows).swapaxes(0, 1), link)[0][
         ..., np.asarray(fit.density.free)

@@ -26,7 +26,7 @@ NUM_ANCHORS = 8
 CHUNK = 4096  # rows of one compiled call
 
 
-class Rows(NamedTuple):
+class LawRows(NamedTuple):
     """States `(R, elements)`, their steps, and the values `(R, ...)` of the fields of a prior."""
 
     x: np.ndarray
@@ -56,7 +56,7 @@ def anchors(law: Law, count: int = NUM_ANCHORS) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Simulator:
+class LawSimulator:
     """One law of a model, simulated on the host's rows. Results are float64, with rows first."""
 
     model: StateSpaceModel
@@ -77,15 +77,15 @@ class Simulator:
     def name(self) -> str:
         return f"{type(self.model).__name__}.{self.law}"
 
-    def draws(self, key: Array, rows: Rows) -> np.ndarray:
+    def draws(self, key: Array, rows: LawRows) -> np.ndarray:
         """One independent draw a row, `(R, elements)`. The same key gives the same noise."""
         return self._in_chunks(functools.partial(_draws, key), rows)
 
-    def anchors(self, rows: Rows) -> np.ndarray:
+    def anchors(self, rows: LawRows) -> np.ndarray:
         """`(R, NUM_ANCHORS, elements)`."""
         return self._in_chunks(_anchors, rows)
 
-    def _in_chunks(self, function: Any, rows: Rows) -> np.ndarray:
+    def _in_chunks(self, function: Any, rows: LawRows) -> np.ndarray:
         size = len(rows.t)
 
         def run(start: int) -> np.ndarray:

@@ -21,7 +21,7 @@ _NARROW = 0.05  # standard deviations, below which a cell's mass is its density 
 FAR = 1e6  # stands for an interval's infinite end
 
 
-class Value(NamedTuple):
+class StandardisedValue(NamedTuple):
     """A standardised value. The last four are None for a law that has only points."""
 
     z: Array
@@ -39,7 +39,7 @@ def initial_parameters(num_components: int) -> np.ndarray:
     return np.concatenate([[0.0, 0.0, 1.5, -3.0], 0 * spread, spread, scales])
 
 
-def log_prob(parameters: Array | None, value: Value) -> Array:
+def log_prob(parameters: Array | None, value: StandardisedValue) -> Array:
     """The log density or mass. Parameters lie along the first axis; None is the standard normal."""
     if parameters is None:
         return value.log_slope - 0.5 * value.z**2 - LOG_ROOT_2PI

@@ -9,11 +9,11 @@ from scipy import spatial, stats
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.densities.density import Marks
-from xmcjax.densities.rows import CHUNK, Rows, Simulator
+from xmcjax.densities.rows import CHUNK, LawRows, LawSimulator
 from xmcjax.runtime.pytrees import take
 
 SIGNIFICANT = 5.0  # standard errors of a correlation
-_MOST_RESOLVED = 4  # dimensions in which some thousands of draws have near neighbours
+_MAX_RESOLVED = 4  # dimensions in which some thousands of draws have near neighbours
 _REPEATS = 16  # draws at one row, among which ranks are taken
 _TIED = 0.01  # of pairs of draws are equal where values have mass, beyond what rounding explains
 
@@ -21,12 +21,12 @@ _TIED = 0.01  # of pairs of draws are equal where values have mass, beyond what 
 class UnlearnableError(UnsupportedModelError):
     """A law has no density of a form that can be learned."""
 
-    def __init__(self, simulator: Simulator, step: int, cause: str) -> None:
+    def __init__(self, simulator: LawSimulator, step: int, cause: str) -> None:
         self.cause = f"No density can be learned for {simulator.name}: at step {step}, {cause}."
         super().__init__(f"{self.cause} Give the law a density.")
 
 
-def dependence(key: Array, simulator: Simulator, rows: Rows) -> np.ndarray:
+def dependence(key: Array, simulator: LawSimulator, rows: LawRows) -> np.ndarray:
     """Which elements of the state each element of a draw depends on."""
     drawn, other = simulator.draws(key, rows), np.roll(rows.x, 1, axis=0)
     swaps = np.eye(rows.x.shape[1], dtype=bool)
@@ -34,13 +34,13 @@ def dependence(key: Array, simulator: Simulator, rows: Rows) -> np.ndarray:
     return np.array([_differ(drawn, new) for new in changed], bool).reshape(-1, drawn.shape[1]).T
 
 
-def varies_in_time(key: Array, simulator: Simulator, rows: Rows) -> bool:
+def varies_in_time(key: Array, simulator: LawSimulator, rows: LawRows) -> bool:
     """Whether the same states and keys give other draws at step 0."""
     at_first = simulator.draws(key, rows._replace(t=0 * rows.t))
     return bool(_differ(simulator.draws(key, rows), at_first).any())
 
 
-def are_dependent(key: Array, simulator: Simulator, rows: Rows, free: np.ndarray) -> bool:
+def are_dependent(key: Array, simulator: LawSimulator, rows: LawRows, free: np.ndarray) -> bool:
     """Whether the ranks of the `free` elements, among draws at the same row, go together."""
     if free.sum() < 2:
         return False
@@ -91,7 +91,7 @@ def has_mass(first: np.ndarray, second: np.ndarray, eps: float) -> np.ndarray:
 
 
 def find_marks(
-    simulator: Simulator, first: np.ndarray, second: np.ndarray, t: np.ndarray, groups: np.ndarray,
+    simulator: LawSimulator, first: np.ndarray, second: np.ndarray, t: np.ndarray, groups: np.ndarray,
     lumpy: np.ndarray,
 ) -> Marks:  # fmt: skip
     """The lattice, limits and atom of each `lumpy` element.
@@ -154,12 +154,12 @@ def _robust_size(gaps: np.ndarray) -> np.ndarray:
     return 1 + np.max(np.abs(gaps) / np.where(typical > 0, typical, 1.0), axis=1)
 
 
-def lies_on_a_surface(key: Array, simulator: Simulator, rows: Rows, free: np.ndarray) -> bool:
+def lies_on_a_surface(key: Array, simulator: LawSimulator, rows: LawRows, free: np.ndarray) -> bool:
     """Whether draws at one row fill fewer dimensions than their `free` elements, as on a curve.
 
     The dimension is that of Levina and Bickel (2004). Beyond a few, neighbours lie too far apart.
     """
-    if not 2 <= (size := free.sum()) <= _MOST_RESOLVED:
+    if not 2 <= (size := free.sum()) <= _MAX_RESOLVED:
         return False
 
     def dimension(row: int) -> float:

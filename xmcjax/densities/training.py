@@ -58,7 +58,7 @@ def fit_shapes(z: np.ndarray) -> tuple[Array, np.ndarray]:
 @quick_jit()
 def _fit_histograms(points: Array, shares: Array) -> tuple[Array, Array]:
     def log_density(parameters: Array) -> Array:
-        return shape.log_prob(parameters[..., None], shape.Value(points, jnp.zeros(())))
+        return shape.log_prob(parameters[..., None], shape.StandardisedValue(points, jnp.zeros(())))
 
     def update(i: Array, state: training.Training) -> training.Training:
         gradient = jax.grad(lambda p: -jnp.sum(shares * log_density(p)))(state.params)

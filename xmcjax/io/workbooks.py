@@ -15,8 +15,8 @@ from xmcjax.io.dates import is_date
 from xmcjax.io.numbers import is_number
 
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_MOST_UNPACKED = 5 * MAX_BYTES  # the same table takes several times the room as XML
-_MOST_CELLS = 20_000_000  # in the rectangle from A1 to the last cell in use, which is read whole
+_MAX_UNPACKED = 5 * MAX_BYTES  # the same table takes several times the room as XML
+_MAX_CELLS = 20_000_000  # in the rectangle from A1 to the last cell in use, which is read whole
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -52,9 +52,9 @@ def read_sheet(raw: bytes, sheet: str | int | None, wanted: Sequence[str]) -> li
 
 def _check_size(raw: bytes) -> None:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > _MOST_UNPACKED:
+        if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED:
             raise ValueError(
-                f"it unpacks to more than {_MOST_UNPACKED / 1e6:g} MB. Keep only the sheet, rows "
+                f"it unpacks to more than {_MAX_UNPACKED / 1e6:g} MB. Keep only the sheet, rows "
                 "and columns that you need."
             )
 
@@ -90,9 +90,9 @@ def _cells(book: Any, name: str) -> list[list]:
         if not (requested := re.search(r"(\d+) cells requested", str(error))):
             raise
         size = int(requested[1])
-    if size > _MOST_CELLS:
+    if size > _MAX_CELLS:
         raise ValueError(
-            f"sheet {name!r} spans {size:,} cells, above the limit of {_MOST_CELLS:,}. A stray "
+            f"sheet {name!r} spans {size:,} cells, above the limit of {_MAX_CELLS:,}. A stray "
             "cell far from the table is the usual cause: go to the last cell with Ctrl+End and "
             "delete it, or choose another sheet with sheet=."
         )

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 Bounds = tuple[float | None, float | None]
-_MOST_LEVELS = 12
+_MAX_LEVELS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -219,10 +219,10 @@ def infer_coding(states: np.ndarray, support: Sequence[Bounds] | None) -> Coding
 def _infer_element(x: np.ndarray, bounds: Sequence | None, i: int) -> Element:
     if not np.ptp(x, axis=0).any():
         return Element()  # a known path: the linear start reproduces it exactly
-    if len(np.unique(x[:64])) <= _MOST_LEVELS:
+    if len(np.unique(x[:64])) <= _MAX_LEVELS:
         levels, counts = np.unique(x, return_counts=True)
         # A level seen once or twice suggests more beyond it, as in the tail of a count.
-        if len(levels) <= _MOST_LEVELS and (counts.min() > 20 or len(levels) == 2):
+        if len(levels) <= _MAX_LEVELS and (counts.min() > 20 or len(levels) == 2):
             return Element(levels=tuple(levels.tolist()))
     whole = bool(np.all(x == np.round(x)) and np.median(np.abs(x)) < 2**20)
     low, high = bounds or _natural_bounds(x, whole)

@@ -25,12 +25,12 @@ from xmcjax.runtime.records import Record
 BLOCKS = 8  # of rows. Each update reads one, and the last is held out until the fit is scored
 _CHUNK = 2048  # rows of a block that are taken at once, so that they stay in a cache
 _EARLY_ROWS = 4096  # enough for an update whose noise the later ones average away
-_LEAST_LOG = -50.0  # of a row's membership, since products of denormal numbers are slow
+_MIN_LOG = -50.0  # of a row's membership, since products of denormal numbers are slow
 _FLOOR = 2e-5  # of a component's variance in any direction
 _WIDE = 2.0  # the sd of one more component, which serves covariates that no row came near
 
 
-class Experts(Record):
+class ExpertMixture(Record):
     """K components over n numbers: `unmix` `(K, n, n)` whitens the distance from `means`."""
 
     log_weights: Array
@@ -68,21 +68,21 @@ class Experts(Record):
         return jnp.concatenate(parts).reshape(-1, size)
 
 
-class Trial(NamedTuple):
+class ExpertTrial(NamedTuple):
     """A fit, and its gain in log density over one component on the held-out rows."""
 
-    experts: Experts
+    experts: ExpertMixture
     gain: Array
     gain_se: Array
 
 
-def standard_experts(size: int, level_logs: np.ndarray) -> Experts:
+def standard_experts(size: int, level_logs: np.ndarray) -> ExpertMixture:
     """The standard normal."""
     parts: tuple = np.zeros(1), np.zeros((1, size)), np.eye(size)[None], level_logs[None]
-    return Experts(*(part.astype(level_logs.dtype) for part in parts))
+    return ExpertMixture(*(part.astype(level_logs.dtype) for part in parts))
 
 
-def padded(experts: Experts, count: int) -> Experts:
+def padded(experts: ExpertMixture, count: int) -> ExpertMixture:
     """With components of no weight, so that all steps have one shape."""
     index = np.minimum(np.arange(count), experts.num_components - 1)
     wider = jax.tree.map(lambda leaf: np.asarray(leaf)[index], experts)
@@ -93,7 +93,7 @@ def padded(experts: Experts, count: int) -> Experts:
 @full_precision
 def fit_experts(
     key: Array, rows: Array, levels: Array, num_covariates: int, count: int, num_updates: int
-) -> Trial:
+) -> ExpertTrial:
     """From `rows` `(n, N)` and indicators `levels` `(levels, N)`, of which N is a multiple of 8.
 
     It is the stepwise EM of Cappé and Moulines (2009), from the seeds of k-means++.
@@ -107,7 +107,7 @@ def fit_experts(
         v, seen = (jax.lax.dynamic_slice_in_dim(a, i * width, width, 1) for a in (rows, levels))
         return jnp.concatenate([jnp.ones_like(v[:1]), v, v[above[0]] * v[above[1]], seen])
 
-    def maximise(sums: Array) -> Experts:
+    def maximise(sums: Array) -> ExpertMixture:
         mass, first, second, seen = jnp.split(sums, np.cumsum([1, size, len(above[0])]), axis=1)
         mass += 1e-9
         means = first / mass
@@ -126,17 +126,17 @@ def fit_experts(
         )
         unmix = solve_triangular(root, jnp.broadcast_to(jnp.eye(size), root.shape), lower=True)
         shares = seen + 0.1 / rows.shape[1] * seen.sum(axis=0)[None] + 1e-20
-        return Experts(
+        return ExpertMixture(
             jnp.log(mass[:, 0]), means, unmix, jnp.log(shares / (mass + 0.1 / rows.shape[1]))
         )
 
-    def expect(experts: Experts, start: Array, num_chunks: Array) -> Array:
+    def expect(experts: ExpertMixture, start: Array, num_chunks: Array) -> Array:
         weights = _log_joint_weights(experts)
 
         def add(j: Array, total: Array) -> Array:
             phi = features(start + j, chunk)
             logs = weights @ phi
-            odds = jnp.exp(jnp.maximum(logs - logs.max(axis=0, keepdims=True), _LEAST_LOG))
+            odds = jnp.exp(jnp.maximum(logs - logs.max(axis=0, keepdims=True), _MIN_LOG))
             return total + odds @ (phi / odds.sum(axis=0, keepdims=True)).T
 
         return jax.lax.fori_loop(0, num_chunks, add, jnp.zeros_like(weights)) / (num_chunks * chunk)
@@ -168,7 +168,7 @@ def fit_experts(
     given = logsumexp(gates[:, None] - jnp.sum(errors**2, axis=1) / 2, axis=0) - p * LOG_ROOT_2PI
     plain = shares @ levels[:, -block:] - jnp.sum(held[p:] ** 2 / 2 + LOG_ROOT_2PI, axis=0)
     gains = logsumexp(_log_joint_weights(scored) @ features(BLOCKS - 1), axis=0) - given - plain
-    return Trial(final, gains.mean(), jnp.clip(gains, -5, 5).std() / block**0.5)
+    return ExpertTrial(final, gains.mean(), jnp.clip(gains, -5, 5).std() / block**0.5)
 
 
 def _chunk_size(block: int) -> int:
@@ -176,7 +176,7 @@ def _chunk_size(block: int) -> int:
     return chunk if block > _CHUNK and chunk >= _CHUNK // 4 else block
 
 
-def _log_joint_weights(experts: Experts) -> Array:
+def _log_joint_weights(experts: ExpertMixture) -> Array:
     """A component's log density is linear in a row's features, so one product gives all."""
     size = experts.means.shape[1]
     above = np.triu_indices(size)
@@ -201,9 +201,11 @@ def _seed(key: Array, points: Array, count: int) -> Array:
     return jax.nn.softmax(-4 * distances / (nearest.mean() + 1e-6), axis=0)
 
 
-def _with_wide(experts: Experts, level_logs: Array, constant: Array, num_rows: int) -> Experts:
+def _with_wide(
+    experts: ExpertMixture, level_logs: Array, constant: Array, num_rows: int
+) -> ExpertMixture:
     weight = jnp.log(jnp.asarray(1 / num_rows, level_logs.dtype))
-    wide = Experts(
+    wide = ExpertMixture(
         weight, 0 * experts.means[0], jnp.diag(jnp.where(constant, 1.0, 1 / _WIDE)), level_logs
     )
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b[None].astype(a.dtype)]), experts, wide)

@@ -14,7 +14,7 @@ from xmcjax.learning.regression import arcsinh
 from xmcjax.runtime.noise import fold_in, normal, uniform
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
-MOST_COUPLED = 8  # beyond this many elements, the frame's covariance alone couples them
+MAX_COUPLED = 8  # beyond this many elements, the frame's covariance alone couples them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Mixture:
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
-        size = self.dimension if self.dimension <= MOST_COUPLED else 0
+        size = self.dimension if self.dimension <= MAX_COUPLED else 0
         return [(i, j) for i in range(size) for j in range(i)]
 
     @property

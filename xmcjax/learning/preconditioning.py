@@ -16,7 +16,7 @@ _LONGEST_SIDE = 256  # of a matrix, beyond which that side is left alone
 _DECAY = 0.99
 
 
-class State(NamedTuple):
+class SoapState(NamedTuple):
     step: Array
     momentum: Any
     squares: Any  # of the rotated gradients
@@ -27,15 +27,17 @@ class State(NamedTuple):
 def scale_by_soap(momentum: float = 0.95) -> optax.GradientTransformation:
     """Leaves that are not matrices, or have "embedding" in their name, get plain Adam."""
 
-    def init(params: Any) -> State:
+    def init(params: Any) -> SoapState:
         zeros = optax.tree.zeros_like(params)
         bases = [
             [jnp.eye(leaf.shape[axis], dtype=leaf.dtype) for axis in _axes(path, leaf)]
             for path, leaf in jax.tree.leaves_with_path(params)
         ]
-        return State(jnp.zeros((), jnp.int32), zeros, zeros, optax.tree.zeros_like(bases), bases)
+        return SoapState(
+            jnp.zeros((), jnp.int32), zeros, zeros, optax.tree.zeros_like(bases), bases
+        )
 
-    def update(gradient: Any, state: State, params: Any = None) -> tuple[Any, State]:
+    def update(gradient: Any, state: SoapState, params: Any = None) -> tuple[Any, SoapState]:
         paths, structure = jax.tree.flatten_with_path(gradient)
         axes, count = [_axes(*item) for item in paths], state.step + 1
         newest = [
@@ -66,7 +68,7 @@ def scale_by_soap(momentum: float = 0.95) -> optax.GradientTransformation:
             rotate(mean),
             squares,
         )
-        return rotate(scaled, back=True), State(count, mean, squares, covariances, bases)
+        return rotate(scaled, back=True), SoapState(count, mean, squares, covariances, bases)
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 

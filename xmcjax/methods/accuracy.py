@@ -21,7 +21,7 @@ MIN_RUNS = 4  # fewer independent runs measure their own error poorly
 _BIAS_PER_VARIANCE = 1.5
 
 
-class Sample(NamedTuple):
+class PathSample(NamedTuple):
     """Paths in order of their independent runs or chains, so that the last can be held out.
 
     The `error` includes the noise of the paths themselves.
@@ -53,7 +53,7 @@ def without_noise(error: float, num_paths: int) -> float:
     return math.sqrt(max(error**2 - 1 / num_paths, 0.0))
 
 
-def describe_error(error: float, sample: Sample) -> str:
+def describe_error(error: float, sample: PathSample) -> str:
     """The warning for an error above `MAX_ERROR`."""
     return (
         f"The draws are off by about {error:.2f} posterior standard deviations, most near step "

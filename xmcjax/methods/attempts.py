@@ -13,7 +13,7 @@ from jax import Array
 from xmcjax.core.errors import fail_check
 from xmcjax.core.paths import Paths, flattened
 from xmcjax.methods import accuracy
-from xmcjax.methods.accuracy import Effort, Sample
+from xmcjax.methods.accuracy import Effort, PathSample
 from xmcjax.methods.resampling import shuffled_indices
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class Attempt(Generic[T]):
     value: T | None
     error: float | None = None
     finish: Callable[[], "Attempt[T]"] | None = None
-    sample: Sample | None = None
+    sample: PathSample | None = None
 
     @staticmethod
     def of(paths: Paths) -> "Attempt[Paths]":
@@ -64,7 +64,7 @@ class Request(NamedTuple):
     num_draws: int
     target: float | None = None
     last_step_only: bool = False
-    earlier: Sample | None = None
+    earlier: PathSample | None = None
 
     @property
     def effort(self) -> Effort:
@@ -74,7 +74,7 @@ class Request(NamedTuple):
         target = math.sqrt(self.target**2 + 1 / count)
         return Effort(target, accuracy.OPERATIONS, count, _MEMORY, min_paths=count)
 
-    def answer(self, sample: Sample, state: jax.ShapeDtypeStruct) -> Attempt[Paths]:
+    def answer(self, sample: PathSample, state: jax.ShapeDtypeStruct) -> Attempt[Paths]:
         """As many of the sample's paths as are requested, checked, in the state's own form."""
         num_steps, _, count = sample.paths.shape
         error = accuracy.without_noise(sample.error, count)
@@ -120,5 +120,5 @@ def pool_runs(key: Array, draw: Callable[[Array, int], Paths], request: Request)
     error = accuracy.error_of_runs(variances, variances, len(runs), len(runs), len(runs) * share)
     paths = np.moveaxis(np.concatenate(values), 0, -1)
     worst_step = int(variances.sum(axis=1).argmax())
-    sample = Sample(paths, error, f"{len(runs)} independent runs", worst_step, len(runs))
+    sample = PathSample(paths, error, f"{len(runs)} independent runs", worst_step, len(runs))
     return request.answer(sample, jax.ShapeDtypeStruct(states.shape[3:], states.dtype))

@@ -36,7 +36,7 @@ def run_verb(
     `series` holds y, or all the series of a panel with the longest first.
     """
     if method is None:
-        return _Search(verb, model, series, math.inf).run(lambda own, _: Attempt(run(own)))
+        return _Chooser(verb, model, series, math.inf).run(lambda own, _: Attempt(run(own)))
     method = as_method(method)
     with advising(verb, model, series[0], method.name):
         require_service(method, verb)
@@ -58,7 +58,7 @@ def run_draws(
     if method is not None or not is_concrete(model, y, jnp.zeros(())):
         return run_verb(verb, method, model, [y], lambda own: attempt(own, request).value)  # type: ignore[arg-type, return-value]
     target = _NOISE_SHARE / math.sqrt(max(request.num_draws, _MIN_DRAWS_FOR_TARGET))
-    return _Search(verb, model, [y], _TOLERANCE * target).run(
+    return _Chooser(verb, model, [y], _TOLERANCE * target).run(
         lambda own, earlier: attempt(own, request._replace(target=target, earlier=earlier))
     )
 
@@ -90,7 +90,7 @@ def _takes(method: Method, model: Any, y: Array) -> bool:
     return True
 
 
-class _Trial(NamedTuple):
+class _MethodTrial(NamedTuple):
     """One method's attempt, and the warnings that stand if its result is used."""
 
     method: Method
@@ -110,13 +110,13 @@ class _Trial(NamedTuple):
         return float(error) + (0.0 if self.passed else MAX_ERROR)
 
 
-class _Search:
+class _Chooser:
     """Tries the listed methods in turn, until one passes its check and reaches the target."""
 
     def __init__(self, verb: Verb, model: Any, series: Sequence[Array], target: float) -> None:
         self.verb, self.model, self.series, self.target = verb, model, series, target
-        self.results: list[_Trial] = []
-        self.offers: list[_Trial] = []
+        self.results: list[_MethodTrial] = []
+        self.offers: list[_MethodTrial] = []
         self.failures: list[Exception] = []
         self.refusal = UnsupportedModelError(f"No method in xj.METHODS has {verb.purpose}.")
 
@@ -141,7 +141,7 @@ class _Search:
                 _LOG.debug("%s does not apply: %s", listed.name, refusal)
                 self.refusal = refusal
                 return
-            self._record(_Trial(method, attempt(method, self._best_sample()), held))
+            self._record(_MethodTrial(method, attempt(method, self._best_sample()), held))
 
     def _best_error(self) -> float:
         return min((trial.error for trial in self.results), default=math.inf)
@@ -150,7 +150,7 @@ class _Search:
         samples = [t.attempt.sample for t in self.results + self.offers if t.attempt.sample]
         return min(samples, key=lambda sample: sample.error, default=None)
 
-    def _record(self, trial: _Trial) -> None:
+    def _record(self, trial: _MethodTrial) -> None:
         is_offer = trial.attempt.finish is not None
         (self.offers if is_offer else self.results).append(trial)
         outcome = "forecasts" if is_offer else "reached" if trial.passed else "failed its check at"
@@ -163,7 +163,7 @@ class _Search:
                 self.offers = [other for other in self.offers if other is not offer]
                 with self._moving_on(offer.method), errors.holding_warnings() as held:
                     assert offer.attempt.finish is not None
-                    self._record(_Trial(offer.method, offer.attempt.finish(), held))
+                    self._record(_MethodTrial(offer.method, offer.attempt.finish(), held))
 
     @contextlib.contextmanager
     def _moving_on(self, method: Method) -> Iterator[None]:

@@ -7,6 +7,7 @@ Each maps `(key, log_weights, num)` to `num` indices, among which particle i is 
 import functools
 from collections.abc import Callable
 
+import jax
 from jax import Array
 
 from xmcjax.random.weighted import count_points_below, draw_indices, indices_from_counts

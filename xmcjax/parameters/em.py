@@ -16,7 +16,7 @@ from xmcjax.core.series import check_inputs
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.switching.inputs import require_switching
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
-from xmcjax.parameters.em_problem import Problem
+from xmcjax.parameters.em_problem import EMProblem
 from xmcjax.parameters.em_steps import (
     Newton,
     carry_on,
@@ -94,7 +94,7 @@ class EM(Method):
         with widest_floats():
             checked, y, _ = check_inputs(model, y)
             options = self.constraint, self.num_particles, self.selection
-            problem = Problem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
+            problem = EMProblem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
             problem.check_start()
             return _report(problem, model, *self._search(problem, max_iterations or 200, progress))
 
@@ -115,7 +115,7 @@ class EM(Method):
         for start, own_key in zip(starts, jax.random.split(key, len(starts)), strict=True):
             moved = check_inputs(parameters.model(model, jnp.asarray(start)), y)[0]
             options = self.constraint, self.num_particles, self.selection
-            problem = Problem(
+            problem = EMProblem(
                 own_key, moved, jnp.asarray(y), Parameters(moved, rest or free), *options
             )  # type: ignore[arg-type]
             point = self._search(problem, _PROFILE_ITERATIONS, False)[0] if rest else start
@@ -124,7 +124,7 @@ class EM(Method):
         return np.array(heights)
 
     def _search(
-        self, problem: Problem, max_iterations: int, progress: bool | None
+        self, problem: EMProblem, max_iterations: int, progress: bool | None
     ) -> tuple[np.ndarray, list[float], bool]:
         point, lasting = problem.parameters.start, problem.lasting()
         newton = Newton(problem.parameters.bounded[lasting])
@@ -165,7 +165,7 @@ class EM(Method):
 
 
 def _report(
-    problem: Problem, model: Model, point: np.ndarray, trace: list[float], converged: bool
+    problem: EMProblem, model: Model, point: np.ndarray, trace: list[float], converged: bool
 ) -> Estimate:
     parameters = problem.parameters
     # The square of one run's scores would count their Monte Carlo noise as information, and make

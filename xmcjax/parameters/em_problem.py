@@ -17,7 +17,7 @@ from xmcjax.methods.switching.inputs import check_finite
 from xmcjax.methods.switching.model import SwitchingModel, system_of
 from xmcjax.methods.switching.selection import Selection
 from xmcjax.methods.switching.smoother import smoothed_regimes
-from xmcjax.methods.switching.system import System, safe_log
+from xmcjax.methods.switching.system import SwitchingSystem, safe_log
 from xmcjax.parameters.em_statistics import Statistics, collect, expected_log_density
 from xmcjax.parameters.free import Parameters
 from xmcjax.runtime.records import Record
@@ -26,7 +26,7 @@ from xmcjax.runtime.records import Record
 BARRIER = 0.01
 
 
-class Problem(Record):
+class EMProblem(Record):
     """A model, its series, and one key, which makes the whole search deterministic."""
 
     key: Array
@@ -38,7 +38,7 @@ class Problem(Record):
     selection: Selection = struct.field(pytree_node=False)
 
     @jax.jit
-    def system(self, point: Array) -> System:
+    def system(self, point: Array) -> SwitchingSystem:
         return system_of(self.parameters.model(self.model, point))
 
     def expect(self, point: Any) -> Statistics:
@@ -90,7 +90,7 @@ class Problem(Record):
     def lasting(self) -> np.ndarray:
         """Which coordinates matter beyond the initial law. Only their information accumulates."""
         start = self.parameters.start
-        later = [name for name in System._fields if not name.startswith("initial")]
+        later = [name for name in SwitchingSystem._fields if not name.startswith("initial")]
         here, *moved = (
             np.concatenate([np.ravel(getattr(system, name)) for name in later])
             for system in map(self.system, [start, *(start + 0.01 * np.eye(len(start)))])
@@ -123,7 +123,7 @@ class Problem(Record):
 
 
 @jax.jit
-def _exact_relations(s: System) -> dict[str, Array]:
+def _exact_relations(s: SwitchingSystem) -> dict[str, Array]:
     """The linear equations that the noise never disturbs; zeros where it has full rank."""
 
     def relations(cov: Array, *terms: Array) -> Array:

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from xmcjax.methods.linalg import factorise
-from xmcjax.methods.switching.gaussians import Mixture
+from xmcjax.methods.switching.gaussians import GaussianMixture
 from xmcjax.methods.switching.results import SmoothedRegimes
-from xmcjax.methods.switching.system import System, safe_log
+from xmcjax.methods.switching.system import SwitchingSystem, safe_log
 from xmcjax.runtime.arrays import full_precision
 
 
 class Statistics(NamedTuple):
-    """Smoothed moments summed over time. Each `Mixture` has its batch axes first.
+    """Smoothed moments summed over time. Each `GaussianMixture` has its batch axes first.
 
     Attributes:
         first_probs, switches: expected counts of the first regime, and of each pair of regimes.
@@ -27,9 +27,9 @@ class Statistics(NamedTuple):
 
     first_probs: Array
     switches: Array
-    start: Mixture
-    moves: Mixture
-    observations: Mixture
+    start: GaussianMixture
+    moves: GaussianMixture
+    observations: GaussianMixture
     seen: Array
 
 
@@ -46,24 +46,24 @@ def collect(smoothed: SmoothedRegimes) -> Statistics:
     return Statistics(
         first_probs=s.regime_probs[0],
         switches=s.pair_probs.sum(axis=0),
-        start=Mixture(np.ones_like(s.log_likelihood), s.mean[0], s.cov[0]),  # type: ignore[arg-type]
+        start=GaussianMixture(np.ones_like(s.log_likelihood), s.mean[0], s.cov[0]),  # type: ignore[arg-type]
         moves=_sum_over_time(s.regime_probs[1:], s.pair_mean, s.pair_cov),
         observations=jax.tree.map(lambda *parts: np.stack(parts), *observations),
         seen=jnp.asarray(patterns),
     )
 
 
-def _sum_over_time(probs: np.ndarray, means: np.ndarray, covs: np.ndarray) -> Mixture:
+def _sum_over_time(probs: np.ndarray, means: np.ndarray, covs: np.ndarray) -> GaussianMixture:
     total = probs.sum(axis=0)
     shares = probs / np.where(total > 0, total, 1.0)
     mean = np.einsum("tj,tja->ja", shares, means)
     gaps = means - mean
     cov = np.einsum("tj,tjab->jab", shares, covs + gaps[..., None] * gaps[..., None, :])
-    return Mixture(total, mean, cov)
+    return GaussianMixture(total, mean, cov)
 
 
 @full_precision
-def expected_log_density(system: System, statistics: Statistics) -> tuple[Array, Array]:
+def expected_log_density(system: SwitchingSystem, statistics: Statistics) -> tuple[Array, Array]:
     """Q(θ, θₚ) = E[log p(regimes, x, y) | y]; section 4.1 of Nguyen et al.
 
     An element that has no noise of its own is left out of the density. The second result counts
@@ -92,7 +92,7 @@ def expected_log_density(system: System, statistics: Statistics) -> tuple[Array,
 
 
 def _term(
-    moments: Mixture, matrix: Array, offset: Array, cov: Array, seen: Array
+    moments: GaussianMixture, matrix: Array, offset: Array, cov: Array, seen: Array
 ) -> tuple[Array, Array]:
     """The sum of E log N(b; offset + matrix a, cov) over seen elements, from moments of (a, b)."""
     factor = factorise(jnp.where(seen[:, None] & seen[None], cov, 0.0))

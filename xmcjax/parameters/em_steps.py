@@ -3,21 +3,21 @@
 import jax
 import numpy as np
 
-from xmcjax.parameters.em_problem import Problem
+from xmcjax.parameters.em_problem import EMProblem
 from xmcjax.parameters.em_statistics import Statistics
 from xmcjax.parameters.optimise import maximise
 from xmcjax.runtime.extras import import_extra
 from xmcjax.runtime.noise import numpy_generator
 
-_objectives = jax.jit(jax.vmap(Problem.objective, (None, 0, None)))
+_objectives = jax.jit(jax.vmap(EMProblem.objective, (None, 0, None)))
 # Curvature granted to a transformed coordinate, so that it rests once its boundary is near enough.
-_LEAST_CURVATURE = 0.1
+_MIN_CURVATURE = 0.1
 _MEMORY = 8
 _CLEAR_GAIN = 0.5
 
 
 def maximise_by_gradients(
-    problem: Problem, point: np.ndarray, statistics: Statistics
+    problem: EMProblem, point: np.ndarray, statistics: Statistics
 ) -> np.ndarray:
     """The M-step, by the optimiser that `xj.estimate` uses for exact likelihoods."""
 
@@ -28,7 +28,7 @@ def maximise_by_gradients(
     return maximise(objective, point, problem.parameters.bounded, 200, lambda _: None).point
 
 
-def maximise_by_cma(problem: Problem, point: np.ndarray, statistics: Statistics) -> np.ndarray:
+def maximise_by_cma(problem: EMProblem, point: np.ndarray, statistics: Statistics) -> np.ndarray:
     """The M-step by CMA-ES (Hansen and Ostermeier, 2001), with the population of Nguyen et al."""
     cma, rng = import_extra("cma", "cma", 'm_step="cma"'), numpy_generator(problem.key)
     scale = np.where(problem.parameters.bounded, 1.0, np.maximum(np.abs(point), 1.0))
@@ -62,7 +62,7 @@ class Newton:
     def step(self, point: np.ndarray, score: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """The step from `point`, where the rows of `terms` are the scores of the time steps."""
         # A transform's own curvature is about the score, so this holds its steps near 1 or less.
-        curvature = terms.T @ terms + np.diag(self._bounded * (np.abs(score) + _LEAST_CURVATURE))
+        curvature = terms.T @ terms + np.diag(self._bounded * (np.abs(score) + _MIN_CURVATURE))
         self._history = [*self._history[-_MEMORY:], (point, score)]
         points, scores = zip(*self._history, strict=True)
         for move, fall in zip(np.diff(points, axis=0), -np.diff(scores, axis=0), strict=True):
@@ -74,7 +74,7 @@ class Newton:
         return invert(curvature)[0] @ score
 
 
-def carry_on(problem: Problem, point: np.ndarray, target: np.ndarray) -> np.ndarray:
+def carry_on(problem: EMProblem, point: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The farthest point towards `target` whose likelihood is no lower, within its noise."""
     level, noise = _level(problem, point)
     for share in 0.5 ** np.arange(10):
@@ -84,7 +84,7 @@ def carry_on(problem: Problem, point: np.ndarray, target: np.ndarray) -> np.ndar
     return point
 
 
-def escape(problem: Problem, point: np.ndarray, flat: np.ndarray) -> np.ndarray | None:
+def escape(problem: EMProblem, point: np.ndarray, flat: np.ndarray) -> np.ndarray | None:
     """A clearly better point along a flat coordinate: next to a boundary, a slope can hide."""
     level, noise = _level(problem, point)
     best, top = None, level + noise + _CLEAR_GAIN
@@ -98,11 +98,11 @@ def escape(problem: Problem, point: np.ndarray, flat: np.ndarray) -> np.ndarray 
     return best
 
 
-def _height(problem: Problem, point: np.ndarray, key: jax.Array) -> float:
+def _height(problem: EMProblem, point: np.ndarray, key: jax.Array) -> float:
     return problem.log_likelihood(point, key) + float(problem.barrier(point))
 
 
-def _level(problem: Problem, point: np.ndarray) -> tuple[float, float]:
+def _level(problem: EMProblem, point: np.ndarray) -> tuple[float, float]:
     """The height of a point, and how far Monte Carlo noise may move one estimate of it."""
     repeats = [_height(problem, point, key) for key in jax.random.split(problem.key, 4)]
     return float(np.mean(repeats)), 3 * float(np.std(repeats, ddof=1))

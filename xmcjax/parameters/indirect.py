@@ -97,7 +97,10 @@ class IndirectInference(Method):
                 "The statistics are not finite on series simulated at the model's own values. "
                 "Start from values nearer to the data, or use statistics that always exist."
             )
-        search, limit = _Search(gap, parameters.start, parameters.bounded), max_iterations or 100
+        search, limit = (
+            _GaussNewton(gap, parameters.start, parameters.bounded),
+            max_iterations or 100,
+        )
         with progress_bar(limit, "Estimating", progress) as bar:
             for stage in range(_STAGES):
                 whitener = _whitener(deviations(search.point), diagonal=stage == 0)
@@ -136,7 +139,7 @@ class IndirectInference(Method):
             return np.stack([np.ravel(np.asarray(self.statistics(s), float)) for s in masked])
 
 
-class _Search:
+class _GaussNewton:
     """Gauss–Newton in a box of trust.
 
     Slopes are differences over about a standard error, so they see through the jumps that counts

@@ -17,7 +17,7 @@ from xmcjax.parameters.roles import read_by
 from xmcjax.runtime.arrays import float_dtype
 
 _LAW = ("observation",)
-_MOST_SERIES = 8  # of a panel, near which the density is learned
+_MAX_SERIES = 8  # of a panel, near which the density is learned
 
 
 def needs_learning(model: StateSpaceModel, data: Any) -> bool:
@@ -45,7 +45,7 @@ def learn_observation(
 
     stack, y, labels = Stack.of(data), longest(data), labels or Labels()
     model = check_model(jax.device_get(own_model(model)), len(y))
-    chosen = np.unique(np.linspace(0, len(stack.y) - 1, _MOST_SERIES).astype(int))
+    chosen = np.unique(np.linspace(0, len(stack.y) - 1, _MAX_SERIES).astype(int))
     others = [(stack.model_of(model, i), stack.y[i]) for i in chosen if len(stack.y) > 1]
     learned = learn_laws(key, model, y, labels, _LAW, {}, others)
     if not draws.keys().isdisjoint(getattr(learned, LEARNED)["ranges"]):

@@ -101,9 +101,9 @@ class Estimate(Record):
             A frame of estimates, standard errors and 95% intervals. It prints under the number of
             observations, the log-likelihood and the criteria, which its `attrs` hold.
         """
-        from xmcjax.parameters.table import Table
+        from xmcjax.parameters.table import EstimateTable
 
-        table = Table(self.to_frame())
+        table = EstimateTable(self.to_frame())
         if self.intervals is not None:
             table["2.5%"], table["97.5%"] = self.intervals.T
         facts: dict[str, Any] = {"observations": self.num_observations}

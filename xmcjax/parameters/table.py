@@ -5,7 +5,7 @@ import html
 import pandas as pd
 
 
-class Table(pd.DataFrame):
+class EstimateTable(pd.DataFrame):
     """It prints whole, under the facts in its `attrs`. What comes of it is a plain frame."""
 
     def __repr__(self) -> str:

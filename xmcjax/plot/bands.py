@@ -7,7 +7,7 @@ import numpy as np
 
 from xmcjax.plot.axes import literal, percent
 
-MOST_PANELS = 6
+MAX_PANELS = 6
 
 
 def time_axis(index: Any, num_steps: int) -> np.ndarray:

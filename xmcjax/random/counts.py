@@ -21,7 +21,7 @@ from xmcjax.random.rejection import SPARE, as_floats, broadcast, has_nan, in_lan
 from xmcjax.runtime.noise import Lanes, normal_score
 
 _LARGE = 16
-_PASSES, _MOST_COUNTED = (5, 38), 72  # steps of the inversion that are written out, and in all
+_PASSES, _MAX_COUNTED = (5, 38), 72  # steps of the inversion that are written out, and in all
 
 
 def poisson(key: Array, lam: Any, shape: Sequence[int] | None = None, dtype: Any = None) -> Array:
@@ -212,7 +212,7 @@ def _invert(lanes: Lanes, wanted: Array, log_zero: Array, a: Array, b: Any) -> A
         return jnp.where(left > 0, jnp.nan, count)
 
     def to_the_end() -> Array:
-        count, _, left = jax.lax.fori_loop(1, _MOST_COUNTED, count_on, start)
+        count, _, left = jax.lax.fori_loop(1, _MAX_COUNTED, count_on, start)
         return jnp.where(left > 0, jnp.floor(-log_zero), count)  # rounding goes near the mode
 
     left = jnp.where(wanted, -jnp.expm1(log_zero) - lanes.fine_uniform(SPARE), 0.0)

@@ -14,9 +14,9 @@ from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.noise import Lanes
 
 # Every proposal here is accepted with a chance above 0.7, so that no key needs so many.
-_MOST_ROUNDS = 128
+_MAX_ROUNDS = 128
 # The streams of a key from this one on serve a sampler's other needs.
-SPARE = _MOST_ROUNDS
+SPARE = _MAX_ROUNDS
 
 
 def broadcast(name: str, shape: Sequence[int] | None, *parameters: Any) -> list[Array]:
@@ -76,7 +76,7 @@ def until_accepted(
         return count + 1, jnp.where(jnp.isnan(value), proposed, value)
 
     first = jnp.uint32(0), jnp.where(wanted, jnp.nan, 0).astype(float_dtype())
-    return jax.lax.while_loop(lambda c: has_nan(c[1]) & (c[0] < _MOST_ROUNDS), attempt, first)[1]
+    return jax.lax.while_loop(lambda c: has_nan(c[1]) & (c[0] < _MAX_ROUNDS), attempt, first)[1]
 
 
 def has_nan(values: Array) -> Array:

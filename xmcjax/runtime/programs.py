@@ -10,9 +10,9 @@ import numpy as np
 
 # JAX never frees a compiled program. Each takes megabytes, and dozens of the 65,530 memory maps
 # that Linux allows a process, which dies when they run out.
-_MOST_FORMS = 32
+_MAX_FORMS = 32
 _forms: collections.Counter = collections.Counter()
-_MAPS, _MOST_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+_MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _PAUSE = 2.0  # seconds between counts of the maps, which take milliseconds
 _counted_at, _maps_kept = -np.inf, 0
 
@@ -20,7 +20,7 @@ _counted_at, _maps_kept = -np.inf, 0
 def count_form(kind: Hashable) -> None:
     """Note one more shape, length or function for a kind of model. Too many free all programs."""
     _forms[kind] += 1
-    if _forms[kind] > _MOST_FORMS:
+    if _forms[kind] > _MAX_FORMS:
         _forms.clear()
         jax.clear_caches()
 
@@ -32,7 +32,7 @@ def spare_maps(share: float = 0.5) -> None:
         return
     _counted_at = time.monotonic()
     try:
-        count, most = count_maps(), int(_MOST_MAPS.read_text())
+        count, most = count_maps(), int(_MAX_MAPS.read_text())
     except OSError:  # only Linux has these files
         return
     if count - _maps_kept > share * (most - _maps_kept):

@@ -22,7 +22,7 @@ from xmcjax.tasks.draws import Unknowns, draw_unknowns, without_failures
 from xmcjax.tasks.posterior_draws import Draws
 from xmcjax.tasks.results import Imputation
 
-_MOST_DOUBTFUL = 0.2  # of the draws at one step
+_MAX_DOUBTFUL = 0.2  # of the draws at one step
 
 
 @one_call
@@ -97,7 +97,7 @@ def _require_inputs(model: Model, labels: Labels, num_steps: int) -> None:
 
 
 def _check_matches(doubtful: Array, labels: Labels) -> None:
-    if is_concrete(doubtful) and (shares := np.mean(doubtful, axis=0)).max() > _MOST_DOUBTFUL:
+    if is_concrete(doubtful) and (shares := np.mean(doubtful, axis=0)).max() > _MAX_DOUBTFUL:
         warn(
             f"The gap at {labels.step(shares.argmax())} is filled from simulations, and the values "
             "that it depends on lie outside all of them, so its draws are unreliable. Check that "

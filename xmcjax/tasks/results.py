@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class _Joint(Record):
+class _JointDraws(Record):
     states: Any
     observations: Array
     series: Array
@@ -66,7 +66,7 @@ class _Joint(Record):
         return self.labels.of_columns(self.series[0].size).elements
 
 
-class Forecast(_Joint):
+class Forecast(_JointDraws):
     """Equally weighted draws for the steps after y; row 0 is one step ahead.
 
     Attributes:
@@ -113,10 +113,10 @@ class Forecast(_Joint):
             ax=ax,
         )
 
-    __repr__ = _Joint.__repr__
+    __repr__ = _JointDraws.__repr__
 
 
-class Imputation(_Joint):
+class Imputation(_JointDraws):
     """Equally weighted draws of y, in which only the values that were missing differ.
 
     Attributes:
@@ -143,7 +143,7 @@ class Imputation(_Joint):
         shown = column_panels(column, self._columns(), ax, np.flatnonzero(gaps).tolist())
         return plot_imputation(**self._bands(level, shown), index=self.labels.index, ax=ax)
 
-    __repr__ = _Joint.__repr__
+    __repr__ = _JointDraws.__repr__
 
 
 def on_later_steps(labels: Labels, dates: Any, num_steps: int, horizon: int) -> Labels:

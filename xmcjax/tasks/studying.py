@@ -78,7 +78,7 @@ class Study:
         return "\n".join([shown, f"Errors are measured against {self.reference}.", *notes])
 
 
-class _Moments(NamedTuple):
+class _SeriesMoments(NamedTuple):
     """Of each series, step and element. `rank` is that of the true state among the draws."""
 
     mean: Any
@@ -150,12 +150,12 @@ def study(
 
 def _reference(
     model: Model, y: np.ndarray, shape: Any, given: Callable | None
-) -> tuple[str | None, _Moments | None]:
+) -> tuple[str | None, _SeriesMoments | None]:
     """A grid that cannot resolve some series is no reference, unless the user chose it."""
 
-    def moments(smoother: Callable) -> _Moments:
+    def moments(smoother: Callable) -> _SeriesMoments:
         each = [reference_moments(smoother(model, series), shape) for series in y]
-        return _Moments(*map(np.stack, zip(*each, strict=True)))
+        return _SeriesMoments(*map(np.stack, zip(*each, strict=True)))
 
     if given is not None:
         return "the given smoother", moments(given)
@@ -174,7 +174,7 @@ def _try(
     counts: list[int],
     x: np.ndarray,
     y: np.ndarray,
-    exact: _Moments | None,
+    exact: _SeriesMoments | None,
     devices: Devices,
     tick: Callable,
 ) -> list[dict]:
@@ -212,7 +212,7 @@ def _draw_all(
     x: np.ndarray,
     y: np.ndarray,
     devices: Devices,
-) -> tuple[_Moments, dict[str, float]]:
+) -> tuple[_SeriesMoments, dict[str, float]]:
     """A CPU takes a series a core: under vmap a particle filter would resample at every step."""
     wide = max(_BATCH_NUMBERS // (count * x[0].size), 1)
     size = devices.round_up(1 if on_cpu() else min(wide, len(y)))
@@ -220,7 +220,7 @@ def _draw_all(
     program = jax.jit(functools.partial(_batch, options, count))
     fitted = jax.device_put(fitted) if devices.mesh is None else fitted
 
-    def batch(first: int) -> _Moments:
+    def batch(first: int) -> _SeriesMoments:
         rows = np.minimum(first + np.arange(size), len(y) - 1)
         return jax.tree.map(to_host, program(key, model, fitted, (rows, x[rows], y[rows]), devices))
 
@@ -233,8 +233,8 @@ def _draw_all(
 @full_precision
 def _batch(
     options: Any, count: int, key: Array, model: Model, fitted: Any, series: tuple, devices: Devices
-) -> _Moments:
-    def one(i: Array, x: Array, y: Array) -> _Moments:
+) -> _SeriesMoments:
+    def one(i: Array, x: Array, y: Array) -> _SeriesMoments:
         draw_key, tie_key = jax.random.split(jax.random.fold_in(key, i))
         method = options if fitted is None else fitted
         paths = flattened(method.draw(draw_key, model, y, count))
@@ -243,14 +243,14 @@ def _batch(
         variance, rank = paths.mean(
             lambda path: ((path - mean) ** 2, (path < x) + tie * (path == x))
         )
-        return _Moments(mean, jnp.sqrt(variance), rank)
+        return _SeriesMoments(mean, jnp.sqrt(variance), rank)
 
     if len(series[0]) == 1:
         return jax.tree.map(lambda a: a[None], one(*(part[0] for part in series)))
     return devices.split(jax.vmap(one)(*devices.split(series)))
 
 
-def _scores(drawn: _Moments, x: np.ndarray, exact: _Moments | None) -> dict[str, float]:
+def _scores(drawn: _SeriesMoments, x: np.ndarray, exact: _SeriesMoments | None) -> dict[str, float]:
     sound = np.isfinite(drawn.mean).all(axis=(1, 2))
     if sound.sum() < 2:
         raise ValueError("Its draws are not finite. Call xj.smooth on one series to see the cause.")

@@ -22,7 +22,7 @@ SPREADING = 0.08  # the growth in the later half of the steps that tells a drift
 # linear start, since a network cannot resolve so small a share of its target.
 SPREAD_OVER_RESIDUAL, SPREAD_OVER_CHANGE = 4, 20
 FORGOTTEN = 0.2**2  # a squared rank correlation, below which older observations add little
-MOST_LAGS = 64  # that are searched, enough for a year of weeks
+MAX_LAGS = 64  # that are searched, enough for a year of weeks
 LAG_GAIN, LAG_ERRORS = 0.02, 4.0  # a lag counts above this share of the loss, and of its noise
 
 # ---- Paths near y
@@ -35,14 +35,14 @@ MAX_MISS_OF_FORECAST = 1.3
 PARTICLES_AFTER_CHAINS = 0.8  # of the chains' error: a forecast is worth its work only below it
 ANCESTRY_FROM = 0.1  # the error of a learned transition that is worth giving up a density for
 MAX_ERROR_TO_BEAT_ENSEMBLE = 0.6  # above which paths tell less than an ensemble's
-MOST_STRAYS = 0.02  # of the paths' states beyond those at which a network learned a law
+MAX_STRAYS = 0.02  # of the paths' states beyond those at which a network learned a law
 # EM's updates for each number of experts, at one element and up to `EXPERT_STEPS` steps. A wider
 # or longer fit gets fewer, and demands a larger gain in log density before it tries more experts.
-EXPERT_UPDATES, LEAST_EXPERT_UPDATES = {4: 100, 16: 240}, 24
+EXPERT_UPDATES, MIN_EXPERT_UPDATES = {4: 100, 16: 240}, 24
 EXPERT_STEPS, EXPERT_GAIN = 200, 0.003
 STORED_PATHS = 256, 5000  # fewer leave too few to hold out; and fewer leave an error above 0.25
 CHECKED_DRAWS = 2048  # by which a sampler is judged; their own error is 0.02
-MOST_FIT_ERROR = 0.04  # that the conditionals may add to the paths' own, before those serve
+MAX_FIT_ERROR = 0.04  # that the conditionals may add to the paths' own, before those serve
 
 # ---- Tables for a scalar state
 
@@ -50,8 +50,8 @@ NODES = 128, 256  # tried in turn. A series costs their square, which beyond the
 Y_NODES = 128
 # The validation loss that a step may lose when its table is blurred by one node. At this much, a
 # conditional's sd spans under two nodes, and comes out 5% too wide.
-MOST_BLUR_LOSS = 0.03
-MOST_TABLE_LOSS = 0.25  # of a path's log density to the experts: at most a third of the ESS
+MAX_BLUR_LOSS = 0.03
+MAX_TABLE_LOSS = 0.25  # of a path's log density to the experts: at most a third of the ESS
 TABLE_NUMBERS = 2**23  # so that a sampler for one series stays small
 NODE_DRAWS = 2**12  # from each node in one round, whose noise then shifts a mean by 0.015
 POOLED_ROUNDS = 48  # where all steps share a table, its noise repeats at each
@@ -63,9 +63,9 @@ TABLE_PATHS = 512  # that give the validation loss
 PATHS = 2**17  # a step, near the 100,000 of Moussa (2024)
 FEW_PATHS = 2**15  # for trees, which grow slowly, and for the linear start of a shared network
 STORED_NUMBERS = 60_000_000  # beyond which a long or wide model gets fewer paths, unless asked
-LEAST_ROWS = 20  # a covariate in one chunk, below which the mean of the chunks is biased
+MIN_ROWS = 20  # a covariate in one chunk, below which the mean of the chunks is biased
 AMPLE_ROWS = 400  # a covariate: least squares then has an excess RMSE of a tenth of a percent
-MOST_SEPARATE_STEPS = 1000  # since the cost of one network a step grows with T
+MAX_SEPARATE_STEPS = 1000  # since the cost of one network a step grows with T
 SUMMARIES = 3  # of a model that is not Markov, whose level, slope and curvature they show
 # Windows: the more that a focus, a summary or a GRU tells of the past, the shorter.
 FOCUSED_WINDOW, RECURRENT_WINDOW, SUMMARISED_WINDOW, PLAIN_WINDOW = 3, 4, 6, 16
@@ -84,7 +84,7 @@ FILTER_WINDOW, SMOOTHER_WINDOW = 8, (6, 5)  # up to t, and after it; a longer me
 RECURRENT_PAST, RECURRENT_AHEAD = 2, 16  # the GRU has the rest, but a linear start reads no GRU
 LINEAR_AHEAD = 64  # forecast errors after t, over all columns, which least squares can afford
 # Beyond these columns of y, a network takes the targets one at a time; if they are few, later.
-MOST_JOINT_COLUMNS, FEW_TARGETS, MOST_COLUMNS_FOR_FEW = 8, 4, 32
+MAX_JOINT_COLUMNS, FEW_TARGETS, MAX_COLUMNS_FOR_FEW = 8, 4, 32
 # A smoother has twice the observations to weigh, and a smaller error to come close to.
 NEURAL_FILTER = {"hidden": (32,) * 3, "num_updates": 20_000}
 NEURAL_SMOOTHER = {"hidden": (64,) * 4, "num_updates": 20_000}
@@ -96,8 +96,8 @@ RECURRENT_LIKELIHOOD = {"hidden": (48, 48), "num_components": 6, "num_updates": 
 # ---- Priors and tuning
 
 WIDENING, WIDENING_DEGREES = 1.5, 10  # a Student cloud about draws, to hold a chain's proposals
-MOST_WANDERING = 3.0  # own spreads from its location, beyond which a path keeps the model's units
-MOST_TUNED_WINDOW, MOST_TUNED_COVARIATES = 64, 256  # to bound the cost of one trial
+MAX_WANDERING = 3.0  # own spreads from its location, beyond which a path keeps the model's units
+MAX_TUNED_WINDOW, MAX_TUNED_COVARIATES = 64, 256  # to bound the cost of one trial
 # Where the laws change with time, a few steps may need a longer window than all the others. So
 # trials take several steps, and the winner must prove itself on more.
 TUNING_STEPS, CONFIRMING_STEPS = 6, 32

@@ -26,7 +26,7 @@ from xmcjax.xmc.prediction.fitting import fit_predictor
 from xmcjax.xmc.sampling.fitting import fit_sampler
 
 _KNOTS = np.array([-2.4, -1.6, -0.8, 0.0, 0.8, 1.6, 2.4])  # the normal scores of fitted quantiles
-_PILOT_PATHS, _LEAST_ATOM = 256, 0.01
+_PILOT_PATHS, _MIN_ATOM = 256, 0.01
 
 
 def draw_jointly(
@@ -120,7 +120,7 @@ class _Atoms(NamedTuple):
         for column in simulated.reshape(-1, width).T:
             values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
             spread = np.subtract(*np.quantile(values, [0.75, 0.25]))
-            common = counts.max() > _LEAST_ATOM * len(column)
+            common = counts.max() > _MIN_ATOM * len(column)
             found.append((np.all(values % 1 == 0), values[counts.argmax()], spread * common))
         return cls(*(np.array(part)[None] for part in zip(*found, strict=True)))
 

@@ -19,12 +19,12 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import xmcjax as xj
 from xmcjax.runtime.noise import seed_from
-from xmcjax.xmc.choice.tuning import Budget, Choice, tune
+from xmcjax.xmc.approximations.regressor import Sample
+from xmcjax.xmc.approximations.task import Task
+from xmcjax.xmc.approximations.trees import stack_trees
 from xmcjax.xmc.estimators.boosting import read_trees
 from xmcjax.xmc.estimators.scikit import Clones
-from xmcjax.xmc.functions.regressor import Sample
-from xmcjax.xmc.functions.task import Task
-from xmcjax.xmc.functions.trees import stack_trees
+from xmcjax.xmc.planning.tuning import Budget, Choice, tune
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ import pytest
 
 import xmcjax as xj
 from tests.toys import Regimes
-from xmcjax.xmc.functions.values import infer_values, nearest_possible, within_bounds
+from xmcjax.xmc.approximations.values import infer_values, nearest_possible, within_bounds
 
 KEY, REGIMES = jax.random.key(0), Regimes(0.7 * np.eye(3) + 0.1, 0.3)
 

@@ -16,7 +16,7 @@ _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
 _WEEKENDS = [5, 6], [4, 5]  # Monday is 0
 _MONTH_END = 31
-_MOST_SKIPPED = 1_000_000  # beyond this, and beyond ten for each row, a date is probably mistyped
+_MAX_SKIPPED = 1_000_000  # beyond this, and beyond ten for each row, a date is probably mistyped
 _JITTER = 0.1  # of a step, by which rounding or a slow clock may move a time
 _HOLIDAY_SHIFT_DAYS = 4  # by which a holiday may move a weekly or a monthly date
 _CLEAR_SHARE = 0.75  # of the rows, that must follow a pattern which could arise by chance
@@ -277,4 +277,4 @@ def _are_mostly_single(steps: np.ndarray) -> bool:
 
 
 def _are_too_many(skipped: np.ndarray) -> bool:
-    return skipped.sum() > max(_MOST_SKIPPED, 10 * len(skipped))
+    return skipped.sum() > max(_MAX_SKIPPED, 10 * len(skipped))

@@ -7,8 +7,8 @@ from jax import Array
 
 from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import state_spec
-from xmcjax.methods.accuracy import Sample
-from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.accuracy import PathSample
+from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import failed_at
 from xmcjax.methods.ensemble.method import Ensemble, draw_paths
 from xmcjax.runtime.cost import count_operations
@@ -16,7 +16,7 @@ from xmcjax.runtime.cost import count_operations
 _ENSEMBLE_OPERATIONS = 2e10  # beyond which it has fewer members
 
 
-def follow(key: Array, model: StateSpaceModel, y: Array) -> Run:
+def follow(key: Array, model: StateSpaceModel, y: Array) -> EnsembleRun:
     """An ensemble's run, which keeps some members of each step."""
     spec = state_spec(model, len(y))
 
@@ -32,8 +32,8 @@ def follow(key: Array, model: StateSpaceModel, y: Array) -> Run:
     return Ensemble(num_members=size, linear=False).run(key, model, y, num_kept=min(size // 4, 512))
 
 
-def sample_of(key: Array, run: Run, num_paths: int) -> Sample | None:
+def sample_of(key: Array, run: EnsembleRun, num_paths: int) -> PathSample | None:
     """Its smoothed paths, whose error is unknown and taken as 1; None if its members exploded."""
     if failed_at(run) is not None:
         return None
-    return Sample(np.asarray(draw_paths(key, run, num_paths)), 1.0, "an ensemble")
+    return PathSample(np.asarray(draw_paths(key, run, num_paths)), 1.0, "an ensemble")

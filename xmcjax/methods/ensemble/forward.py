@@ -11,7 +11,7 @@ from jax import Array
 from xmcjax.core.columns import draw_columns, draw_first
 from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import state_spec
-from xmcjax.core.simulate import MOST_FAILED
+from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.learning.regression import Regression, fit_regression
 from xmcjax.methods.ensemble import linear, local
 from xmcjax.methods.ensemble.limits import Limits, takes_few_values
@@ -26,7 +26,7 @@ _HUGE = 1e15  # a member beyond this has exploded, and its square would overflow
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class EnsembleOptions:
     """What decides the compiled program."""
 
     num_members: int
@@ -36,7 +36,7 @@ class Options:
     iterations: int = 1
 
 
-class Signs(NamedTuple):
+class EnsembleDiagnostics(NamedTuple):
     """What each step shows of the ensemble's health."""
 
     lost: Array  # the share of members that are NaN or infinite
@@ -46,7 +46,7 @@ class Signs(NamedTuple):
     few_values: Array  # whether an element that varies could not be shifted
 
 
-class Run(NamedTuple):
+class EnsembleRun(NamedTuple):
     """An ensemble's run, with time first."""
 
     mean: Array
@@ -55,7 +55,7 @@ class Run(NamedTuple):
     forecasts: Array  # some members before the update, `(T, elements, kept)`
     members: Array  # and after it
     limits: Limits
-    signs: Signs
+    signs: EnsembleDiagnostics
 
 
 @quick_jit(3)
@@ -64,10 +64,10 @@ def forward(
     key: Array,
     model: StateSpaceModel,
     y: Array,
-    options: Options,
+    options: EnsembleOptions,
     inflation: float = 1.0,
     tapers: Array | None = None,
-) -> Run:
+) -> EnsembleRun:
     """Follow `y` `(T, *observation_shape)`."""
     spec, size = state_spec(model, len(y)), options.num_members
     each, series = functools.partial(draw_columns, model, spec), y.reshape(len(y), -1)
@@ -77,7 +77,7 @@ def forward(
         if options.linear:
             valid = jnp.isfinite(x).all(axis=0)
             share = (~valid).mean(dtype=x.dtype)
-            keep = (valid | (share > MOST_FAILED))[None]  # many are the whole run's failure
+            keep = (valid | (share > MAX_FAILED))[None]  # many are the whole run's failure
             x, previous = (jnp.where(keep, a, a[:, valid.argmax(), None]) for a in (x, previous))
             fixed, log_weights = takes_few_values(x), None
             x, updated, signs = _linear_step(
@@ -106,13 +106,15 @@ def forward(
         x = as_state(spec, x + extra) if options.linear else limits.shift(keys[2], x, extra)
         return (each(draw_transition, keys[3], x, t, value), x, limits), 0.0
 
-    def record(step: Step) -> Run:
+    def record(step: Step) -> EnsembleRun:
         (x, forecast, previous), (forecasts, limits, signs) = step.parents, step.note
         mean = x.mean(axis=1)
         cov = (x - mean[:, None]) @ (x - mean[:, None]).T / (size - 1)
         # The choice of members depended on this step alone, which leaves the earlier one's law.
         backward = fit_regression(previous, forecast, robust=False) if options.smooths else None
-        return Run(mean, cov, backward, forecasts, _thin(x, options.num_kept), limits, signs)
+        return EnsembleRun(
+            mean, cov, backward, forecasts, _thin(x, options.num_kept), limits, signs
+        )
 
     keys, times = jax.random.split(key, (len(y) + 1, 4)), jnp.arange(len(y))
     x = each(draw_first, keys[0, 0], jnp.zeros((spec.size, size), y.dtype), times[0])
@@ -137,7 +139,7 @@ def _linear_step(
     t: Array,
     tapers: Array | None,
     iterations: int,
-) -> tuple[Array, Array, Signs]:
+) -> tuple[Array, Array, EnsembleDiagnostics]:
     """From the members before and after the move to step `t`: the forecasts, and their update."""
     (previous, x), y = members, series[t]
     signal_key, rotation_key, move_key = jax.random.split(key, 3)
@@ -169,7 +171,7 @@ def as_state(spec: jax.ShapeDtypeStruct, x: Array) -> Array:
     return x if jnp.issubdtype(spec.dtype, jnp.floating) else jnp.round(x)
 
 
-def _signs(simulated: Array, sd: Array, y: Array, lost: Array) -> Signs:
+def _signs(simulated: Array, sd: Array, y: Array, lost: Array) -> EnsembleDiagnostics:
     centre, observed = simulated.mean(axis=1), ~jnp.isnan(y)
     squares = jnp.where(y == centre, 0.0, jnp.minimum(((y - centre) / sd) ** 2, 9.0))
     surprise = jnp.sum(jnp.where(observed, squares, 0.0)) / observed.sum()
@@ -177,7 +179,7 @@ def _signs(simulated: Array, sd: Array, y: Array, lost: Array) -> Signs:
     whole = jnp.all(simulated == jnp.round(simulated), axis=1)
     reach = jnp.maximum(jnp.maximum(jnp.abs(edge - centre), 3.5 * sd), 2.0 * whole)
     beyond = jnp.where(observed, jnp.abs(y - centre) / (reach + 1e-5 * jnp.abs(y) + 1e-30), 0.0)
-    return Signs(lost, surprise, beyond.max(), beyond.argmax(), jnp.asarray(False))
+    return EnsembleDiagnostics(lost, surprise, beyond.max(), beyond.argmax(), jnp.asarray(False))
 
 
 def _thin(x: Array, size: int) -> Array:

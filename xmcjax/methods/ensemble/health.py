@@ -5,21 +5,21 @@ import numpy as np
 from xmcjax.core.errors import warn
 from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.core.values.labels import Labels
-from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.runtime.arrays import is_concrete
 
 _FARTHEST = 2.5  # times the reach of the simulated values: about 9 sd of a normal law
 _WINDOW = 10  # steps over which forecast errors are averaged
-_MOST_SURPRISE = 4.5  # their mean square: 1 if all is well, and 9 if every forecast fails
+_MAX_SURPRISE = 4.5  # their mean square: 1 if all is well, and 9 if every forecast fails
 
 
-def failed_at(run: Run) -> int | None:
+def failed_at(run: EnsembleRun) -> int | None:
     """The first step at which the members were lost."""
     failed = (np.asarray(run.signs.lost) > 0.99) | ~np.isfinite(run.cov).all(axis=(1, 2))
     return int(failed.argmax()) if failed.any() else None
 
 
-def require_finite(run: Run, name: str, labels: Labels) -> None:
+def require_finite(run: EnsembleRun, name: str, labels: Labels) -> None:
     """Refuse a run in which the members of the model `name` were lost."""
     if (step := failed_at(run)) is not None:
         raise ValueError(
@@ -29,7 +29,7 @@ def require_finite(run: Run, name: str, labels: Labels) -> None:
         )
 
 
-def unreached(run: Run, name: str, labels: Labels) -> str | None:
+def unreached(run: EnsembleRun, name: str, labels: Labels) -> str | None:
     """What to say if some value of y lies far from all that was simulated for it."""
     beyond = np.asarray(run.signs.beyond)
     if not (beyond > _FARTHEST).any():
@@ -42,7 +42,7 @@ def unreached(run: Run, name: str, labels: Labels) -> str | None:
     )
 
 
-def check_run(run: Run, name: str, labels: Labels) -> None:
+def check_run(run: EnsembleRun, name: str, labels: Labels) -> None:
     """Raise or warn if the ensemble failed, lost track of y, or never came near it."""
     if not is_concrete(run):
         return
@@ -50,7 +50,7 @@ def check_run(run: Run, name: str, labels: Labels) -> None:
     steps = np.flatnonzero(np.isfinite(run.signs.surprise))
     seen = np.append(np.asarray(run.signs.surprise)[steps], 0.0)  # never empty
     surprise = np.convolve(seen, np.ones(_WINDOW) / _WINDOW)
-    if (lost := surprise[: len(steps)] > _MOST_SURPRISE).any():
+    if (lost := surprise[: len(steps)] > _MAX_SURPRISE).any():
         warn(
             f"The ensemble has lost track of y by {labels.step(steps[lost.argmax()])}: its spread "
             "has collapsed beside its forecast errors, so the results are unreliable. Use more "

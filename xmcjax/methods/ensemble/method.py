@@ -24,7 +24,7 @@ from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.learning.backward import colour
-from xmcjax.methods.ensemble.forward import Options, Run, as_state, forward
+from xmcjax.methods.ensemble.forward import EnsembleOptions, EnsembleRun, as_state, forward
 from xmcjax.methods.ensemble.health import check_run
 from xmcjax.methods.protocol import Method, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
@@ -135,7 +135,7 @@ class Ensemble(Method):
 
     def run(
         self, key: Array, model: Model, y: Array, *, num_kept: int = 0, smooths: bool = True
-    ) -> Run:
+    ) -> EnsembleRun:
         """The forward pass, unchecked, with `num_kept` members of each step."""
         markov, tapers = require_markov(model, "xj.Ensemble"), None
         if self.localisation is not None:
@@ -149,10 +149,12 @@ class Ensemble(Method):
         require_memory(
             self.num_members * width, f"{self.num_members:,} members", "Lower num_members."
         )
-        options = Options(self.num_members, self._is_linear(y), num_kept, smooths, self.iterations)
+        options = EnsembleOptions(
+            self.num_members, self._is_linear(y), num_kept, smooths, self.iterations
+        )
         return forward(key, markov, y, options, 1.0 * self.inflation, tapers)
 
-    def _overfits(self, key: Array, model: Model, y: Array, run: Run) -> bool:
+    def _overfits(self, key: Array, model: Model, y: Array, run: EnsembleRun) -> bool:
         """Few members suffice only if neither noise nor tapers take them out of their span."""
         spec = state_spec(model, len(y))
         if self.num_members >= _MEMBERS_PER_ELEMENT * spec.size or len(run.mean) == 1:
@@ -221,7 +223,7 @@ def ensemble_filter(
 
 @quick_jit(2, 3)
 @full_precision
-def draw_paths(key: Array, run: Run, num_draws: int, limited: bool = True) -> Array:
+def draw_paths(key: Array, run: EnsembleRun, num_draws: int, limited: bool = True) -> Array:
     """Smoothed paths `(T, elements, D)`; if `limited`, whole and in bounds as the members were."""
     assert run.backward is not None
     paths = colour(run.backward, normal(key, (*run.mean.shape, num_draws)))

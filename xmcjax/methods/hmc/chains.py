@@ -18,7 +18,7 @@ GROUPS = 2  # of chains, which run side by side on a CPU
 _ROWS_PER_ELEMENT = 12  # that a new preconditioner needs, lest its noise slow the chains
 
 
-class Chains(NamedTuple):
+class PathChains(NamedTuple):
     """The chains' paths `(T, elements, chains)` on the real line, and their tuning."""
 
     model: StateSpaceModel
@@ -29,17 +29,26 @@ class Chains(NamedTuple):
 
 
 def start_chains(
-    model: StateSpaceModel, y: Array, coding: Coding, guesses: Array, count: int, most_leaps: int
-) -> Chains:
+    model: StateSpaceModel,
+    y: Array,
+    coding: Coding,
+    guesses: Array,
+    count: int,
+    max_leapfrog_steps: int,
+) -> PathChains:
     """From paths `(T, elements, N)` near the answer, which also give the first preconditioner."""
     coded, backward = _prepare(coding, guesses)
     log_step = -0.25 * jnp.log(jnp.asarray(coded[..., 0].size, coded.dtype))
-    tuning = Tuning(backward, log_step, jnp.ones_like(log_step), jnp.asarray(most_leaps, jnp.int32))
+    tuning = Tuning(
+        backward, log_step, jnp.ones_like(log_step), jnp.asarray(max_leapfrog_steps, jnp.int32)
+    )
     count = GROUPS * -(-count // GROUPS)
-    return Chains(model, y, coding, coded[..., jnp.arange(count) * coded.shape[2] // count], tuning)
+    return PathChains(
+        model, y, coding, coded[..., jnp.arange(count) * coded.shape[2] // count], tuning
+    )
 
 
-def warm_up(key: Array, chains: Chains, num_stages: int) -> Chains:
+def warm_up(key: Array, chains: PathChains, num_stages: int) -> PathChains:
     """Tune the step size and the preconditioner, and restart the chains that are stuck."""
     recent: list[Array] = []
     needed = -(-_ROWS_PER_ELEMENT * 2 * chains.paths.shape[1] // (MOVES * chains.paths.shape[2]))
@@ -56,14 +65,14 @@ def warm_up(key: Array, chains: Chains, num_stages: int) -> Chains:
     return chains._replace(tuning=chains.tuning._replace(rate=jnp.zeros_like(chains.tuning.rate)))
 
 
-def draw_stage(key: Array, chains: Chains) -> tuple[Chains, Stage]:
+def draw_stage(key: Array, chains: PathChains) -> tuple[PathChains, Stage]:
     """One stage, whose paths are in the model's own units."""
     stage = _advance(key, chains)
     paths = _decode(chains.coding, stage.paths)
     return chains._replace(paths=stage.paths[-1]), stage._replace(paths=paths)
 
 
-def _advance(key: Array, chains: Chains) -> Stage:
+def _advance(key: Array, chains: PathChains) -> Stage:
     def run(group: tuple[Array, Array]) -> Stage:
         return run_stage(group[0], chains.model, chains.y, chains.coding, group[1], chains.tuning)
 

@@ -21,7 +21,7 @@ from xmcjax.learning.coding import Coding, Element, infer_coding
 from xmcjax.methods.accuracy import without_noise
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.ensemble.following import follow, sample_of
-from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import require_finite
 from xmcjax.methods.ensemble.method import draw_paths
 from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
@@ -33,8 +33,8 @@ from xmcjax.methods.protocol import Method, Verb
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_memory
 
-_LEAST_MOVES = 32  # of each chain, from which its convergence can be judged
-_MOST_R_HAT, _MOST_DRIFT = 1.1, 0.15
+_MIN_MOVES = 32  # of each chain, from which its convergence can be judged
+_MAX_R_HAT, _MAX_DRIFT = 1.1, 0.15
 _PRIOR_PATHS = 256  # that show the state's bounds, and whether it is whole
 _MAX_KEPT_NUMBERS = 2**24  # of the paths by which a default measures its error
 
@@ -77,7 +77,7 @@ class HMC(Method):
         run_key, start_key, warm_key, draw_key = jax.random.split(key, 4)
         spec = state_spec(model, len(y))
         require_gradient(model, y)
-        numbers = self.num_chains * _LEAST_MOVES * len(y) * spec.size
+        numbers = self.num_chains * _MIN_MOVES * len(y) * spec.size
         require_memory(numbers, f"{self.num_chains:,} chains", "Lower num_chains.")
         run = follow(run_key, model, y)
         coding = _coding(run, spec, name)
@@ -85,7 +85,7 @@ class HMC(Method):
         chains = start_chains(model, y, coding, guesses, self.num_chains, self.max_leaps)
         chains = warm_up(warm_key, chains, -(-self.num_warmup // MOVES))
         share, stages = -(-num_draws // chains.paths.shape[2]), []
-        for i in range(-(-max(share, _LEAST_MOVES) // MOVES)):
+        for i in range(-(-max(share, _MIN_MOVES) // MOVES)):
             chains, stage = draw_stage(jax.random.fold_in(draw_key, i), chains)
             stages.append(stage.paths)
         drawn = jnp.concatenate(stages)
@@ -143,7 +143,7 @@ def _discrete(name: str) -> UnsupportedModelError:
     )
 
 
-def _coding(run: Run, spec: jax.ShapeDtypeStruct, name: str) -> Coding:
+def _coding(run: EnsembleRun, spec: jax.ShapeDtypeStruct, name: str) -> Coding:
     """Under `jit` no bound is seen, and the chains are turned back at it instead."""
     if not is_concrete(run):
         return Coding((Element(),) * spec.size, spec.shape, "float")
@@ -167,13 +167,13 @@ def _check(paths: np.ndarray, log_density: Array, name: str) -> float:
     if not np.isfinite(log_density).all():
         raise _no_density(name)
     found = measure(paths)
-    if found.r_hat > _MOST_R_HAT:
+    if found.r_hat > _MAX_R_HAT:
         fail_check(
             f"The chains disagree, most at step {found.worst_step} (R-hat {found.r_hat:.2f}), so "
             "the draws are unreliable. The state may have several modes there. If it has "
             "not, raise max_leaps and num_draws."
         )
-    elif found.drift > _MOST_DRIFT:
+    elif found.drift > _MAX_DRIFT:
         fail_check(
             f"The chains still drift, by {found.drift:.2f} standard deviations over the run, so "
             "the draws are unreliable. Raise num_warmup."

@@ -34,7 +34,7 @@ class Tuning(NamedTuple):
     backward: Regression
     log_step: Array
     rate: Array
-    most_leaps: Array
+    max_leapfrog_steps: Array
 
 
 class Stage(NamedTuple):
@@ -44,7 +44,7 @@ class Stage(NamedTuple):
     log_density: Array  # after the last move
     acceptance: Array
     log_step: Array
-    leaps: Array  # in all
+    leapfrog_steps: Array  # in all
 
 
 def encode(coding: Coding, paths: Array) -> Array:
@@ -81,12 +81,14 @@ def run_stage(
         # Each chain has its own step, so that a short one can leave a narrow place.
         step = jnp.where(first, 0.0, jnp.exp(log_step) * jnp.minimum(1.25 * jitter**0.5, 1))
         step = step[None, None]
-        wanted = jnp.clip(jnp.ceil(_DURATION * jnp.exp(-log_step)), 2, tuning.most_leaps)
-        leaps = jnp.where(first, 1, wanted).astype(jnp.int32)
+        wanted = jnp.clip(jnp.ceil(_DURATION * jnp.exp(-log_step)), 2, tuning.max_leapfrog_steps)
+        leapfrog_steps = jnp.where(first, 1, wanted).astype(jnp.int32)
 
         before = normal(momentum_key, paths.shape)
         state = IntegratorState(current[0], before, current[2].sum(), current[1])
-        z, after, _, gradient = jax.lax.fori_loop(0, leaps, lambda _, s: leapfrog(s, step), state)
+        z, after, _, gradient = jax.lax.fori_loop(
+            0, leapfrog_steps, lambda _, s: leapfrog(s, step), state
+        )
         proposed = z, gradient, *evaluate(z)
         # Differences before sums keep float32 exact enough over thousands of steps.
         gain = jnp.sum(proposed[2] - current[2] + jnp.sum(before**2 - after**2, 1) / 2, axis=0)
@@ -101,7 +103,7 @@ def run_stage(
         return (current, jnp.minimum(log_step, 0.0), jnp.asarray(False)), (
             current[3],
             chances,
-            leaps,
+            leapfrog_steps,
         )
 
     size, z = paths.shape[-1], whiten(tuning.backward, paths)
@@ -110,10 +112,12 @@ def run_stage(
         tuning.log_step,
         jnp.asarray(True),
     )
-    (last, log_step, _), (drawn, chances, leaps) = jax.lax.scan(
+    (last, log_step, _), (drawn, chances, leapfrog_steps) = jax.lax.scan(
         move, start, jax.random.split(key, MOVES + 1)
     )
-    return Stage(drawn[1:], last[2].sum(axis=0), chances[1:].mean(axis=0), log_step, leaps.sum())
+    return Stage(
+        drawn[1:], last[2].sum(axis=0), chances[1:].mean(axis=0), log_step, leapfrog_steps.sum()
+    )
 
 
 @jax.custom_vjp

@@ -10,7 +10,7 @@ from jax import Array
 
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.learning.coding import Coding
-from xmcjax.methods.accuracy import MIN_RUNS, Effort, Sample, distance
+from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample, distance
 from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
 from xmcjax.methods.hmc.convergence import measure
 from xmcjax.methods.hmc.moves import MOVES, log_terms
@@ -31,10 +31,10 @@ def sample_by_chains(
     model: StateSpaceModel,
     y: Array,
     coding: Coding,
-    particles: Sample | None,
-    by_ensemble: Callable[[Array], Sample | None],
+    particles: PathSample | None,
+    by_ensemble: Callable[[Array], PathSample | None],
     effort: Effort,
-) -> Sample | None:
+) -> PathSample | None:
     """Chains that start from the `particles`' paths if those are good, and else from an ensemble's.
 
     It is None if neither gives a start.
@@ -58,7 +58,7 @@ def sample_by_chains(
     return sample._replace(error=max(sample.error, unexplained))
 
 
-def _thinned(sample: Sample) -> Sample | None:
+def _thinned(sample: PathSample) -> PathSample | None:
     """None unless each step that is not known has enough distinct states for a preconditioner."""
     paths = sample.paths[..., :: max(1, sample.paths.shape[2] // NUM_START_PATHS)]
     distinct = 1 + np.sum(np.diff(np.sort(paths.sum(axis=1), axis=1), axis=1) > 0, axis=1)
@@ -67,8 +67,8 @@ def _thinned(sample: Sample) -> Sample | None:
 
 
 def _run_chains(
-    key: Array, model: StateSpaceModel, y: Array, coding: Coding, start: Sample, effort: Effort
-) -> Sample:
+    key: Array, model: StateSpaceModel, y: Array, coding: Coding, start: PathSample, effort: Effort
+) -> PathSample:
     """From the paths of `start`, whose error the chains keep as far as they remember them."""
     one = jax.ShapeDtypeStruct((*start.paths.shape[:2], 64), y.dtype)
     cost = count_operations(jax.make_jaxpr(log_terms, static_argnums=2)(model, y, coding, one))
@@ -76,11 +76,11 @@ def _run_chains(
     min_moves = (_WARM_STAGES + _FIRST_STAGES) * MOVES
     plenty = affordable > _NUM_CHAINS * min_moves * _USUAL_LEAPFROG_STEPS
     count = _NUM_CHAINS if plenty else _NUM_CHAINS // 2
-    most_leaps = int(
+    max_leapfrog_steps = int(
         np.clip(affordable / (count * min_moves), _USUAL_LEAPFROG_STEPS, _MAX_LEAPFROG_STEPS)
     )
     guesses = start.paths[..., np.arange(NUM_START_PATHS) * start.paths.shape[2] // NUM_START_PATHS]
-    chains = start_chains(model, y, coding, guesses, count, most_leaps)  # type: ignore[arg-type]
+    chains = start_chains(model, y, coding, guesses, count, max_leapfrog_steps)  # type: ignore[arg-type]
     warm_key, draw_key = jax.random.split(key)
     chains, stages = warm_up(warm_key, chains, _WARM_STAGES), list[np.ndarray]()
     # The spreads need the first stages' draws, however good the mean is.
@@ -89,7 +89,7 @@ def _run_chains(
     while len(stages) < wanted:
         chains, stage = draw_stage(jax.random.fold_in(draw_key, len(stages)), chains)
         stages.append(np.asarray(stage.paths))
-        each = float(stage.leaps) * count
+        each = float(stage.leapfrog_steps) * count
         effort.advance(each / affordable)
         if len(stages) < wanted:
             continue
@@ -105,4 +105,4 @@ def _run_chains(
             wanted = int(min(most, needed, 2 * wanted))
     paths = np.concatenate(stages[first:]).transpose(1, 2, 3, 0)
     source = f"{count} Hamiltonian chains of {paths.shape[3]} moves"
-    return Sample(paths.reshape(*paths.shape[:2], -1), error, source, found.worst_step, count)
+    return PathSample(paths.reshape(*paths.shape[:2], -1), error, source, found.worst_step, count)

@@ -16,7 +16,7 @@ from xmcjax.methods.linalg import stationary_cov
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 
 REQUIRED = ("transition_matrix", "transition_cov", "observation_matrix", "observation_cov")
-_NEAR_UNIT, _MOST_ROUNDING = 0.9, 0.002
+_NEAR_UNIT, _MAX_ROUNDING = 0.9, 0.002
 
 
 def values_of(field: Any) -> Any:
@@ -163,7 +163,7 @@ def _loses_digits(matrix: Any, radius: float) -> bool:
     sd = np.sqrt(np.diagonal(cov))
     least = np.linalg.eigvalsh(cov / np.outer(sd, sd))[0]
     # Each doubling amplifies the last one's rounding, over a memory of 1 / (1 − radius) steps.
-    return bool(eps / max(min(least, 1 - radius), 1e-300) > _MOST_ROUNDING)
+    return bool(eps / max(min(least, 1 - radius), 1e-300) > _MAX_ROUNDING)
 
 
 def diffuse_elements(model: Any, size: int) -> tuple[int, ...]:

@@ -22,12 +22,12 @@ from xmcjax.methods.kalman.start import (
     split_start,
 )
 from xmcjax.methods.kalman.step import Gain, advance_cov, advance_mean, contradicts
-from xmcjax.methods.kalman.system import Step, System
+from xmcjax.methods.kalman.system import System, SystemStep
 from xmcjax.methods.linalg import dot, factorise, invert_upper, symmetric, triangularise
 from xmcjax.runtime.arrays import full_precision
 
 
-class Forward(NamedTuple):
+class KalmanRun(NamedTuple):
     """A filter's run given δ. Its columns are the effects of δ, then one mean for each series."""
 
     start: Start
@@ -39,7 +39,7 @@ class Forward(NamedTuple):
 
 
 @full_precision
-def forward(system: System, y: Array, *, parallel: bool = False) -> Forward:
+def forward(system: System, y: Array, *, parallel: bool = False) -> KalmanRun:
     """Filter a series `(T, dy)`, or several `(T, dy, series)` that have the same gaps."""
     y = y[..., None] if y.ndim == 2 else y
     start = split_start(system)
@@ -59,7 +59,7 @@ def forward(system: System, y: Array, *, parallel: bool = False) -> Forward:
     finite = jnp.isfinite(gains.cov[-1]).all() & jnp.isfinite(means[-1]).all()
     deviance = jnp.where(finite, gains.log_det.sum(), jnp.nan)
     value = _conclude(system, effects, deviance, gains.redundant.any(0), impossible)
-    return Forward(start, gains, means, whitened, effects, value)
+    return KalmanRun(start, gains, means, whitened, effects, value)
 
 
 @functools.partial(jax.jit, static_argnames="parallel")
@@ -146,7 +146,7 @@ def _determined_part(upper: Array, columns: Array) -> tuple[Array, Array]:
     return dot(columns, inverse), dot(free, free.T)
 
 
-def _advance_columns(step: Step, gain: Gain, means: Array, y: Array) -> tuple[Array, Array]:
+def _advance_columns(step: SystemStep, gain: Gain, means: Array, y: Array) -> tuple[Array, Array]:
     """Advance the effects of δ, which see neither data nor intercepts, and the means after them."""
     room = ((0, 0), (len(means), 0))
     inputs = jnp.pad(jnp.tile(step.f, (1, y.shape[1])), room)

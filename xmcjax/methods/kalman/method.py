@@ -20,7 +20,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman import filtering
 from xmcjax.methods.kalman.factors import method as factor_method
 from xmcjax.methods.kalman.factors import recursions as factor_recursions
-from xmcjax.methods.kalman.factors.layout import Layout, layout_for
+from xmcjax.methods.kalman.factors.layout import PanelLayout, layout_for
 from xmcjax.methods.kalman.forms import (
     check_result,
     has_factor_form,
@@ -131,7 +131,7 @@ class Kalman(Method):
         check_result(model, found.log_terms.sum())
         return found
 
-    def _gaps(self, model: Any, y: Array) -> tuple[Layout | None, bool]:
+    def _gaps(self, model: Any, y: Array) -> tuple[PanelLayout | None, bool]:
         """What the model can gain from knowing, before compilation, where y is missing."""
         if has_factor_form(model) and not self.parallel:
             return layout_for(y, model.representation, model.loadings.shape[1]), False
@@ -155,7 +155,7 @@ def _draw(
     key: Array,
     model: Any,
     y: Array,
-    layout: Layout | None,
+    layout: PanelLayout | None,
     complete: bool,
     num_draws: int,
     method: Kalman,
@@ -177,7 +177,7 @@ def _draw(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
 def _log_likelihood(
-    model: Any, y: Array, layout: Layout | None, complete: bool, parallel: bool
+    model: Any, y: Array, layout: PanelLayout | None, complete: bool, parallel: bool
 ) -> Array:
     if layout is not None:
         return factor_method.log_likelihood(model.factor_form(), layout, y)
@@ -188,7 +188,7 @@ def _log_likelihood(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
 def _innovations(
-    model: Any, y: Array, layout: Layout | None, complete: bool, parallel: bool
+    model: Any, y: Array, layout: PanelLayout | None, complete: bool, parallel: bool
 ) -> Innovations:
     if layout is not None:
         return factor_recursions.innovations(model.factor_form(), layout, y)

@@ -92,7 +92,7 @@ class Smoothed(_GivenSeries):
     log_likelihood: Float[Array, ""]
 
 
-class Forecast(Normals):
+class ForecastMoments(Normals):
     """The laws of the states and observations after the series; row 0 is one step ahead."""
 
     observation_mean: Float[Array, "steps dy"]
@@ -145,7 +145,9 @@ def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed
     return result.replace(labels=labels, observations=y)
 
 
-def kalman_forecast(model: Model, y: Any, *, horizon: int, parallel: bool = False) -> Forecast:
+def kalman_forecast(
+    model: Model, y: Any, *, horizon: int, parallel: bool = False
+) -> ForecastMoments:
     """Forecast `horizon` steps past the end of y. Fields that vary in time must cover them.
 
     Args:
@@ -215,7 +217,7 @@ def _smooth(model: Model, y: Array, complete: bool, parallel: bool) -> Smoothed:
 @full_precision
 def _forecast(
     model: Model, y: Array, first: int, horizon: int, parallel: bool
-) -> tuple[Forecast, Array]:
+) -> tuple[ForecastMoments, Array]:
     system = linear_system(model, y)
     mean, cov, log_likelihood = filter_moments(system, y, parallel=parallel)
 
@@ -225,6 +227,6 @@ def _forecast(
         return centre[:, 0], symmetric(sandwich(step.loading, cov[t - 1]) + step.noise_covs[1])
 
     dx, times = system.num_visible, first + jnp.arange(horizon)
-    return Forecast(
+    return ForecastMoments(
         mean[times, :dx], cov[times, :dx, :dx], *jax.vmap(observe)(times)
     ), log_likelihood

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.methods.kalman.density import smoothing_density
-from xmcjax.methods.kalman.filtering import Forward, forward
+from xmcjax.methods.kalman.filtering import KalmanRun, forward
 from xmcjax.methods.kalman.scans import affine_scan
 from xmcjax.methods.kalman.smoother import backward, smoothed_mean
 from xmcjax.methods.kalman.step import Gain, advance_mean
@@ -85,7 +85,7 @@ def noise_root(system: System) -> Array:
     return factorise(blocks([[Q, S], [S.mT, R]])).lower
 
 
-def _errors(system: System, run: Forward, loads: Array, noise: Array, parallel: bool) -> Array:
+def _errors(system: System, run: KalmanRun, loads: Array, noise: Array, parallel: bool) -> Array:
     """x⁺ − E(x⁺ | y⁺). `noise` has a row for each step, one for the start and one for δ."""
     num_steps, size, _ = loads.shape
     if system.cross_cov is None:

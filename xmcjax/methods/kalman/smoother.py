@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from xmcjax.methods.kalman.filtering import Forward, forward
+from xmcjax.methods.kalman.filtering import KalmanRun, forward
 from xmcjax.methods.kalman.scans import affine_scan
 from xmcjax.methods.kalman.start import noise_precision
 from xmcjax.methods.kalman.step import Gain, noise_cov
@@ -15,7 +15,7 @@ from xmcjax.methods.kalman.system import System
 from xmcjax.methods.linalg import diagonal, dot, factorise, sandwich, symmetric
 from xmcjax.runtime.arrays import full_precision
 
-_MOST_ROUNDING = 1e-5  # of a filtered variance, beside the noise, before another form serves
+_MAX_ROUNDING = 1e-5  # of a filtered variance, beside the noise, before another form serves
 
 
 def backward(gains: Gain, means: Array, whitened: Array, *, parallel: bool = False) -> Array:
@@ -31,7 +31,7 @@ def backward(gains: Gain, means: Array, whitened: Array, *, parallel: bool = Fal
 
 
 @full_precision
-def smoothed_mean(run: Forward, *, parallel: bool = False) -> tuple[Array, Array]:
+def smoothed_mean(run: KalmanRun, *, parallel: bool = False) -> tuple[Array, Array]:
     """The smoothed mean `(T, dx)`, and the loadings `(T, dx, dx)` of δ's standardised error."""
     smoothed = backward(run.gains, run.means, run.whitened, parallel=parallel)
     columns = smoothed[..., :-1]
@@ -75,7 +75,7 @@ def smoother_moments(
     lag_cov = dot(remaining[1:], gains.carry[1:], gains.cov[:-1])
     if len(zero) > 1 and len(y) > 1:
         width = diagonal(jax.lax.stop_gradient(gains.cov)) * noise_precision(system)[None]
-        lost = (jnp.finfo(y.dtype).eps * width > _MOST_ROUNDING).any(axis=1) & jnp.isnan(y).any()
+        lost = (jnp.finfo(y.dtype).eps * width > _MAX_ROUNDING).any(axis=1) & jnp.isnan(y).any()
         cov, lag_cov = jax.lax.cond(
             lost.any(),
             lambda: _from_later_steps(system, y, gains.cov, lost, cov, lag_cov, parallel),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.methods.kalman.system import Step
+from xmcjax.methods.kalman.system import SystemStep
 from xmcjax.methods.linalg import diagonal, dot, factorise, sandwich, symmetric, tolerance
 
 LOG_2PI = math.log(2 * math.pi)
@@ -31,7 +31,7 @@ class Gain(NamedTuple):
     scale: Array  # the size of the terms in D's diagonal
 
 
-def advance_cov(step: Step, cov: Array, observed: Array) -> Gain:
+def advance_cov(step: SystemStep, cov: Array, observed: Array) -> Gain:
     """Equations (6)-(8), and (10) in Joseph's form: a sum of covariances, not a difference."""
     loading, (cross, noise) = step.loading, step.noise_covs
     shared = dot(cov, loading.T)
@@ -71,14 +71,14 @@ def advance_cov(step: Step, cov: Array, observed: Array) -> Gain:
     )
 
 
-def noise_cov(step: Step, on_state: Array, on_observation: Array) -> Array:
+def noise_cov(step: SystemStep, on_state: Array, on_observation: Array) -> Array:
     """The covariance of `on_state` ε + `on_observation` u."""
     cov = sandwich(on_state, step.Q) + sandwich(on_observation, step.R)
     return cov if step.S is None else cov + 2 * symmetric(dot(on_state, step.S, on_observation.T))
 
 
 def advance_mean(
-    step: Step, gain: Gain, means: Array, state_inputs: Array, targets: Array
+    step: SystemStep, gain: Gain, means: Array, state_inputs: Array, targets: Array
 ) -> tuple[Array, Array]:
     """Equations (4), (5) and (9) for each column: the updated means and the innovations.
 

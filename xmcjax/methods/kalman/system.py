@@ -10,7 +10,7 @@ from xmcjax.methods.linalg import dot, symmetric
 from xmcjax.runtime.records import Record
 
 
-class Step(NamedTuple):
+class SystemStep(NamedTuple):
     """One step of equations (1)-(3) in Hauber, Schumacher and Zhang (2019).
 
     x = f + F x₋ + ε and y = g + H x + J x₋ + u, with Var ε = Q, Var u = R and Cov(ε, u) = S.
@@ -71,7 +71,7 @@ class System(Record):
     def num_visible(self) -> int:
         return len(self.initial_mean) - self.num_hidden
 
-    def at(self, t: Array) -> Step:
+    def at(self, t: Array) -> SystemStep:
         """The step that leads into `x[t]` and `y[t]`."""
         move = t if self.presample else jnp.maximum(t - 1, 0)
         f = entry(self.transition_offset, move, 1)[:, None]
@@ -82,7 +82,7 @@ class System(Record):
         g = entry(self.observation_offset, t, 1)[:, None]
         H, R = entry(self.observation_matrix, t), entry(self.observation_cov, t)
         J, S = (a if a is None else entry(a, t) for a in (self.lagged_state_matrix, self.cross_cov))
-        return Step(f, F, Q, g, H, R, J, S)
+        return SystemStep(f, F, Q, g, H, R, J, S)
 
 
 def entry(array: Array, t: Array | int, rank: int = 2) -> Array:

@@ -20,19 +20,19 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import advising
 from xmcjax.methods.particle.forward import BLOCK, forward
 from xmcjax.methods.particle.marginals import (
+    FilterDiagnostics,
     ParticleMarginals,
-    Signs,
     check_run,
     pool,
     with_particles,
 )
-from xmcjax.methods.particle.options import Options
+from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.protocol import SMOOTH
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.padding import first_steps, with_padding
 
 # A block fails with few ancestors, far fewer than its weights explain; or with all but one gone.
-_MOST_OVERLAP, _MOST_EXCESS, _ONE_ANCESTOR, _HEALTHY = 0.25, 10, 0.9, 0.7
+_MAX_OVERLAP, _MAX_EXCESS, _ONE_ANCESTOR, _HEALTHY = 0.25, 10, 0.9, 0.7
 
 
 @one_call
@@ -67,7 +67,7 @@ def particle_filter(
         Each step's `mean`, `cov` and `ess`, and the `log_likelihood`.
     """
     check_key(key)
-    options = Options(num_particles, kind, resampling, ess_threshold, num_runs)
+    options = FilterOptions(num_particles, kind, resampling, ess_threshold, num_runs)
     model, values, labels = check_inputs(model, y)
     advice = functools.partial(advising, SMOOTH, model, values, "FFBS")
     with advice():
@@ -108,23 +108,27 @@ def for_each_run(function: Callable[[Array], Any], key: Array, num_runs: int) ->
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _filter(
-    key: Array, model: StateSpaceModel, y: Array, length: int, options: Options, keep: bool
-) -> tuple[ParticleMarginals, Signs]:
+    key: Array, model: StateSpaceModel, y: Array, length: int, options: FilterOptions, keep: bool
+) -> tuple[ParticleMarginals, FilterDiagnostics]:
     """Steps from `length` on are padding."""
     runs = for_each_run(lambda key: forward(key, model, y, options), key, options.num_runs)
     real = (jnp.arange(len(y)) < length)[None]
     result = pool(jnp.where(real, runs.log_increments, 0.0), runs.mean, runs.cov, runs.ess)
     result = with_particles(result, runs.particles, runs.log_weights) if keep else result
-    return result, Signs(jnp.where(real, runs.num_failed, 0), runs.overlap)
+    return result, FilterDiagnostics(jnp.where(real, runs.num_failed, 0), runs.overlap)
 
 
-def check_filter(result: ParticleMarginals, signs: Signs, size: int, labels: Labels) -> None:
+def check_filter(
+    result: ParticleMarginals, signs: FilterDiagnostics, size: int, labels: Labels
+) -> None:
     """Report the step at which the particles failed, collapsed, or stopped following y."""
     if check_run(result, signs, size, labels) and is_concrete(result):
         _check_following(result, signs, size, labels)
 
 
-def _check_following(result: ParticleMarginals, signs: Signs, size: int, labels: Labels) -> None:
+def _check_following(
+    result: ParticleMarginals, signs: FilterDiagnostics, size: int, labels: Labels
+) -> None:
     """Weights that favour the same tail at every step look healthy one step at a time.
 
     If they were unrelated, the overlap of a block would be about the sum of 1 / ESS over it.
@@ -135,7 +139,7 @@ def _check_following(result: ParticleMarginals, signs: Signs, size: int, labels:
         np.add.reduceat(overlap, np.arange(0, len(overlap), BLOCK))[: len(starts)],
         np.add.reduceat(1 / ess, starts),
     )
-    lost = (found > _MOST_OVERLAP) & (found > _MOST_EXCESS * expected)
+    lost = (found > _MAX_OVERLAP) & (found > _MAX_EXCESS * expected)
     if (lost := lost | ((found > _ONE_ANCESTOR) & (expected < _HEALTHY))).any():
         block = int(lost.argmax())
         fail_check(

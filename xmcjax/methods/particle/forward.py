@@ -9,12 +9,12 @@ from jax import Array
 
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import state_spec
-from xmcjax.core.simulate import MOST_FAILED
+from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.core.values.failures import has_failed
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
 from xmcjax.methods.particle.laplace import DEFENSIVE_SHARE
 from xmcjax.methods.particle.moves import build_moves
-from xmcjax.methods.particle.options import Options
+from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.resampling import SCHEMES
 from xmcjax.runtime import devices
 from xmcjax.runtime.noise import normal
@@ -39,20 +39,20 @@ class History(NamedTuple):
     y: Array
 
 
-class _Inputs(NamedTuple):
+class _StepInputs(NamedTuple):
     t: Array
     keys: Array
     y: Array
     next_y: Array
 
 
-def forward(key: Array, model: StateSpaceModel, y: Array, options: Options) -> History:
+def forward(key: Array, model: StateSpaceModel, y: Array, options: FilterOptions) -> History:
     """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
     return _forward(key, model, y, options, keep_last=False)[1]
 
 
 def forward_to_end(
-    key: Array, model: StateSpaceModel, y: Array, options: Options
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions
 ) -> tuple[tuple[Array, Array], History]:
     """The last step's particles and log weights too, so that the history need not be stored."""
     ((particles, _), log_weights), history = _forward(key, model, y, options, keep_last=True)
@@ -60,7 +60,7 @@ def forward_to_end(
 
 
 def _forward(
-    key: Array, model: StateSpaceModel, y: Array, options: Options, keep_last: bool
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, keep_last: bool
 ) -> tuple[Any, History]:
     size, state = options.num_particles, state_spec(model, len(y))
     moves = build_moves(key, model, state, y, options.kind)
@@ -68,20 +68,20 @@ def _forward(
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
         return jax.random.split(key, size), normal(noise_key, (size, state.size))
 
-    def weigh(particles: tuple[Array, Array], at: _Inputs) -> Weighed:
+    def weigh(particles: tuple[Array, Array], at: _StepInputs) -> Weighed:
         x = particles[0]
         potential = jax.vmap(moves.observe, (0, None, None))(x, at.y, at.t)
         failed = jnp.isnan(potential) | has_failed(x).reshape(size, -1).any(axis=1)
-        rare = (count := failed.sum()) <= max(MOST_FAILED * size, size > 1)
+        rare = (count := failed.sum()) <= max(MAX_FAILED * size, size > 1)
         potential = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potential)
         return Weighed(particles, potential, (count, at.t))
 
-    def favour(particles: tuple[Array, Array], at: _Inputs, log_weights: Array) -> Array:
+    def favour(particles: tuple[Array, Array], at: _StepInputs, log_weights: Array) -> Array:
         assert moves.lookahead is not None
         ahead = jax.vmap(moves.lookahead, (0, None, None))(particles[0], at.next_y, at.t)
         return _favour(log_weights, ahead)
 
-    def move(step: Step, at: _Inputs) -> tuple[tuple[Array, Array], Array]:
+    def move(step: Step, at: _StepInputs) -> tuple[tuple[Array, Array], Array]:
         (x, origins), over_particles = step.parents, jax.vmap(moves.move, (0, 0, 0, None, None))
         # A failed particle that waits to be resampled moves from a sound one's place, unweighted.
         x = jax.lax.cond(step.note[0] > 0, lambda: _revived(x, step.parent_log_weights), lambda: x)
@@ -104,7 +104,7 @@ def _forward(
     keys = jax.random.split(key, (len(y) + 1, 3))
     x, log_ratio = jax.vmap(moves.start, (0, 0, None))(*randomness(*keys[0, :2]), y[0])
     following = jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)])
-    inputs = _Inputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)
+    inputs = _StepInputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)
     filtering = FeynmanKac(
         weigh, move, moves.lookahead and favour, SCHEMES[options.resampling], options.ess_threshold
     )
@@ -124,7 +124,9 @@ def _forward(
 
 def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, size: int) -> Array:
     """log p(y[t] | y[:t]) by a bootstrap filter of `size` particles; 0 from step `length` on."""
-    terms = forward(key, model, y, Options(size, "bootstrap", "systematic", 0.5, 1)).log_increments
+    terms = forward(
+        key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1)
+    ).log_increments
     return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
 
 

@@ -18,7 +18,7 @@ _NEWTON_STEPS = 3
 _STEP_SIZES = (0.0, 1.0, 0.5, 0.2, 0.05)
 
 
-class Fit(NamedTuple):
+class LaplaceFit(NamedTuple):
     """N(mode, axes diag(1 / precisions) axes′), and roughly the log of E exp(log_likelihood)."""
 
     mode: Array
@@ -27,7 +27,7 @@ class Fit(NamedTuple):
     log_evidence: Array
 
 
-def fit(log_likelihood: Callable[[Array], Array], start: Array) -> Fit:
+def fit(log_likelihood: Callable[[Array], Array], start: Array) -> LaplaceFit:
     """Approximate N(z; 0, I) exp(log_likelihood(z)) by a few safeguarded Newton steps."""
 
     def objective(z: Array) -> Array:
@@ -36,7 +36,7 @@ def fit(log_likelihood: Callable[[Array], Array], start: Array) -> Fit:
     def slope(z: Array) -> tuple[Array, Array]:
         return (jax.grad(log_likelihood)(z),) * 2
 
-    def improve(_: int, current: Fit) -> Fit:
+    def improve(_: int, current: LaplaceFit) -> LaplaceFit:
         hessian, gradient = map(_finite, jax.jacfwd(slope, has_aux=True)(current.mode))
         curvatures, axes = _eigh(-hessian)
         precisions = 1 + jnp.maximum(curvatures, 0)
@@ -44,15 +44,15 @@ def fit(log_likelihood: Callable[[Array], Array], start: Array) -> Fit:
         trials = current.mode[None] + jnp.array(_STEP_SIZES)[:, None] * step[None]
         values = jax.vmap(objective)(trials)
         log_evidence = values.max() - jnp.log(precisions).sum() / 2
-        return Fit(trials[values.argmax()], axes, precisions, log_evidence)
+        return LaplaceFit(trials[values.argmax()], axes, precisions, log_evidence)
 
-    first = Fit(
+    first = LaplaceFit(
         start, jnp.diag(jnp.ones_like(start)), jnp.ones_like(start), jnp.zeros_like(start[0])
     )
     return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, first)
 
 
-def propose(key: Array, noise: Array, law: Fit) -> tuple[Array, Array]:
+def propose(key: Array, noise: Array, law: LaplaceFit) -> tuple[Array, Array]:
     """A draw of z from the mixture of the fit and the prior, and the log of prior over mixture."""
     guided = law.mode + law.axes @ (noise / jnp.sqrt(law.precisions))
     z = jnp.where(jax.random.uniform(key) < DEFENSIVE_SHARE, noise, guided)

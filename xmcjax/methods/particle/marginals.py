@@ -116,7 +116,7 @@ class ParticleMarginals(Marginals, Record):
         return self.particles, self.log_weights
 
 
-class Signs(NamedTuple):
+class FilterDiagnostics(NamedTuple):
     """What the checks read of each run and step, beside the result; see `History`."""
 
     num_failed: Array
@@ -153,7 +153,9 @@ def with_particles(
     return result.replace(particles=particles, log_weights=log_weights)
 
 
-def check_run(result: ParticleMarginals, signs: Signs, num_particles: int, labels: Labels) -> bool:
+def check_run(
+    result: ParticleMarginals, signs: FilterDiagnostics, num_particles: int, labels: Labels
+) -> bool:
     """Report the step at which a run failed or its weights collapsed. False if they did."""
     if not is_concrete(result):
         return True

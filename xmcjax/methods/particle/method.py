@@ -43,19 +43,19 @@ from xmcjax.methods.particle.backward import (
 from xmcjax.methods.particle.filter import for_each_run, needed_laws, particle_filter
 from xmcjax.methods.particle.forward import forward, summarise
 from xmcjax.methods.particle.marginals import (
+    FilterDiagnostics,
     ParticleMarginals,
-    Signs,
     check_run,
     pool,
     with_particles,
 )
-from xmcjax.methods.particle.options import Options
+from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.particle.path_move import ConditionalSMC
 from xmcjax.methods.particle.runs import ParticleRuns, warn_of_failed_particles
 from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 
-_MOST_OVERLAP, _LEAST_JUDGED = 0.25**2, 64  # fewer paths or particles than this overlap by chance
+_MAX_OVERLAP, _MIN_JUDGED = 0.25**2, 64  # fewer paths or particles than this overlap by chance
 # Conditional SMC needs few particles if it samples ancestors. If not, they must grow with T for the
 # early steps to move. Only a chain's first path needs a filter that succeeds by itself.
 _CONDITIONAL_PARTICLES, _CONDITIONAL_PER_STEP, _FIRST_PATH_PARTICLES = 64, 8, 2048
@@ -202,10 +202,10 @@ class FFBS(Method):
         warn_if_wrapped(model, smoothed)
         return smoothed.replace(labels=labels, observations=values, approximate=is_learned(model))
 
-    def _options(self, quadratic: bool, min_default: int = 0) -> Options:
+    def _options(self, quadratic: bool, min_default: int = 0) -> FilterOptions:
         default = max(1000 if quadratic else 10_000, min_default)
         size = default if self.num_particles is None else self.num_particles
-        return Options(size, self.kind, self.resampling, self.ess_threshold, self.num_runs)
+        return FilterOptions(size, self.kind, self.resampling, self.ess_threshold, self.num_runs)
 
     def _require(self, model: Model, y: Array) -> tuple[StateSpaceModel, str]:
         """The model, and the backward pass that it allows."""
@@ -272,10 +272,10 @@ def _draw(
     model: StateSpaceModel,
     y: Array,
     num_draws: int,
-    options: Options,
+    options: FilterOptions,
     backward: str,
     steps: int,
-) -> tuple[Paths, tuple[ParticleMarginals, Signs], Array, Array]:
+) -> tuple[Paths, tuple[ParticleMarginals, FilterDiagnostics], Array, Array]:
     """The paths, the filter's run, the effective number of their starts, and their overlap.
 
     By ancestry, the third is the effective number of particles at each step.
@@ -298,7 +298,7 @@ def _draw(
         return jnp.swapaxes(states, 0, 1), summary, 1 / jnp.sum(shares**2), overlap * (share > 1)
 
     states, summaries, origins, overlaps = for_each_run(one_run, key, options.num_runs)
-    filtered, signs = pool(*summaries[:4]), Signs(summaries[4], overlaps)
+    filtered, signs = pool(*summaries[:4]), FilterDiagnostics(summaries[4], overlaps)
     states = states.reshape(-1, *states.shape[2:])[:num_draws]
     if jnp.issubdtype(states.dtype, jnp.floating):
         states = jnp.where(filtered.failed_at < 0, states, jnp.nan)
@@ -315,8 +315,8 @@ def _draw(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
 def _smooth(
-    key: Array, model: StateSpaceModel, y: Array, options: Options, by_ancestry: bool
-) -> tuple[ParticleMarginals, ParticleMarginals, Signs]:
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, by_ancestry: bool
+) -> tuple[ParticleMarginals, ParticleMarginals, FilterDiagnostics]:
     def one_run(key: Array) -> tuple:
         run = forward(key, model, y, options)
         log_weights = (
@@ -329,7 +329,7 @@ def _smooth(
     means = jnp.where(filtered.failed_at < 0, means, jnp.nan)
     smoothed = pool(runs.log_increments, means, covs, ess)
     smoothed = with_particles(smoothed, runs.particles, log_weights)
-    return filtered, smoothed, Signs(runs.num_failed, runs.overlap)
+    return filtered, smoothed, FilterDiagnostics(runs.num_failed, runs.overlap)
 
 
 def _check_diversity(origins: Array, overlap: Array, possible: int) -> None:
@@ -342,7 +342,7 @@ def _check_diversity(origins: Array, overlap: Array, possible: int) -> None:
             "steps are unreliable. A wide initial law does this, or a transition with little noise "
             'in some direction. Use more particles, or kind="guided".'
         )
-    elif possible >= _LEAST_JUDGED and overlap > _MOST_OVERLAP:
+    elif possible >= _MIN_JUDGED and overlap > _MAX_OVERLAP:
         fail_check(
             f"At a typical step the paths pass through effectively {1 / float(overlap):.1f} "
             'particles, so they are unreliable. Use more particles, or kind="guided".'
@@ -357,9 +357,9 @@ def _is_known(filtered: Any) -> Array:
 
 def _check_ancestry(ancestors: Array, possible: int) -> None:
     """From the effective number of particles on which each step rests."""
-    if not is_concrete(ancestors) or possible < _LEAST_JUDGED:
+    if not is_concrete(ancestors) or possible < _MIN_JUDGED:
         return
-    if (few := np.flatnonzero(np.asarray(ancestors) < 1 / _MOST_OVERLAP)).size:
+    if (few := np.flatnonzero(np.asarray(ancestors) < 1 / _MAX_OVERLAP)).size:
         fail_check(
             f"Up to step {few[-1]} the paths descend from few ancestors, at worst effectively "
             f"{float(ancestors.min()):.1f}, so the early steps are unreliable. They follow the "

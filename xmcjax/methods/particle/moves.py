@@ -58,7 +58,7 @@ def build_moves(
             x, log_ratio = _draw(key, noise, prior), jnp.zeros(())
         return cast(x, state.dtype), log_ratio
 
-    def fit(parts: tuple[Array, Array], y: Array, t: Array) -> laplace.Fit:
+    def fit(parts: tuple[Array, Array], y: Array, t: Array) -> laplace.LaplaceFit:
         return laplace.fit(lambda z: observe(_colour(*parts, z), y, t), noise)
 
     def start(key: Array, noise: Array, y: Array) -> tuple:

@@ -9,7 +9,7 @@ from xmcjax.runtime.capacity import require_memory
 
 
 @dataclasses.dataclass(frozen=True)
-class Options:
+class FilterOptions:
     """The options of a filter, which `xj.particle_filter` describes."""
 
     num_particles: int

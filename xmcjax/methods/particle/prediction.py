@@ -15,8 +15,8 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.methods import accuracy
 from xmcjax.methods.particle.filter import check_filter, for_each_run
 from xmcjax.methods.particle.forward import forward, forward_to_end
-from xmcjax.methods.particle.marginals import ParticleMarginals, Signs, pool
-from xmcjax.methods.particle.options import Options
+from xmcjax.methods.particle.marginals import FilterDiagnostics, ParticleMarginals, pool
+from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.protocol import OneStep
 from xmcjax.methods.quantile_residuals import along_series, moved_once
 from xmcjax.methods.resampling import shuffled_indices
@@ -26,7 +26,7 @@ _JUDGED_STEPS = 8  # at the end of the series; a few runs measure the error of o
 
 
 def one_step(
-    key: Array, model: StateSpaceModel, y: Array, options: Options, labels: Labels
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, labels: Labels
 ) -> OneStep:
     """The quantile residuals under the filter's predictions."""
     options.require_room(state_spec(model, len(y)).size, len(y))
@@ -36,7 +36,7 @@ def one_step(
 
 
 def draw_last(
-    key: Array, model: StateSpaceModel, y: Array, options: Options, num_draws: int
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, num_draws: int
 ) -> tuple[Array, float | None]:
     """Draws `(D, 1, ...)` of the last state, and their error if there are several runs."""
     options.require_room(state_spec(model, len(y)).size, 0)
@@ -53,8 +53,8 @@ def draw_last(
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
 def _draw_last(
-    key: Array, model: StateSpaceModel, y: Array, options: Options, num_draws: int
-) -> tuple[Array, ParticleMarginals, Signs]:
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, num_draws: int
+) -> tuple[Array, ParticleMarginals, FilterDiagnostics]:
     def one_run(key: Array) -> tuple:
         last, run = forward_to_end(key, model, y, options)
         return last, (run.log_increments, run.mean, run.cov, run.ess), (run.num_failed, run.overlap)
@@ -68,12 +68,12 @@ def _draw_last(
     )
     if jnp.issubdtype(states.dtype, jnp.floating):
         states = jnp.where(filtered.failed_at < 0, states, jnp.nan)
-    return states[:, None], filtered, Signs(*signs)
+    return states[:, None], filtered, FilterDiagnostics(*signs)
 
 
 @functools.partial(jax.jit, static_argnums=3)
 @full_precision
-def _one_step(key: Array, model: StateSpaceModel, y: Array, options: Options) -> tuple:
+def _one_step(key: Array, model: StateSpaceModel, y: Array, options: FilterOptions) -> tuple:
     key, filter_key = jax.random.split(key)
     runs = for_each_run(lambda key: forward(key, model, y, options), filter_key, options.num_runs)
 
@@ -87,5 +87,5 @@ def _one_step(key: Array, model: StateSpaceModel, y: Array, options: Options) ->
     values, beyond = along_series(key, model, y, predict)
     filtered = pool(runs.log_increments, runs.mean, runs.cov, runs.ess)
     terms = logsumexp(runs.log_increments, axis=0) - math.log(options.num_runs)
-    signs = Signs(runs.num_failed, runs.overlap)
+    signs = FilterDiagnostics(runs.num_failed, runs.overlap)
     return OneStep(values, terms, filtered.ess, beyond), filtered, signs

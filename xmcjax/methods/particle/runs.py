@@ -16,10 +16,10 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.learning.training import map_on_cores
 from xmcjax.methods import accuracy
-from xmcjax.methods.accuracy import MIN_RUNS, Effort, Sample
+from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample
 from xmcjax.methods.particle.backward import sample_ancestry, sample_mcmc
 from xmcjax.methods.particle.forward import forward
-from xmcjax.methods.particle.options import Options
+from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
@@ -36,7 +36,7 @@ _ANCESTRY_EXTRA_WORK, _ANCESTRY_TARGET = 32, 0.06
 _FILLING_SHARE = 0.5  # of the work, for paths that are wanted beyond those that the mean needs
 
 
-def warn_of_failed_particles(sample: Sample, name: str) -> None:
+def warn_of_failed_particles(sample: PathSample, name: str) -> None:
     """Say so if the model `name` gave some particles a NaN state or density."""
     if (failed := sample.num_failed).any():
         warn(
@@ -78,7 +78,7 @@ class ParticleRuns:
         self._runs: dict[int, list[tuple]] = {}
         self.failed_at: int | None = None
 
-    def pilot(self) -> Sample:
+    def pilot(self) -> PathSample:
         return self._sample(Size(self._pilot_size, _PILOT_RUNS))
 
     def forecast(self) -> tuple[Size, float]:
@@ -109,7 +109,7 @@ class ParticleRuns:
                 options.append((loss, Size(size, runs), error))
         return min(options)[1:]
 
-    def finish(self) -> Sample:
+    def finish(self) -> PathSample:
         size = self.forecast()[0]
         if size.particles == self._pilot_size:  # more runs forecast better than the pilot did
             self._sample(Size(size.particles, MIN_RUNS))
@@ -127,7 +127,7 @@ class ParticleRuns:
         key = jax.random.fold_in(jax.random.fold_in(self.key, size), i)
         return key, self.model, self.y, size, self._draws(size), self.by_ancestry
 
-    def _sample(self, size: Size) -> Sample:
+    def _sample(self, size: Size) -> PathSample:
         done, checkpoint = self._runs.setdefault(size.particles, []), self.effort.checkpoint
         kept = min(self._draws(size.particles), -(-self.effort.num_paths // size.runs))
 
@@ -158,7 +158,9 @@ class ParticleRuns:
             else np.inf
         )
         failed = np.sum([run[4] for run in sound], axis=0)
-        return Sample(paths, error, source, int(variances.sum(axis=1).argmax()), len(sound), failed)
+        return PathSample(
+            paths, error, source, int(variances.sum(axis=1).argmax()), len(sound), failed
+        )
 
     def _variances(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         """Of one run's mean, over the posterior variance, less the noise of its own draws; and the
@@ -189,7 +191,7 @@ def _run(
     """Paths, their means and variances, the first step at which the filter failed or −1, how
     many particles became NaN at each step, and the filter's means."""
     forward_key, key = jax.random.split(key)
-    run = forward(forward_key, model, y, Options(size, "bootstrap", "systematic", 0.5, 1))
+    run = forward(forward_key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1))
     if by_ancestry:
         states = sample_ancestry(key, run, num_draws).states
     else:

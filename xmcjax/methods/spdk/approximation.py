@@ -15,7 +15,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from xmcjax.methods.linalg import diagonal, dot, symmetric, tolerance
-from xmcjax.methods.spdk.state import State
+from xmcjax.methods.spdk.state import LinearState
 
 # For a monthly seasonal's size, one fused sum still beats a CPU's library call.
 _product = functools.partial(dot, unrolled=16)
@@ -44,7 +44,7 @@ class Gaussian(NamedTuple):
         return jnp.sum(self.shift**2)
 
 
-def approximate(state: State, point: Point, gradient: Array, curvature: Array) -> Gaussian:
+def approximate(state: LinearState, point: Point, gradient: Array, curvature: Array) -> Gaussian:
     """The smoothing law if each log p(y[t] | x[t]) were quadratic about the point."""
     path, disturbances = point.path[..., None], point.disturbances[..., None]
     previous = jnp.concatenate([jnp.zeros_like(path[:1]), path[:-1]])
@@ -83,10 +83,12 @@ def _whiten(precision: Array, sides: Array) -> tuple[Array, Array]:
     return whitener, _product(whitener, sides)
 
 
-def newton_step(state: State, law: Gaussian) -> Point:
+def newton_step(state: LinearState, law: Gaussian) -> Point:
     """The mean of the change."""
 
-    def step(x: Array, inputs: tuple[State, Array, Array, Array, Array]) -> tuple[Array, Point]:
+    def step(
+        x: Array, inputs: tuple[LinearState, Array, Array, Array, Array]
+    ) -> tuple[Array, Point]:
         state, spread, pull, shift, gap = inputs
         x, u = advance(state, spread, pull, x, shift)
         return x + gap, Point((x + gap)[:, 0], u[:, 0])
@@ -95,7 +97,9 @@ def newton_step(state: State, law: Gaussian) -> Point:
     return jax.lax.scan(step, jnp.zeros_like(law.gap[0]), inputs)[1]
 
 
-def advance(state: State, spread: Array, pull: Array, previous: Array, shocks: Array) -> Point:
+def advance(
+    state: LinearState, spread: Array, pull: Array, previous: Array, shocks: Array
+) -> Point:
     """One step of `Gaussian`'s recursion, for each column."""
     disturbances = dot(spread, shocks - dot(pull, previous))
     return Point(dot(state.matrix, previous) + dot(state.root, disturbances), disturbances)

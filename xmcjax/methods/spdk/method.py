@@ -28,7 +28,7 @@ from xmcjax.methods.kalman.forms import is_linear
 from xmcjax.methods.linalg import diagonal
 from xmcjax.methods.protocol import ChainSizes, Method, OneStep, Verb
 from xmcjax.methods.spdk import modes, nearby, prediction
-from xmcjax.methods.spdk.mode import Expansion, Mode, Problem, expand, find_mode
+from xmcjax.methods.spdk.mode import Expansion, Mode, ModeProblem, expand, find_mode
 from xmcjax.methods.spdk.path_move import GaussianMove
 from xmcjax.methods.spdk.sampling import sample
 from xmcjax.methods.spdk.signal import SignalModel
@@ -317,7 +317,9 @@ def _is_exact(model: Any, y: Array) -> bool:
     return is_linear(model) or inspect_laws(observes_linearly, model, len(y))
 
 
-def _solve(model: StateSpaceModel, y: Array, limit: int) -> tuple[Problem, Mode, Array, _Outcome]:
+def _solve(
+    model: StateSpaceModel, y: Array, limit: int
+) -> tuple[ModeProblem, Mode, Array, _Outcome]:
     """The mode, the Laplace log-likelihood (NaN on failure), and how the search went."""
     problem, mode = find_mode(model, y, limit)
     terms = problem.log_joint(mode.point)

@@ -11,7 +11,7 @@ from xmcjax.core.laws import observed_log_density
 from xmcjax.core.model import StateSpaceModel, observation_law
 from xmcjax.core.shapes import state_spec
 from xmcjax.methods.spdk.approximation import Gaussian, Point, approximate, newton_step
-from xmcjax.methods.spdk.state import State, read_state
+from xmcjax.methods.spdk.state import LinearState, read_state
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.hoisting import hoist
 
@@ -22,10 +22,10 @@ _TRUSTED = 0.05
 _HALVINGS = 40
 
 
-class Problem(NamedTuple):
+class ModeProblem(NamedTuple):
     """A model and a series, in terms of the flattened state."""
 
-    state: State
+    state: LinearState
     observe: Callable[[Array, Array, Array], Array]  # (x[t], y[t], t) -> log p(y[t] | x[t])
     y: Array
 
@@ -54,7 +54,7 @@ class Expansion(NamedTuple):
     curvature: Array
 
 
-class Search(NamedTuple):
+class ModeSearch(NamedTuple):
     """The last pass of a search."""
 
     point: Point  # that it reached
@@ -66,14 +66,14 @@ class Search(NamedTuple):
     num_iterations: Array
 
 
-def pose(model: StateSpaceModel, y: Array) -> Problem:
+def pose(model: StateSpaceModel, y: Array) -> ModeProblem:
     state = state_spec(model, len(y))
 
     def observe(x: Array, value: Array, t: Array) -> Array:
         return observed_log_density(observation_law(model, x.reshape(state.shape), t), value)
 
     examples = jnp.zeros(state.size), y[0], jnp.int32(0)
-    return Problem(read_state(model, y), hoist(observe, *examples), y)
+    return ModeProblem(read_state(model, y), hoist(observe, *examples), y)
 
 
 def expand(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]:
@@ -87,7 +87,7 @@ def expand(function: Callable[..., Array]) -> Callable[..., tuple[Array, Array]]
     return derivatives
 
 
-def find_mode(model: StateSpaceModel, y: Array, max_iterations: int) -> tuple[Problem, Mode]:
+def find_mode(model: StateSpaceModel, y: Array, max_iterations: int) -> tuple[ModeProblem, Mode]:
     """The mode and the approximation there, twice differentiable in the model."""
     problem = pose(*jax.lax.stop_gradient((model, y)))
     found = search(problem, prior_mean(problem.state), max_iterations)
@@ -124,8 +124,8 @@ def _differentiate(primals: tuple, tangents: tuple) -> tuple:
     return jax.jvp(lambda model, y: _polish(model, y, point, passes=3), primals[:2], tangents[:2])
 
 
-def prior_mean(state: State) -> Point:
-    def advance(x: Array, step: State) -> tuple[Array, Array]:
+def prior_mean(state: LinearState) -> Point:
+    def advance(x: Array, step: LinearState) -> tuple[Array, Array]:
         return (step.offset + jnp.sum(step.matrix * x[None], axis=1),) * 2
 
     _, path = jax.lax.scan(advance, state.offset[0], state)
@@ -133,19 +133,19 @@ def prior_mean(state: State) -> Point:
 
 
 def search(
-    problem: Problem, start: Point, max_iterations: int, tolerance: float = _TOLERANCE
-) -> Search:
+    problem: ModeProblem, start: Point, max_iterations: int, tolerance: float = _TOLERANCE
+) -> ModeSearch:
     """Climb until the squared length of Newton's step is below `tolerance`."""
     state = problem.state
 
-    def iterate(point: Point, convex: Array, count: Array) -> Search:
+    def iterate(point: Point, convex: Array, count: Array) -> ModeSearch:
         gradient, curvature = problem.along(expand(problem.observe), point.path)
         # Away from the mode, negative curvature can leave the quadratic without a peak. That
         # costs one pass, and the next takes the curvature's absolute value.
         curvature = jax.lax.cond(convex, _absolute, lambda c: c, curvature)
         law = approximate(state, point, gradient, curvature)
         step = newton_step(state, law)
-        return Search(
+        return ModeSearch(
             _control(problem, point, step, law), Expansion(point.path, gradient, curvature), law,
             jax.tree.map(jnp.add, point, step), ~law.exists & ~convex,
             law.exists & ~convex & (law.decrement < tolerance), count + (law.exists | convex),
@@ -160,7 +160,7 @@ def search(
     )
 
 
-def _control(problem: Problem, point: Point, step: Point, law: Gaussian) -> Point:
+def _control(problem: ModeProblem, point: Point, step: Point, law: Gaussian) -> Point:
     """Halve the step until it gains a share of what it promises (Armijo's rule)."""
     before = problem.log_joint(point)
 

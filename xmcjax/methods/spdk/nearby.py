@@ -14,7 +14,7 @@ from jax.scipy.special import logsumexp
 
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.methods.spdk.approximation import Point, approximate, newton_step
-from xmcjax.methods.spdk.mode import Expansion, Mode, Problem, pose, prior_mean, search
+from xmcjax.methods.spdk.mode import Expansion, Mode, ModeProblem, pose, prior_mean, search
 from xmcjax.methods.spdk.sampling import sample_few
 from xmcjax.methods.spdk.state import bends
 
@@ -25,7 +25,7 @@ _NEAR_ENOUGH = 1.0
 class Nearby(NamedTuple):
     """A Gaussian law, and the quadratic in place of log p(y | x) that gives it."""
 
-    problem: Problem
+    problem: ModeProblem
     mode: Mode
     expansion: Expansion
 

@@ -17,7 +17,7 @@ from xmcjax.methods.path_move import FreshDraw, PathInfo, choose, moved_by
 from xmcjax.methods.spdk.nearby import find_nearby
 from xmcjax.methods.spdk.sampling import sample
 
-_LEAST_ANGLE = 0.03  # of a quarter turn, which is a fresh draw
+_MIN_ANGLE = 0.03  # of a quarter turn, which is a fresh draw
 
 
 class GaussianMove(FreshDraw):
@@ -34,7 +34,7 @@ class GaussianMove(FreshDraw):
         log_weights = jax.vmap(near.log_weight)(candidates)
         chosen, acceptance, single = choose(choice_key, log_weights)
         present, mean = candidates[chosen], near.mode.point.path
-        angle = jnp.pi / 2 * _LEAST_ANGLE ** jax.random.uniform(angle_key)
+        angle = jnp.pi / 2 * _MIN_ANGLE ** jax.random.uniform(angle_key)
         turned = mean + jnp.cos(angle) * (present - mean) + jnp.sin(angle) * (drawn[0] - mean)
         turns = choose(accept_key, jnp.stack([log_weights[chosen], near.log_weight(turned)]))[0]
         moved, sound = jnp.where(turns, turned, present).reshape(path.shape), near.mode.converged

@@ -18,7 +18,7 @@ from xmcjax.methods.kalman.innovations import undetermined
 from xmcjax.methods.protocol import OneStep
 from xmcjax.methods.quantile_residuals import along_series
 from xmcjax.methods.spdk.approximation import approximate, newton_step
-from xmcjax.methods.spdk.mode import Mode, Problem, expand, pose, prior_mean, search
+from xmcjax.methods.spdk.mode import Mode, ModeProblem, expand, pose, prior_mean, search
 from xmcjax.methods.spdk.sampling import sample
 from xmcjax.methods.spdk.signal import SignalModel
 from xmcjax.methods.spdk.state import declared_form
@@ -28,7 +28,7 @@ from xmcjax.runtime.arrays import full_precision
 _DRIFT = 0.1
 
 
-class Predictions(NamedTuple):
+class PredictedStates(NamedTuple):
     """With time first. A step is `diffuse` if the earlier ones leave its signal without a law."""
 
     states: Array
@@ -51,14 +51,14 @@ def one_step(key: Array, model: StateSpaceModel, y: Array, count: int, limit: in
     return OneStep(values, found.log_terms, found.ess, beyond & ~diffuse, diffuse)
 
 
-def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> Predictions:
+def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> PredictedStates:
     """`count` weighted draws of each flattened state. `limit` bounds each search for a mode."""
     problem, times = pose(model, y), jnp.arange(len(y))
     free = _still_flat(model, problem)
     informs = jnp.any(free[:-1] != free[1:], axis=1)
     missing = jnp.isnan(y).reshape(len(y), -1).all(axis=1)
 
-    def restart(carry: tuple[Array, Predictions]) -> tuple[Array, Predictions]:
+    def restart(carry: tuple[Array, PredictedStates]) -> tuple[Array, PredictedStates]:
         start, found = carry
         early = _first_steps(problem, start, free[start])
         paths, log_weights, drifts = _draw(
@@ -77,7 +77,9 @@ def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> 
             fit = jax.vmap(problem.observe, (0, None, None))(x, y[t], t)
             after = before + jnp.where(jnp.isnan(fit), -jnp.inf, fit)
             term, ess = jnp.where(diffuse[t], 0.0, logsumexp(after)), _ess(after)
-            row = Predictions(x, before, term, jnp.where(diffuse[t], _ess(before), ess), diffuse[t])
+            row = PredictedStates(
+                x, before, term, jnp.where(diffuse[t], _ess(before), ess), diffuse[t]
+            )
             found = jax.tree.map(lambda steps, one: steps.at[t].set(one), found, row)
             return t + 1, after, (ess >= least) & ~diffuse[t], found
 
@@ -87,14 +89,14 @@ def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> 
         return t + ((t == len(y)) & ((start == t) | ~found.diffuse[-1])), found
 
     zeros, size = jnp.zeros(len(y), y.dtype), problem.state.offset.shape[1]
-    empty = Predictions(
+    empty = PredictedStates(
         jnp.zeros((len(y), count, size)), jnp.zeros((len(y), count)), zeros, zeros, zeros > 0
     )
     return jax.lax.while_loop(lambda c: c[0] <= len(y), restart, (jnp.int32(0), empty))[1]
 
 
 def _draw(
-    key: Array, model: Any, problem: Problem, count: int, limit: int
+    key: Array, model: Any, problem: ModeProblem, count: int, limit: int
 ) -> tuple[Array, Array, Array]:
     """Paths, the logs of p(x, y) / g(x), and the steps at which the signal has no mode."""
     point = (found := search(problem, prior_mean(problem.state), limit)).point
@@ -109,7 +111,7 @@ def _draw(
     return paths, log_weights + problem.log_joint(point).sum() - law.log_det / 2, drifts
 
 
-def _first_steps(problem: Problem, count: Array, free: Array) -> Problem:
+def _first_steps(problem: ModeProblem, count: Array, free: Array) -> ModeProblem:
     """Given so many steps of y. Flat elements that they leave `free` are held where they are.
 
     That changes the law of no signal which those steps determine.
@@ -122,7 +124,7 @@ def _first_steps(problem: Problem, count: Array, free: Array) -> Problem:
     return problem._replace(state=state, y=jnp.where(known, problem.y, jnp.nan))
 
 
-def _still_flat(model: Any, problem: Problem) -> Array:
+def _still_flat(model: Any, problem: ModeProblem) -> Array:
     """`(T + 1, dx)`: the flat elements that each y[:t] leaves undetermined."""
     (num_steps, size), form = problem.state.offset.shape, declared_form(model)
     if form is None or not form.diffuse:

@@ -6,13 +6,13 @@ from jax import Array
 
 from xmcjax.methods.linalg import dot
 from xmcjax.methods.spdk.approximation import advance
-from xmcjax.methods.spdk.mode import Mode, Problem
+from xmcjax.methods.spdk.mode import Mode, ModeProblem
 from xmcjax.runtime import devices
 from xmcjax.runtime.noise import normal
 
 
 def sample(
-    key: Array, problem: Problem, mode: Mode, num_draws: int, signs: tuple[int, ...]
+    key: Array, problem: ModeProblem, mode: Mode, num_draws: int, signs: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     """Paths `(D, T, dx)`, their log weights, and half the squared length of each one's noise.
 
@@ -51,7 +51,7 @@ def sample(
 
 
 def sample_few(
-    key: Array, problem: Problem, mode: Mode, num_draws: int, signs: tuple[int, ...]
+    key: Array, problem: ModeProblem, mode: Mode, num_draws: int, signs: tuple[int, ...]
 ) -> tuple[Array, Array]:
     """The log weights of `sample`, and one path that is chosen by them, for a chain's few draws.
 

@@ -28,7 +28,7 @@ from xmcjax.methods.spdk.signal import SignalModel
 from xmcjax.runtime.arrays import float_dtype
 
 
-class State(NamedTuple):
+class LinearState(NamedTuple):
     """x[t] = offset[t] + matrix[t] x[t − 1] + root[t] u[t] for the flattened state, from t = 0.
 
     Each element of u is standard normal where `proper` is 1, and has a flat prior where it is 0.
@@ -40,7 +40,7 @@ class State(NamedTuple):
     proper: Array
 
 
-def read_state(model: StateSpaceModel, y: Array) -> State:
+def read_state(model: StateSpaceModel, y: Array) -> LinearState:
     """The state of a model that `require_linear_state` accepts."""
     num_steps = len(y)
     size, form = state_spec(model, num_steps).size, declared_form(model)
@@ -62,10 +62,10 @@ def read_state(model: StateSpaceModel, y: Array) -> State:
     first, rest = (mean, jnp.zeros_like(root), root), jax.vmap(move)(jnp.arange(num_steps - 1))
     arrays = (jnp.concatenate([a[None], b]) for a, b in zip(first, rest, strict=True))
     proper = jnp.ones((num_steps, size)).at[0].set(~flat)
-    return State(*(array.astype(float_dtype()) for array in (*arrays, proper)))
+    return LinearState(*(array.astype(float_dtype()) for array in (*arrays, proper)))
 
 
-def bends(model: StateSpaceModel, y: Array, state: State, path: Array) -> Array:
+def bends(model: StateSpaceModel, y: Array, state: LinearState, path: Array) -> Array:
     """Whether the transition departs from `state` on this path, as a step function would."""
     if declared_form(model) is not None:
         return jnp.asarray(False)

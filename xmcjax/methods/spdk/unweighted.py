@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from xmcjax.methods.resampling import shuffled_indices
-from xmcjax.methods.spdk.mode import Mode, Problem
+from xmcjax.methods.spdk.mode import Mode, ModeProblem
 from xmcjax.methods.spdk.sampling import sample
 
 
@@ -26,7 +26,7 @@ class Resampled(NamedTuple):
 
 def resample_batches(
     key: Array,
-    problem: Problem,
+    problem: ModeProblem,
     mode: Mode,
     num_draws: int,
     batch_size: int,

@@ -13,12 +13,12 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from xmcjax.methods.resampling import multinomial
-from xmcjax.methods.switching.forward import Forward, Particles
+from xmcjax.methods.switching.forward import Particles, RegimeFilterRun
 from xmcjax.methods.switching.gaussians import move_back, weigh
 from xmcjax.methods.switching.merge import Moments, matched_moments, merged_moments, regime_evidence
 from xmcjax.methods.switching.rotations import apply, join, product, solve_transposed, transpose
 from xmcjax.methods.switching.selection import Selection, select
-from xmcjax.methods.switching.system import Step
+from xmcjax.methods.switching.system import RegimeStep
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.noise import normal, uniform
 
@@ -41,7 +41,7 @@ class Future(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 @full_precision
 def two_filter(
-    key: Array, forward: Forward, num_paths: int, rejuvenate: bool, selection: Selection
+    key: Array, forward: RegimeFilterRun, num_paths: int, rejuvenate: bool, selection: Selection
 ) -> Moments:
     """The moments of every step, by (19) with rejuvenation and by (13) without.
 
@@ -75,7 +75,7 @@ def two_filter(
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 @full_precision
 def ffbs(
-    key: Array, forward: Forward, num_paths: int, rejuvenate: Rejuvenation, mcmc_steps: int
+    key: Array, forward: RegimeFilterRun, num_paths: int, rejuvenate: Rejuvenation, mcmc_steps: int
 ) -> Moments:
     """The moments of every step, averaged over the paths that FFBS draws."""
     return _sample_backward(key, forward, num_paths, rejuvenate, mcmc_steps)[0]
@@ -84,7 +84,7 @@ def ffbs(
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
 @full_precision
 def draw_paths(
-    key: Array, forward: Forward, num_paths: int, rejuvenate: Rejuvenation, mcmc_steps: int
+    key: Array, forward: RegimeFilterRun, num_paths: int, rejuvenate: Rejuvenation, mcmc_steps: int
 ) -> Array:
     """States `(D, T, m + 1)`: regimes by FFBS, then the continuous states exactly given them."""
     _, regimes, maps = _sample_backward(key, forward, num_paths, rejuvenate, mcmc_steps)
@@ -98,7 +98,7 @@ def draw_paths(
 
 
 def _sample_backward(
-    key: Array, forward: Forward, num_paths: int, rejuvenate: Rejuvenation, mcmc_steps: int
+    key: Array, forward: RegimeFilterRun, num_paths: int, rejuvenate: Rejuvenation, mcmc_steps: int
 ) -> tuple[Moments, Array, Array]:
     """Moments, regimes and state maps; each caller's `jit` drops the work that it does not use."""
     num_regimes = forward.steps.log_factor.shape[1]
@@ -146,19 +146,19 @@ def _metropolis(
     return jax.lax.scan(step, (start, log_ratio(start)), keys)[0][0]
 
 
-def _no_future(forward: Forward, num_paths: int) -> Future:
+def _no_future(forward: RegimeFilterRun, num_paths: int) -> Future:
     _, m, num_regimes = forward.steps.move.offset.shape
     return Future(jnp.zeros((num_regimes, num_paths)), jnp.zeros((m, m + 1, num_paths)))
 
 
-def _extend(evidence: Array, regime: Array, step: Step) -> tuple[Future, Array, list[Array]]:
+def _extend(evidence: Array, regime: Array, step: RegimeStep) -> tuple[Future, Array, list[Array]]:
     """Put `regime` at the head of each path, and absorb this step's observation and move."""
     log_entry, move, observed, log_factor = jax.tree.map(lambda a: a[..., regime], step)
     evidence, shed, upper = move_back(jnp.concatenate([observed, evidence]), move)
     return Future(log_entry, evidence), log_factor + shed, upper
 
 
-def _state_map(key: Array, upper: list[Array], regime: Array, step: Step) -> Array:
+def _state_map(key: Array, upper: list[Array], regime: Array, step: RegimeStep) -> Array:
     """[A, b] such that A x[t − 1] + b is a draw of x[t] given x[t − 1], the path and all y."""
     offset, matrix, root = jax.tree.map(lambda a: a[..., regime], step.move)
     m = len(root)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from xmcjax.methods.switching.gaussians import Mixture, condition, pool, predict, weigh
+from xmcjax.methods.switching.gaussians import GaussianMixture, condition, pool, predict, weigh
 from xmcjax.methods.switching.rotations import product, transpose
 from xmcjax.methods.switching.selection import Kept, Selection, select
-from xmcjax.methods.switching.system import Step, System, time_steps
+from xmcjax.methods.switching.system import RegimeStep, SwitchingSystem, time_steps
 from xmcjax.runtime.arrays import full_precision
 
 
@@ -36,13 +36,13 @@ class Particles(NamedTuple):
         return chosen._replace(log_weight=chosen.log_weight + kept.log_factor)
 
 
-class Forward(NamedTuple):
+class RegimeFilterRun(NamedTuple):
     """For every step: its inputs, all offspring, those kept, and log p(y[t] | earlier y).
 
     Offspring j N + k is particle k of the step before, continued in regime j.
     """
 
-    steps: Step
+    steps: RegimeStep
     offspring: Particles
     kept: Kept
     log_increments: Array
@@ -51,12 +51,12 @@ class Forward(NamedTuple):
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
 def run_forward(
-    key: Array, system: System, y: Array, num_particles: int, selection: Selection
-) -> Forward:
+    key: Array, system: SwitchingSystem, y: Array, num_particles: int, selection: Selection
+) -> RegimeFilterRun:
     """Filter the series, and keep what the backward passes need."""
     steps, m, n = time_steps(system, y), len(system.initial_mean), num_particles
 
-    def advance(parents: tuple, inputs: tuple[Array, Step]) -> tuple[tuple, tuple]:
+    def advance(parents: tuple, inputs: tuple[Array, RegimeStep]) -> tuple[tuple, tuple]:
         offspring = _offspring(inputs[1], *parents)
         log_increment = logsumexp(offspring.log_weight)
         offspring = offspring._replace(log_weight=offspring.log_weight - log_increment)
@@ -67,10 +67,14 @@ def run_forward(
 
     one_live = jnp.full(n, -jnp.inf, y.dtype).at[0].set(0.0)
     start = one_live, jnp.zeros(n, jnp.int32), jnp.zeros((m, n)), jnp.zeros((m, m, n))
-    return Forward(steps, *jax.lax.scan(advance, start, (jax.random.split(key, len(y)), steps))[1])
+    return RegimeFilterRun(
+        steps, *jax.lax.scan(advance, start, (jax.random.split(key, len(y)), steps))[1]
+    )
 
 
-def _offspring(step: Step, log_weight: Array, regime: Array, mean: Array, root: Array) -> Particles:
+def _offspring(
+    step: RegimeStep, log_weight: Array, regime: Array, mean: Array, root: Array
+) -> Particles:
     move, evidence = jax.tree.map(lambda a: a[..., None], (step.move, step.evidence))
     mean, root, rest = predict(mean[:, None], root[:, :, None], move)
     log_fit, upper = weigh(mean, root, evidence)
@@ -82,7 +86,7 @@ def _offspring(step: Step, log_weight: Array, regime: Array, mean: Array, root: 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def log_increments(
-    key: Array, system: System, y: Array, num_particles: int, selection: Selection
+    key: Array, system: SwitchingSystem, y: Array, num_particles: int, selection: Selection
 ) -> Array:
     """log p(y[t] | earlier y) for each t, without storing the particles."""
     return run_forward(key, system, y, num_particles, selection).log_increments
@@ -90,7 +94,7 @@ def log_increments(
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def filtered_moments(
-    key: Array, system: System, y: Array, num_particles: int, selection: Selection
+    key: Array, system: SwitchingSystem, y: Array, num_particles: int, selection: Selection
 ) -> tuple[Array, Array, Array, Array]:
     """Regime probabilities, state means and covariances, and the likelihood's increments."""
     forward = run_forward(key, system, y, num_particles, selection)
@@ -98,7 +102,9 @@ def filtered_moments(
     def summarise(offspring: Particles) -> tuple[Array, Array, Array]:
         m, weight = len(offspring.root), jax.nn.softmax(offspring.log_weight)
         root = offspring.root[:, :m]
-        state = pool(Mixture(weight, offspring.mean[:m], product(transpose(root), root)), -1)
+        state = pool(
+            GaussianMixture(weight, offspring.mean[:m], product(transpose(root), root)), -1
+        )
         return weight.reshape(-1, num_particles).sum(axis=1), state.mean, state.cov
 
     return *jax.lax.map(summarise, forward.offspring), forward.log_increments

@@ -30,7 +30,7 @@ class Move(NamedTuple):
     root: Array
 
 
-class Mixture(NamedTuple):
+class GaussianMixture(NamedTuple):
     """Weights `(*batch)`, means `(d, *batch)` and covariances `(d, d, *batch)`."""
 
     weight: Array
@@ -84,11 +84,11 @@ def move_back(evidence: Array, move: Move) -> tuple[Array, Array, list[Array]]:
     return as_matrix(upper[m:]), log_factor, upper[:m]
 
 
-def pool(parts: Mixture, axis: int) -> Mixture:
+def pool(parts: GaussianMixture, axis: int) -> GaussianMixture:
     """Total weight, mean and covariance along a (negative) batch axis; zeros where no weight is."""
     total = parts.weight.sum(axis, keepdims=True)
     share = parts.weight / jnp.where(total > 0, total, 1.0)
     mean = jnp.sum(share[None] * parts.mean, axis, keepdims=True)
     gap = parts.mean - mean
     cov = jnp.sum(share[None, None] * (parts.cov + gap[:, None] * gap[None]), axis)
-    return Mixture(total.squeeze(axis), mean.squeeze(axis), cov)
+    return GaussianMixture(total.squeeze(axis), mean.squeeze(axis), cov)

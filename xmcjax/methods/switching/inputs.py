@@ -8,12 +8,12 @@ from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
 from xmcjax.methods.kalman.forms import replaced_law
 from xmcjax.methods.switching.model import SwitchingModel, system_of
-from xmcjax.methods.switching.system import System
+from xmcjax.methods.switching.system import SwitchingSystem
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.capacity import require_memory
 
 
-def require_switching(model: Model, method: str) -> System:
+def require_switching(model: Model, method: str) -> SwitchingSystem:
     """The matrices of a checked model, or an error that says what `method` misses."""
     name = type(model).__name__
     if not isinstance(model, SwitchingModel):
@@ -38,7 +38,7 @@ def require_switching(model: Model, method: str) -> System:
     return system
 
 
-def require_particles(system: System, count: int, kept_steps: int) -> None:
+def require_particles(system: SwitchingSystem, count: int, kept_steps: int) -> None:
     """Refuse more particles than memory holds. Each has a normal law for every regime."""
     regimes, size = system.transition_cov.shape[:2]
     each = (size + 1) ** 2 * (4 * regimes + kept_steps)

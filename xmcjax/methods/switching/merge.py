@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.methods.switching.forward import Particles
-from xmcjax.methods.switching.gaussians import Mixture, condition, pool, weigh
+from xmcjax.methods.switching.gaussians import GaussianMixture, condition, pool, weigh
 from xmcjax.methods.switching.rotations import apply, eye, product, transpose
 from xmcjax.runtime import devices
 
@@ -44,7 +44,7 @@ def regime_evidence(particles: Particles, evidence: Array, num_regimes: int) -> 
 def merged_moments(particles: Particles, evidence: Array, log_scale: Array) -> Moments:
     """The moments when the pairs of regime j and path l are scaled by `log_scale[j, l]`."""
 
-    def block(evidence: Array, log_scale: Array) -> Mixture:
+    def block(evidence: Array, log_scale: Array) -> GaussianMixture:
         log_pairs, upper = _weigh_pairs(particles, evidence)
         weight = jnp.exp(log_pairs + log_scale[particles.regime].T)
         return pool(_noise_law(weight, upper), -2)
@@ -67,21 +67,21 @@ def _weigh_pairs(particles: Particles, evidence: Array) -> tuple[Array, list[Arr
     return particles.log_weight[None] + log_fit, upper
 
 
-def _noise_law(weight: Array, upper: list[Array]) -> Mixture:
+def _noise_law(weight: Array, upper: list[Array]) -> GaussianMixture:
     # A particle's standard noise u fixes x[t] and all that the future says of x[t − 1], so the
     # pairs need only m dimensions where (x[t − 1], x[t]) has 2m.
     identity = eye(len(upper), len(upper), upper[0][None])
     mean, root = condition(jnp.zeros_like(identity[0]), identity, upper)
-    return Mixture(weight, mean, product(transpose(root), root))
+    return GaussianMixture(weight, mean, product(transpose(root), root))
 
 
-def _by_regime(particles: Particles, noise: Mixture, num_regimes: int) -> Moments:
+def _by_regime(particles: Particles, noise: GaussianMixture, num_regimes: int) -> Moments:
     m, load = len(particles.root), transpose(particles.root)
     mean = particles.mean + apply(load, noise.mean)
     cov = product(product(load, noise.cov), particles.root)
     cov = cov.at[m:, m:].add(product(transpose(particles.rest), particles.rest))
     weight = jax.nn.one_hot(particles.regime, num_regimes, axis=0) * noise.weight[None]
-    pairs = pool(Mixture(weight, mean[:, None], cov[:, :, None]), -1)
+    pairs = pool(GaussianMixture(weight, mean[:, None], cov[:, :, None]), -1)
     probs = jax.nn.one_hot(particles.previous_regime, num_regimes, axis=0) @ weight.T
     return Moments(probs / probs.sum(), pairs.mean, pairs.cov)
 

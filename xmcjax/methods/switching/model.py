@@ -10,7 +10,7 @@ from xmcjax.methods.kalman import ranges
 from xmcjax.methods.linalg import factorise
 from xmcjax.methods.switching.checks import check_fields, full_fields
 from xmcjax.methods.switching.laws import RegimeAndNormal, regime_of
-from xmcjax.methods.switching.system import System
+from xmcjax.methods.switching.system import SwitchingSystem
 from xmcjax.runtime.arrays import Real
 
 
@@ -98,7 +98,7 @@ class SwitchingLinear(SwitchingModel):
         return self
 
 
-def system_of(model: SwitchingModel) -> System:
+def system_of(model: SwitchingModel) -> SwitchingSystem:
     """A model's matrices as JAX arrays of their full shapes."""
     fields = full_fields(model.switching_form(), type(model).__name__)
-    return System(**{name: jnp.asarray(value) for name, value in fields.items()})
+    return SwitchingSystem(**{name: jnp.asarray(value) for name, value in fields.items()})

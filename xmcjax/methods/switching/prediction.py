@@ -11,13 +11,13 @@ from xmcjax.methods.linalg import sandwich
 from xmcjax.methods.protocol import OneStep
 from xmcjax.methods.quantile_residuals import of_normals
 from xmcjax.methods.switching.forward import run_forward
-from xmcjax.methods.switching.system import System
+from xmcjax.methods.switching.system import SwitchingSystem
 from xmcjax.runtime.arrays import full_precision
 
 
 @functools.partial(jax.jit, static_argnums=3)
 @full_precision
-def one_step(key: Array, system: System, y: Array, method: Any) -> OneStep:
+def one_step(key: Array, system: SwitchingSystem, y: Array, method: Any) -> OneStep:
     run = run_forward(key, system, y, method.num_particles, method.selection)
     size = len(system.initial_mean)
 

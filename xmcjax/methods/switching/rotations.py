@@ -14,7 +14,7 @@ from jax import Array
 
 from xmcjax.runtime import devices
 
-_MOST_UNROLLED = 4  # rotations; beyond this a loop compiles much faster and runs as fast
+_MAX_UNROLLED = 4  # rotations; beyond this a loop compiles much faster and runs as fast
 
 
 def product(a: Array, b: Array) -> Array:
@@ -66,7 +66,7 @@ def rotate_in(top: Array, rows: Array, *, regular: bool = False) -> tuple[list[A
         return rotated, row
 
     upper = [row[k:] for k, row in enumerate(top)]
-    if len(top) * len(rows) > _MOST_UNROLLED:
+    if len(top) * len(rows) > _MAX_UNROLLED:
         batch = jnp.broadcast_shapes(top.shape[2:], rows.shape[2:])
         return jax.lax.scan(absorb, [jnp.broadcast_to(u, (len(u), *batch)) for u in upper], rows)
     left = []

@@ -13,7 +13,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.methods.linalg import symmetric
 from xmcjax.methods.switching.backward import REJUVENATIONS, Rejuvenation, ffbs, two_filter
 from xmcjax.methods.switching.forward import filtered_moments, run_forward
-from xmcjax.methods.switching.gaussians import Mixture, pool
+from xmcjax.methods.switching.gaussians import GaussianMixture, pool
 from xmcjax.methods.switching.inputs import check_finite, require_particles, require_switching
 from xmcjax.methods.switching.merge import Moments
 from xmcjax.methods.switching.results import RegimeMoments, SmoothedRegimes
@@ -120,7 +120,7 @@ def switching_smoother(
 def smoothed_regimes(moments: Moments, log_increments: Array, y: Array) -> SmoothedRegimes:
     """The result, from a backward pass's stacked moments."""
     probs, m = moments.pair_probs.sum(axis=1), moments.pair_mean.shape[1] // 2
-    given = Mixture(probs, moments.pair_mean[:, :m], moments.pair_cov[:, :m, :m])
+    given = GaussianMixture(probs, moments.pair_mean[:, :m], moments.pair_cov[:, :m, :m])
     state = jax.vmap(lambda parts: pool(parts, -1))(given)
     pair_mean, pair_cov = moments.pair_mean.mT, symmetric(jnp.moveaxis(moments.pair_cov, -1, 1))
     return SmoothedRegimes(

@@ -11,7 +11,7 @@ from xmcjax.methods.linalg import factorise
 from xmcjax.methods.switching.gaussians import Move
 
 
-class System(NamedTuple):
+class SwitchingSystem(NamedTuple):
     """The fields of a `SwitchingLinear`, in their full shapes."""
 
     initial_probs: Array
@@ -26,7 +26,7 @@ class System(NamedTuple):
     observation_offset: Array
 
 
-class Step(NamedTuple):
+class RegimeStep(NamedTuple):
     """What one time step needs, with the regime at that time on the last axis.
 
     Attributes:
@@ -42,7 +42,7 @@ class Step(NamedTuple):
     log_factor: Array
 
 
-def time_steps(system: System, y: Array) -> Step:
+def time_steps(system: SwitchingSystem, y: Array) -> RegimeStep:
     """The steps of a series, stacked. The first is a move that forgets where it starts."""
 
     def over_time(first: Array, later: Array) -> Array:
@@ -60,7 +60,7 @@ def time_steps(system: System, y: Array) -> Step:
     log_transition = over_time(safe_log(system.initial_probs), safe_log(system.regime_transition))
     observation = system.observation_offset, system.observation_matrix, system.observation_cov
     whiten = jax.vmap(lambda row: jax.vmap(_whiten, (None, 0, 0, 0), -1)(row, *observation))
-    return Step(log_transition, move, *whiten(y))
+    return RegimeStep(log_transition, move, *whiten(y))
 
 
 def _whiten(y: Array, offset: Array, matrix: Array, cov: Array) -> tuple[Array, Array]:

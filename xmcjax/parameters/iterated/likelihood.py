@@ -27,7 +27,7 @@ _MORE_PARTICLES = 2  # in an evaluation than in a swarm, whose particles cost mo
 _LEARNING_DRAWS = 4096
 
 
-class Value(NamedTuple):
+class LikelihoodEstimate(NamedTuple):
     """The log of the mean likelihood of some runs, with its standard error."""
 
     log_likelihood: float
@@ -84,14 +84,18 @@ class Simulated:
         terms = terms.reshape(len(points), count, *terms.shape[1:])
         return np.where(inside[:, None, None, None] & np.isfinite(terms), terms, -np.inf)
 
-    def values(self, key: Array, points: np.ndarray, count: int) -> list[Value]:
+    def values(self, key: Array, points: np.ndarray, count: int) -> list[LikelihoodEstimate]:
         """Each series' likelihood is averaged apart, which is far less noisy in a panel."""
         found = []
         for runs in self.runs(key, points, count).sum(axis=3):
             means = scipy.special.logsumexp(runs, axis=0) - math.log(count)
             with np.errstate(invalid="ignore"):
                 variance = np.exp(runs - means[None]).var(axis=0, ddof=1).sum() / count
-                found.append(Value(means.sum(), math.sqrt(variance), runs.sum(axis=1).std(ddof=1)))
+                found.append(
+                    LikelihoodEstimate(
+                        means.sum(), math.sqrt(variance), runs.sum(axis=1).std(ddof=1)
+                    )
+                )
         return found
 
     def first_failure(self, key: Array, point: np.ndarray) -> tuple[int, int]:

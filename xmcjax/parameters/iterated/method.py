@@ -18,9 +18,9 @@ from xmcjax.core.simulate import require_simulator
 from xmcjax.densities.model import check_ranges, require_free
 from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters, get, with_values
-from xmcjax.parameters.iterated.likelihood import Simulated, Value
+from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated
 from xmcjax.parameters.iterated.surface import Surface, fit_surface
-from xmcjax.parameters.iterated.swarm import Found, search
+from xmcjax.parameters.iterated.swarm import SwarmEnds, search
 from xmcjax.parameters.optimise import Maximum
 from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.results import Estimate, at_maximum
@@ -33,15 +33,15 @@ NUM_PASSES = 40
 # which may be good already. The other starts are scattered within `_SCATTER`.
 _WALK, _CAREFUL_WALK, _SCATTER = 0.5, 0.15, 0.7
 REACH = 1.4  # over which a density is learned
-_MOST_LEARNINGS = 5
+_MAX_LEARNINGS = 5
 _CHOOSING_RUNS, _FINAL_RUNS = 4, 16
 _VALLEY = 10.0  # the fall in log-likelihood between two ends that makes them separate maxima
-_MOST_ERROR, _MOST_MISFIT = 1.0, 1.0  # of the log-likelihood, and of the quadratic
+_MAX_ERROR, _MAX_MISFIT = 1.0, 1.0  # of the log-likelihood, and of the quadratic
 
 
 class _Ends(NamedTuple):
-    found: Found
-    values: list[Value]
+    found: SwarmEnds
+    values: list[LikelihoodEstimate]
     best: int
 
 
@@ -210,7 +210,7 @@ def _climb(
 ) -> tuple[Simulated, _Ends]:
     """A learned density is learned again round the best end, until that lies well inside."""
     centre, ends = np.median(starts, axis=0), None
-    for _ in range(_MOST_LEARNINGS):
+    for _ in range(_MAX_LEARNINGS):
         reach = REACH * scales(problem.parameters, centre)
         problem, is_first = problem.near(next(keys), centre, reach), ends is None
         found = search(next(keys), problem, np.clip(starts, *problem.box), walks, num_passes, tick)
@@ -279,7 +279,7 @@ def _report(
     point: np.ndarray,
     surface: Surface | None,
     converged: bool,
-    final: Value,
+    final: LikelihoodEstimate,
 ) -> Estimate:
     size = len(point)
     cov, level = (np.zeros((size, size)), np.zeros((size, 0))) if surface is None else surface[1:3]
@@ -288,12 +288,12 @@ def _report(
     )
     if surface is None:
         fit = fit.replace(standard_errors=None, cov=None, intervals=None)
-    elif converged and not level.any() and (surface.misfit > _MOST_MISFIT or not surface.settled):
+    elif converged and not level.any() and (surface.misfit > _MAX_MISFIT or not surface.settled):
         warn(
             "The log-likelihood is far from quadratic round the estimates, so their standard "
             "errors are unreliable. Take intervals from estimate.profile(field)."
         )
-    if not max(final.error, final.run_sd / 3) < _MOST_ERROR:
+    if not max(final.error, final.run_sd / 3) < _MAX_ERROR:
         warn(
             f"The particle filter's log-likelihood varies by {final.run_sd:.1f} between runs, so "
             "the estimates are unreliable. Raise num_particles, or check that the model suits y."

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-_MOST_ROUNDS, _SETTLED_ROUNDS = 9, 3
+_MAX_ROUNDS, _SETTLED_ROUNDS = 9, 3
 _CHANGE = 1 / 9, 16  # the range of curvatures, in the last fit's units, that one round may believe
-_MOST_STEP = 2.0  # in standard errors
+_MAX_STEP = 2.0  # in standard errors
 _LEVEL = 0.2  # a lesser curvature at the widest allowed spread is taken for none
 
 
@@ -48,7 +48,7 @@ def fit_surface(
     size, root, found = len(point), np.diag(np.minimum(sds, widest)), None
     radius = max(2, math.sqrt(size / 2)) * max(1, math.sqrt(noise))
     kept: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         points = point[None] + radius * _design(rng, size) @ root.T
         values = evaluate(points)
         if np.mean(sound := np.isfinite(values).all(axis=1)) < 0.75:
@@ -62,7 +62,7 @@ def fit_surface(
         heights, axes = np.linalg.eigh(curvature)
         believed = np.clip(heights, *_CHANGE)
         step = axes @ (axes.T @ slope / np.maximum(believed, 0.5))
-        point = point + root @ step * min(1, _MOST_STEP / max(float(np.linalg.norm(step)), 1e-12))
+        point = point + root @ step * min(1, _MAX_STEP / max(float(np.linalg.norm(step)), 1e-12))
         wanted = root @ axes / np.sqrt(believed)[None]
         following = _capped(wanted, widest)
         flat = (heights < _LEVEL) & (np.linalg.norm(wanted / widest[:, None], axis=0) > 1)
@@ -71,7 +71,7 @@ def fit_surface(
         # Noise tilts a level direction a little towards every parameter.
         along = np.abs(wanted[:, flat]) > 2 * np.linalg.norm(wanted[:, ~flat], axis=1)[:, None]
         found = Surface(point, wanted @ wanted.T, wanted[:, flat] * along, misfit, change < 2.5)
-        if change > 1.7 or np.linalg.norm(step) > _MOST_STEP:
+        if change > 1.7 or np.linalg.norm(step) > _MAX_STEP:
             kept.clear()  # these points lie at the wrong distances for the next fit
         root = following
         if len(kept) == _SETTLED_ROUNDS:

@@ -46,7 +46,7 @@ class Pass(NamedTuple):
     last: Array  # the filtered mean at the end
 
 
-class Found(NamedTuple):
+class SwarmEnds(NamedTuple):
     """Where each start ended, with the walk of its last pass and its log-likelihood in each."""
 
     points: np.ndarray
@@ -62,7 +62,7 @@ def search(
     walks: np.ndarray,
     num_passes: int,
     tick: Callable[[float], None],
-) -> Found:
+) -> SwarmEnds:
     """From `starts` `(K, parameters)`, whose `walks` are the sds that the first pass adds up to.
 
     The estimate is the filtered mean, averaged over the last passes. That is far less noisy than
@@ -101,7 +101,9 @@ def search(
     tail = -max(round(_AVERAGED * num_passes), 1)
     points = np.mean([np.where(first_only[None], p.last, p.centre) for p in passes[tail:]], axis=0)
     traces = np.stack([np.where(p.num_failed > 0, -np.inf, p.log_likelihood) for p in passes], 1)
-    return Found(points.astype(float), walks, traces, (np.mean(pulled[tail:], 0) > 0.5).any(axis=1))
+    return SwarmEnds(
+        points.astype(float), walks, traces, (np.mean(pulled[tail:], 0) > 0.5).any(axis=1)
+    )
 
 
 def _steps(data: Stack) -> tuple[np.ndarray, np.ndarray]:

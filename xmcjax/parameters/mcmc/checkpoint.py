@@ -28,7 +28,8 @@ class ChainCheckpoint(Record):
         fitted: the sampler or likelihood that the chains used, if it was a fitted one.
         sampler: the one that drew the paths under a fitted likelihood.
         num_draws: the importance draws or particles of one estimate.
-        recipe: by which the observation's density was learned, if the chains learned one.
+        learning_plan: the key and the parameters at which the observation's density was
+            learned, if the chains learned one.
         draws: those made so far, in the file of `checkpoint=` alone.
         origin: the model, series, prior and options of the run.
     """
@@ -40,13 +41,13 @@ class ChainCheckpoint(Record):
     num_draws: int | None = struct.field(pytree_node=False)
     calls: int = struct.field(pytree_node=False)
     digest: str = struct.field(pytree_node=False)
-    recipe: dict[str, Any] | None = None
+    learning_plan: dict[str, Any] | None = None
     draws: dict[str, Any] | None = None
     origin: Origin | None = None
 
     @classmethod
     def of(
-        cls, chains: Chains, sampler: Any, recipe: dict | None, origin: Origin
+        cls, chains: Chains, sampler: Any, learning_plan: dict | None, origin: Origin
     ) -> "ChainCheckpoint":
         kernel, likelihood = chains.kernel, chains.kernel.likelihood
         states = jax.device_get(chains.states._asdict())
@@ -59,7 +60,7 @@ class ChainCheckpoint(Record):
             likelihood.size,
             chains.calls,
             _digest(kernel),
-            recipe,
+            learning_plan,
             origin=origin,
         )
 

@@ -20,7 +20,7 @@ from xmcjax.runtime.noise import numpy_generator
 _CLOUD, _WIDENING = 2048, 2.0
 
 
-def first_recipe(
+def first_learning_plan(
     key: Array, model: Any, data: Any, space: Space, exact: bool | None
 ) -> dict | None:
     """Where to learn the observation's density, if it has none: in the prior, near the start."""
@@ -39,27 +39,29 @@ def first_recipe(
         np.maximum(low, np.minimum(draws.min(0), start)),
         np.minimum(high, np.maximum(draws.max(0), start)),
     )
-    return recipe_at(key, start, rng.uniform(low, high, (_CLOUD, len(start))))
+    return learning_plan_at(key, start, rng.uniform(low, high, (_CLOUD, len(start))))
 
 
-def recipe_round(key: Array, points: np.ndarray) -> dict:
+def learning_plan_around(key: Array, points: np.ndarray) -> dict:
     """Training parameters drawn around the posterior, and somewhat beyond it."""
     centre = points.mean(axis=0)
     cov = _WIDENING**2 * np.atleast_2d(np.cov(points.T))
-    return recipe_at(key, centre, numpy_generator(key).multivariate_normal(centre, cov, _CLOUD))
+    return learning_plan_at(
+        key, centre, numpy_generator(key).multivariate_normal(centre, cov, _CLOUD)
+    )
 
 
-def recipe_at(key: Array, centre: np.ndarray, cloud: np.ndarray) -> dict:
+def learning_plan_at(key: Array, centre: np.ndarray, cloud: np.ndarray) -> dict:
     """All that a learning depends on, in arrays, so that a checkpoint can repeat it."""
     seed = np.asarray(jax.random.bits(key, (2,), jnp.uint32))
     return {"seed": seed, "positions": np.vstack([centre, cloud]).astype(centre.dtype)}
 
 
-def learn(model: Any, data: Any, space: Space, recipe: dict) -> StateSpaceModel:
-    """`model` at the recipe's centre, with the observation's density that it gives."""
-    values, plain = jax.device_get(values_at(space, recipe["positions"])), own_model(model)
+def learn(model: Any, data: Any, space: Space, learning_plan: dict) -> StateSpaceModel:
+    """`model` at the plan's first position, with the observation's density learned at them all."""
+    values, plain = jax.device_get(values_at(space, learning_plan["positions"])), own_model(model)
     centre = plain.replace(**{name: draws[0] for name, draws in values.items()})
-    key = jax.random.wrap_key_data(jnp.asarray(recipe["seed"]), impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(learning_plan["seed"]), impl="threefry2x32")
     return learn_observation(key, centre, data, values)
 
 

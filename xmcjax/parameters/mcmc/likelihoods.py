@@ -113,5 +113,7 @@ def as_likelihood(method: Method, model: Model, y: Array, num_draws: int | None)
         size = size or sizes.chosen
         return ChainLikelihood(fitted, options, size or sizes.first, size is None, sizes)
     if size is not None:
-        raise ValueError(f"{method.name} makes no draws for its likelihood, so remove num_draws.")
+        raise ValueError(
+            f"{method.name} computes its likelihood without draws, so remove num_draws."
+        )
     return ChainLikelihood(fitted, options, None, True, None)

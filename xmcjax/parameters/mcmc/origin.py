@@ -16,7 +16,7 @@ from xmcjax.parameters.panel import Stack, longest
 from xmcjax.runtime.digest import digest
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.fitting.identity import Identity, identify
+from xmcjax.xmc.pipeline.identity import Identity, identify
 
 _WITHOUT_EFFECT = "progress", "checkpoint", "mesh"  # a method's options that change no draw
 

@@ -26,7 +26,7 @@ from xmcjax.runtime.pytrees import cast_floats
 _BATCH = 32  # draws of one call
 _TRIAL_PARTICLES, _PARTICLES = 512, (128, 4096)
 # The terms' Monte Carlo variance, added over the steps, is the bias that it gives to p_loo.
-_NOISE, _MOST_NOISE = 0.5, 2.0
+_NOISE, _MAX_NOISE = 0.5, 2.0
 
 
 def log_terms(
@@ -39,12 +39,12 @@ def log_terms(
     approximation, size, noise = method.terms_approximation, None, 0.0
     if not method.offers("log_terms") or (approximation and not count_diffuse(model, data)):
         size, noise = _particles_needed(key, model, data, params)
-    if approximation and (size is None or noise > _MOST_NOISE):
+    if approximation and (size is None or noise > _MAX_NOISE):
         with widest_floats():  # a diffuse start costs its filter half of the digits
             wide = cast_floats(jax.tree.map(np.asarray, (model, data, distinct)), float_dtype())
             terms = _in_batches(functools.partial(_terms, method, None, None), key, *wide)
         return terms[inverse.ravel()], approximation
-    if noise > _MOST_NOISE:
+    if noise > _MAX_NOISE:
         warn(
             f"Monte Carlo noise adds about {noise:.0f} to the effective number of parameters that "
             "these log-likelihood terms show, so comparisons by them are unreliable. Compare by "

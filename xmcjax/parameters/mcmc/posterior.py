@@ -23,8 +23,8 @@ from xmcjax.runtime.records import Record
 if TYPE_CHECKING:
     import pandas as pd
 
-_WORST_R_HAT, _LEAST_ESS = 1.05, 200
-_WORST_TAIL, _EVEN, _FEWEST_WEIGHTS = 0.7, 2.0, 25  # the second is the weights' sd over their mean
+_WORST_R_HAT, _MIN_ESS = 1.05, 200
+_WORST_TAIL, _EVEN, _MIN_WEIGHTS = 0.7, 2.0, 25  # the second is the weights' sd over their mean
 _RARE = 0.02  # of proposals that fail, or that leave the trained region
 
 
@@ -170,7 +170,7 @@ class Posterior(Record):
 
     def _log_weights(self) -> np.ndarray:
         values = np.asarray(self.stats["log_weight"], float)
-        if len(values := values[~np.isnan(values)]) < _FEWEST_WEIGHTS:
+        if len(values := values[~np.isnan(values)]) < _MIN_WEIGHTS:
             raise ValueError("The marginal likelihood needs more draws. Draw more, with resume=.")
         return values
 
@@ -201,7 +201,7 @@ def check_posterior(posterior: Posterior) -> None:
         )
     if r_hat[apart] > _WORST_R_HAT:
         warn(f"The chains disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
-    elif ess[scarce] < _LEAST_ESS:
+    elif ess[scarce] < _MIN_ESS:
         warn(f"The draws of {scarce} are worth only {ess[scarce]:.0f} independent ones. {mend}")
     if (failed := stats["failed"].mean()) > _RARE:
         warn(

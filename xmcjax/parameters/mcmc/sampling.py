@@ -146,7 +146,7 @@ def sample_posterior(
     require_room_for_chains(origin, checked, data, num_samples, num_draws)
     fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
     options: Any = method if method and method.offers("fit_for_chain") else XMC(progress=progress)
-    run = _Run(checked, data, prior, options, sampler, num_refinements, progress)
+    run = _PosteriorRun(checked, data, prior, options, sampler, num_refinements, progress)
     kernel = run.make_kernel(fit_key, method, num_draws, exact, earlier := saved or earlier)
     if earlier is None:
         size, refinements = len(kernel.proposal.walk_root), run.num_refinements or 0
@@ -158,7 +158,7 @@ def sample_posterior(
         chains = earlier.chains(start_keys(start_key)[2] if resume is None else start_key, kernel)
 
     def snapshot() -> ChainCheckpoint:
-        return ChainCheckpoint.of(chains, run.sampler, run.recipe, origin)
+        return ChainCheckpoint.of(chains, run.sampler, run.learning_plan, origin)
 
     kernel, num_chains, stack = chains.kernel, len(chains.states.position), Stack.of(data)
     num_series, num_steps = stack.y.shape[:2]
@@ -200,7 +200,7 @@ def sample_posterior(
 
 
 @dataclasses.dataclass
-class _Run:
+class _PosteriorRun:
     """What one call fits or learns on its way, and where its time goes."""
 
     model: Model
@@ -210,7 +210,7 @@ class _Run:
     sampler: Sampler | None
     num_refinements: int | None
     progress: bool | None
-    recipe: dict | None = None
+    learning_plan: dict | None = None
     seconds: dict[str, float] = dataclasses.field(
         default_factory=lambda: dict.fromkeys(("fitting", "warm-up", "sampling", "paths"), 0.0)
     )
@@ -239,13 +239,13 @@ class _Run:
 
         def prepare(chosen: Method) -> tuple[JointKernel, int]:
             """The kernel, and how often the warm-up is to refine what was fitted or learned."""
-            model, refinements, self.recipe = self.model, 0, None
+            model, refinements, self.learning_plan = self.model, 0, None
             if chosen.offers("fit_for_chain"):
                 chosen = self._fit(key, chosen, exact)
                 refinements = 1 + chosen.approximate
             elif method is None and chosen.weighs_particles:
                 model = self._learn(key, space, exact, earlier)
-                refinements = 2 * bool(self.recipe and learned.is_local(model))
+                refinements = 2 * bool(self.learning_plan and learned.is_local(model))
             size = num_draws if method or chosen.offers("likelihood_and_path") else None
             return kernel_of(model, self.data, self.prior, chosen, size), refinements
 
@@ -258,10 +258,10 @@ class _Run:
     def refine(self, key: Array, kernel: JointKernel, positions: np.ndarray) -> JointKernel:
         """With its network fitted anew round these positions."""
         with self.clock("fitting"):
-            if self.recipe is not None:
-                self.recipe = learned.recipe_round(key, positions)
+            if self.learning_plan is not None:
+                self.learning_plan = learned.learning_plan_around(key, positions)
                 return kernel.replace(
-                    model=learned.learn(self.model, self.data, kernel.space, self.recipe)
+                    model=learned.learn(self.model, self.data, kernel.space, self.learning_plan)
                 )
             draws = jax.device_get(values_at(kernel.space, positions))
             refined = kernel.likelihood.fitted.refine(key, self.model, draws, method=self.options)
@@ -296,12 +296,12 @@ class _Run:
             )
 
     def _learn(self, key: Array, space: Space, exact: bool | None, earlier: Any) -> Model:
-        self.recipe = learned.first_recipe(key, self.model, self.data, space, exact)
-        if self.recipe is None:
+        self.learning_plan = learned.first_learning_plan(key, self.model, self.data, space, exact)
+        if self.learning_plan is None:
             return self.model
-        self.recipe = getattr(earlier, "recipe", None) or self.recipe
+        self.learning_plan = getattr(earlier, "learning_plan", None) or self.learning_plan
         with self.clock("fitting"):
-            return learned.learn(self.model, self.data, space, self.recipe)
+            return learned.learn(self.model, self.data, space, self.learning_plan)
 
 
 def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_size: int) -> Any:

@@ -7,9 +7,9 @@ import numpy as np
 from xmcjax.core.errors import warn
 from xmcjax.parameters.profiles.result import CUTOFF, FAR, Curve
 
-_POINTS, _MOST_ROUNDS = 16, 6  # of one round
+_POINTS, _MAX_ROUNDS = 16, 6  # of one round
 _SPAN = 0.6  # the share of the points on which each local quadratic rests
-_FALL, _LEAST_FALL, _MOST_FALL = 5.0, 2.8, 9.0  # at the ends: aimed at, needed and still of use
+_FALL, _MIN_FALL, _MAX_FALL = 5.0, 2.8, 9.0  # at the ends: aimed at, needed and still of use
 
 
 def scatter(
@@ -18,7 +18,7 @@ def scatter(
     """Spread noisy points over a range, and move that until the profile falls at both its ends."""
     low, high, positions, heights = centre - reach, centre + reach, np.zeros(0), np.zeros(0)
     fresh = np.linspace(low, high, _POINTS)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         positions, heights = np.append(positions, fresh), np.append(heights, evaluate(fresh))
         positions, heights = positions[order := np.argsort(positions)], heights[order]
         if not np.isfinite(heights).any():
@@ -26,11 +26,11 @@ def scatter(
         falls = np.nanmax(heights) - np.nan_to_num(heights, nan=-np.inf)
         first, last = np.flatnonzero(falls < _FALL)[[0, -1]]
         low, high = positions[max(first - 1, 0)], positions[min(last + 1, len(positions) - 1)]
-        used = (positions >= low) & (positions <= high) & (falls < 2 * _MOST_FALL)
+        used = (positions >= low) & (positions <= high) & (falls < 2 * _MAX_FALL)
         wider = [
             np.linspace(end, end + side * (high - low), _POINTS // 2 + 1)[1:]
             for end, side, fall in ((low, -1, falls[:2]), (high, 1, falls[-2:]))
-            if fall.mean() < _LEAST_FALL and not (has_boundary and side * (end - centre) > FAR / 2)
+            if fall.mean() < _MIN_FALL and not (has_boundary and side * (end - centre) > FAR / 2)
         ]
         if not wider and used.sum() >= 1.5 * _POINTS:
             break

@@ -11,11 +11,11 @@ from xmcjax.parameters.profiles.result import FAR, Curve
 
 # A root is √(2 × the fall from the top), which grows evenly where the profile is quadratic.
 _LAST_ROOT, _ROOT_STEPS = 2.7, (0.3, 0.8)
-_MOST_STEPS, _ITERATIONS = 60, 200
+_MAX_STEPS, _ITERATIONS = 60, 200
 _SLACK = 0.05  # of a step, by which the penalty lets the position stray
 
 
-class _Point(NamedTuple):
+class _ProfilePoint(NamedTuple):
     position: float
     height: float
     coordinates: np.ndarray
@@ -36,7 +36,7 @@ def follow(
     profile, since all points of that position have the same penalty.
     """
 
-    def solve(start: np.ndarray, target: float, slack: float) -> _Point:
+    def solve(start: np.ndarray, target: float, slack: float) -> _ProfilePoint:
         def penalised(u: np.ndarray) -> tuple[float, np.ndarray]:
             (value, gradient), (place, slope) = objective(u), position(u)
             gap = (place - target) / slack
@@ -44,15 +44,15 @@ def follow(
 
         u = maximise(penalised, start, bounded, _ITERATIONS, lambda _: None).point
         tick()
-        return _Point(position(u)[0], objective(u)[0], u)
+        return _ProfilePoint(position(u)[0], objective(u)[0], u)
 
-    def root(point: _Point) -> float:
+    def root(point: _ProfilePoint) -> float:
         return np.sqrt(2 * max(first.height - point.height, 0))
 
-    points = [first := _Point(position(top)[0], objective(top)[0], top)]
+    points = [first := _ProfilePoint(position(top)[0], objective(top)[0], top)]
     for side in (-1, 1):
         last, step = first, first_step
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             point = solve(last.coordinates, last.position + side * step, _SLACK * step)
             if (rise := root(point) - root(last)) > _ROOT_STEPS[1]:
                 step /= 2

@@ -12,9 +12,9 @@ from xmcjax.core.checks import check_count
 from xmcjax.runtime.extras import import_extra
 from xmcjax.runtime.noise import seed_from
 from xmcjax.runtime.records import Record
+from xmcjax.xmc.approximations.regressor import Sample
+from xmcjax.xmc.approximations.trees import Tree, Trees, stack_trees
 from xmcjax.xmc.estimators.base import Estimator, check_settings
-from xmcjax.xmc.functions.regressor import Sample
-from xmcjax.xmc.functions.trees import Tree, Trees, stack_trees
 
 _PATIENCE = 20  # trees without a new best validation loss
 

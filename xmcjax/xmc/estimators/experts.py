@@ -16,8 +16,8 @@ from xmcjax.learning.coding import Coding
 from xmcjax.methods.accuracy import distance
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.tables import Tables
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.tables import Tables
 from xmcjax.xmc.simulation.near.checks import UNCHECKED, find_flaw, warn_if_unreliable
 from xmcjax.xmc.simulation.near.effort import default_effort
 from xmcjax.xmc.simulation.near.laws import Laws
@@ -27,7 +27,7 @@ from xmcjax.xmc.training.experts import fit_conditionals
 from xmcjax.xmc.training.problem import Fit, Problem
 
 
-class Found(NamedTuple):
+class NearFit(NamedTuple):
     """The conditionals; and true paths `(N, T, *state_shape)`, if those must serve as the draws."""
 
     conditionals: Conditionals | Tables
@@ -84,7 +84,7 @@ class Experts:
         }
         problem.advance(1.0)
         return Fit(
-            Found(conditionals, kept), paths.shape[2], losses, np.empty(0), None, len(y), findings
+            NearFit(conditionals, kept), paths.shape[2], losses, np.empty(0), None, len(y), findings
         )
 
 

@@ -18,11 +18,11 @@ from xmcjax.runtime.noise import seed_from
 from xmcjax.runtime.pytrees import stack, take
 from xmcjax.runtime.records import Record
 from xmcjax.xmc import defaults
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.regressor import Sample
+from xmcjax.xmc.approximations.trees import Tree, Trees, stack_trees
 from xmcjax.xmc.estimators.base import Estimator, check_settings
 from xmcjax.xmc.features.linear_start import Examples, LinearStart
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.regressor import Sample
-from xmcjax.xmc.functions.trees import Tree, Trees, stack_trees
 from xmcjax.xmc.training.problem import Fit, Problem
 from xmcjax.xmc.training.stepwise import StepFit, StepRows, fit_stepwise, split
 

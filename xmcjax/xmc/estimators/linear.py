@@ -12,13 +12,13 @@ from xmcjax.learning.regression import fit_regression
 from xmcjax.runtime.pytrees import stack
 from xmcjax.runtime.records import Record
 from xmcjax.xmc import defaults
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.heads import linear_losses
+from xmcjax.xmc.approximations.regressor import Sample
 from xmcjax.xmc.estimators.base import Estimator
 from xmcjax.xmc.estimators.quantiles import fit_quantiles
 from xmcjax.xmc.features.covariates import Design
 from xmcjax.xmc.features.linear_start import Examples, LinearStart
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.heads import linear_losses
-from xmcjax.xmc.functions.regressor import Sample
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.training.averaging import fit_in_chunks
 from xmcjax.xmc.training.problem import Fit, Problem

@@ -17,11 +17,17 @@ from xmcjax.learning.blocks import Blocks
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.pytrees import stack, take
 from xmcjax.xmc import defaults
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.heads import (
+    Head,
+    head_losses,
+    linear_losses,
+    make_mixture,
+    make_network,
+)
 from xmcjax.xmc.estimators.base import Estimator, check_settings
 from xmcjax.xmc.features.covariates import Design, Update
 from xmcjax.xmc.features.linear_start import Examples, LinearStart
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.heads import Head, head_losses, linear_losses, make_mixture, make_network
 from xmcjax.xmc.training.problem import Fit, Problem
 from xmcjax.xmc.training.stepwise import StepFit, StepRows, fit_stepwise, split, step_rows
 
@@ -155,7 +161,7 @@ def _train_step(
     def loss(params: Any, rows: Examples) -> Array:
         return head_losses(design, head.replace(params=params), start, rows).mean()
 
-    def train_round(search: _Search) -> _Search:
+    def train_round(search: _TrainingRound) -> _TrainingRound:
         length = jnp.asarray(settings.num_updates)[search.round]
 
         def update(i: Array, state: training.Training) -> training.Training:
@@ -176,7 +182,7 @@ def _train_step(
         best, losses = optax.tree.where(better, (trained, losses), (search.best, search.losses))
         go_on = better & (first | (gains.mean() > noise))
         curve = jnp.where(jnp.arange(len(search.curve)) > search.round, losses.mean(), search.curve)
-        return _Search(search.round + 1, go_on, params, best, losses, curve)
+        return _TrainingRound(search.round + 1, go_on, params, best, losses, curve)
 
     # Far rows call for heavy tails, whether or not one of them fell among the validation rows.
     must_replace = (far_rows | (not design.linear_start)) & (earlier is None)
@@ -188,7 +194,9 @@ def _train_step(
     search = jax.lax.while_loop(
         lambda search: search.go_on & (search.round < len(settings.num_updates)),
         train_round,
-        _Search(jnp.asarray(first_round), jnp.asarray(True), head.params, best, losses, curve),
+        _TrainingRound(
+            jnp.asarray(first_round), jnp.asarray(True), head.params, best, losses, curve
+        ),
     )
     return StepFit(start, search.best, search.losses.mean(), search.curve)
 
@@ -207,7 +215,7 @@ def _batches(rows: Examples, batch_size: int) -> Callable[[Array], Examples]:
     return lambda i: take(batches, i % count * stride % count)
 
 
-class _Search(NamedTuple):
+class _TrainingRound(NamedTuple):
     round: Array
     go_on: Array
     params: Any

@@ -12,8 +12,8 @@ from jax import Array
 
 from xmcjax.runtime.extras import import_extra
 from xmcjax.runtime.noise import seed_from
+from xmcjax.xmc.approximations.regressor import Sample
 from xmcjax.xmc.estimators.base import Estimator
-from xmcjax.xmc.functions.regressor import Sample
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,7 +24,7 @@ from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
 from xmcjax.runtime.noise import uniform
 from xmcjax.xmc import defaults
-from xmcjax.xmc.functions.nodes import (
+from xmcjax.xmc.approximations.nodes import (
     HAT,
     choose_nodes,
     draw_closer,
@@ -33,7 +33,7 @@ from xmcjax.xmc.functions.nodes import (
     locate,
     smoothed,
 )
-from xmcjax.xmc.functions.tables import Tables
+from xmcjax.xmc.approximations.tables import Tables
 from xmcjax.xmc.training.problem import Fit, Problem
 
 _LOG = logging.getLogger("xmcjax")
@@ -66,11 +66,11 @@ class Tabulation:
             tables, num_draws = self._tabulate(key, problem, count)
             losses, blurred = np.asarray(_losses(tables, x, y.astype(float_dtype())))
             _LOG.debug("%d nodes: a blur costs %.4f", count, cost := np.mean(blurred - losses))
-            if cost < defaults.MOST_BLUR_LOSS:
+            if cost < defaults.MAX_BLUR_LOSS:
                 problem.advance(1.0)
                 findings = {"source": f"each of {count} nodes"}
                 return Fit(tables, num_draws, losses, np.empty(0), None, len(losses), findings)
-            if not cost < 8 * defaults.MOST_BLUR_LOSS:  # more than twice the nodes could mend
+            if not cost < 8 * defaults.MAX_BLUR_LOSS:  # more than twice the nodes could mend
                 break
         raise UnresolvedError
 

@@ -50,7 +50,7 @@ class Design:
         return states + (self.window + self.observations_ahead) * self.num_series
 
 
-class History(NamedTuple):
+class PastCovariates(NamedTuple):
     """Summaries `(steps, features, N)` and signals `(steps, series, N)`."""
 
     summaries: Array
@@ -67,14 +67,14 @@ class Update(Record):
     estimate: Regression
 
 
-def empty_history(design: Design, like: Array) -> History:
+def empty_history(design: Design, like: Array) -> PastCovariates:
     """The context before the first observation, newest first, for as many rows as `like` has."""
     shapes = (design.summaries, design.coding.num_features), (design.window, design.num_series)
-    return History(*(jnp.zeros((*shape, like.shape[-1]), like.dtype) for shape in shapes))
+    return PastCovariates(*(jnp.zeros((*shape, like.shape[-1]), like.dtype) for shape in shapes))
 
 
 def fit_update(
-    design: Design, history: History, y: Array, observed: Array, x: Array
+    design: Design, history: PastCovariates, y: Array, observed: Array, x: Array
 ) -> Update | None:
     """Fit one step of the summary to simulated rows."""
     if not design.linear_start:
@@ -110,8 +110,8 @@ def jittered(design: Design, covariates: Array) -> Array:
 
 
 def advance(
-    design: Design, update: Update | None, history: History, y: Array, observed: Array
-) -> History:
+    design: Design, update: Update | None, history: PastCovariates, y: Array, observed: Array
+) -> PastCovariates:
     """The context after seeing `y` `(series, N)` where it is `observed`."""
     signal, summaries = jnp.where(observed, y, 0.0), history.summaries
     if update is not None:
@@ -119,7 +119,7 @@ def advance(
         signal = jnp.where(observed, update.forecast.whiten(signal, context), 0.0)
         newest = update.estimate.mean(context, transforms(design, signal))
         summaries = jnp.concatenate([newest[None], summaries[:-1]])
-    return History(summaries, jnp.concatenate([signal[None], history.signals[:-1]]))
+    return PastCovariates(summaries, jnp.concatenate([signal[None], history.signals[:-1]]))
 
 
 def transforms(design: Design, signal: Array) -> Array:
@@ -136,10 +136,10 @@ def transforms(design: Design, signal: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def summarise(design: Design, updates: Update | None, y: Array, observed: Array) -> History:
+def summarise(design: Design, updates: Update | None, y: Array, observed: Array) -> PastCovariates:
     """Every step's summary and signal, in time order, for series `(T, series, N)`."""
 
-    def step(history: History, inputs: tuple) -> tuple[History, History]:
+    def step(history: PastCovariates, inputs: tuple) -> tuple[PastCovariates, PastCovariates]:
         history = advance(design, inputs[0], history, *inputs[1:])
         return history, newest_of(history)
 
@@ -150,10 +150,10 @@ def summarise(design: Design, updates: Update | None, y: Array, observed: Array)
 @full_precision
 def summarise_and_fit(
     design: Design, updates: Update | None, y: Array, observed: Array, x: Array
-) -> tuple[Update | None, History]:
+) -> tuple[Update | None, PastCovariates]:
     """`summarise`, with each step fitted to the states `x` first, unless `updates` are given."""
 
-    def step(history: History, inputs: tuple) -> tuple[History, tuple]:
+    def step(history: PastCovariates, inputs: tuple) -> tuple[PastCovariates, tuple]:
         update, y, observed, x = inputs
         if update is None:
             update = fit_update(design, history, y, observed, x)
@@ -163,15 +163,15 @@ def summarise_and_fit(
     return jax.lax.scan(step, empty_history(design, y), (updates, y, observed, x))[1]
 
 
-def newest_of(history: History) -> History:
+def newest_of(history: PastCovariates) -> PastCovariates:
     """The entries that the last step added. Without the linear start, the summary is empty."""
     summary = history.summaries[:1]
-    return History(summary.reshape(-1, summary.shape[-1]), history.signals[0])
+    return PastCovariates(summary.reshape(-1, summary.shape[-1]), history.signals[0])
 
 
-def context_at(design: Design, series: History, t: Array) -> Array:
+def context_at(design: Design, series: PastCovariates, t: Array) -> Array:
     """The covariates of step `t` that depend on y alone, from `summarise`'s result."""
-    past = History(
+    past = PastCovariates(
         steps_at(series.summaries, t - jnp.arange(design.summaries)),
         steps_at(series.signals, t - jnp.arange(design.window)),
     )

@@ -10,7 +10,7 @@ from jax import Array
 from xmcjax.learning.networks import GRU
 from xmcjax.learning.regression import Scaler, compress, fit_scaler
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.features.covariates import Design, History, transforms
+from xmcjax.xmc.features.covariates import Design, PastCovariates, transforms
 
 _EMBEDDING_SIZE = 8
 
@@ -42,7 +42,7 @@ class Encoder(Record):
     def initial_state(self, size: int) -> Array:
         return jnp.zeros((self.size, size), self.time_embedding.dtype)
 
-    def inputs(self, design: Design, series: History, y: Array, constants: Array) -> Array:
+    def inputs(self, design: Design, series: PastCovariates, y: Array, constants: Array) -> Array:
         """What the GRUs read, `(T, features, N)`, from `y` `(T, series, N)` with NaN gaps."""
 
         def one_step(summary: Array, signal: Array, y: Array) -> Array:
@@ -75,7 +75,7 @@ class Encoder(Record):
             parts.append(jnp.concatenate([later[1:], 0 * later[:1]]))
         return jnp.concatenate(parts, axis=1), forward[-1]
 
-    def read(self, design: Design, series: History, y: Array, constants: Array) -> Array:
+    def read(self, design: Design, series: PastCovariates, y: Array, constants: Array) -> Array:
         """Every step's covariates `(T, features, N)`."""
         inputs = self.inputs(design, series, y, constants)
         return self.covariates(self.initial_state(y.shape[-1]), inputs, jnp.arange(len(y)))[0]
@@ -84,7 +84,7 @@ class Encoder(Record):
 def new_encoder(
     key: Array,
     design: Design,
-    series: History,
+    series: PastCovariates,
     y: Array,
     constants: Array,
     *,

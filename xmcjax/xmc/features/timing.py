@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.xmc.features.covariates import Design, History, Update, advance, newest_of
+from xmcjax.xmc.features.covariates import Design, PastCovariates, Update, advance, newest_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,22 +50,26 @@ class Timing:
     def updates(self, updates: Update | None, length: int) -> Update | None:
         return _update_of(updates, np.arange(length))
 
-    def empty_tail(self, like: Array) -> History:
+    def empty_tail(self, like: Array) -> PastCovariates:
         """The latest summaries and signals, in time order, before the first observation."""
         design = self.design
         length = max(design.window, design.summaries) + design.observations_ahead
         heights = design.coding.num_features * design.linear_start, design.num_series
-        return History(*(jnp.zeros((length, h, like.shape[-1]), like.dtype) for h in heights))
+        return PastCovariates(
+            *(jnp.zeros((length, h, like.shape[-1]), like.dtype) for h in heights)
+        )
 
-    def extend(self, updates: Update | None, tail: History, t: Array, y: Array) -> History:
+    def extend(
+        self, updates: Update | None, tail: PastCovariates, t: Array, y: Array
+    ) -> PastCovariates:
         """The tail after the observation `y` `(series, N)` of step `t`."""
         design, size = self.design, y.shape[-1]
         shape = design.summaries, design.coding.num_features, size
         past = tail.summaries[::-1][: design.summaries].reshape(shape)
-        history = History(past, tail.signals[::-1][: design.window])
+        history = PastCovariates(past, tail.signals[::-1][: design.window])
         update = _update_of(updates, t)
         newest = newest_of(advance(design, update, history, y, ~jnp.isnan(y)))
-        return History(*(push(old, new) for old, new in zip(tail, newest, strict=True)))
+        return PastCovariates(*(push(old, new) for old, new in zip(tail, newest, strict=True)))
 
     def emitted(self, t: Any) -> Any:
         """The step that can be predicted once y[t] has come."""

@@ -12,11 +12,11 @@ from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.learning.coding import Coding, infer_coding
 from xmcjax.learning.mixture import Mixture
 from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.pilot import Pilot
+from xmcjax.xmc.planning.pilot import Pilot
 
 
 @dataclasses.dataclass(frozen=True)
-class Density:
+class ObservationDensity:
     """A mixture for the observation, after a shift and a scaling that the network gives too."""
 
     coding: Coding
@@ -52,7 +52,7 @@ class Density:
         return Mixture(self.num_components, len(self.coding.numeric), self.coding.level_counts)
 
 
-def density_for(num_components: int, pilot: Pilot) -> Density:
+def density_for(num_components: int, pilot: Pilot) -> ObservationDensity:
     y = pilot.observations
     if not np.ptp(y, axis=0).all():
         raise UnsupportedModelError("An element of y is known in advance, so y has no density.")
@@ -61,7 +61,7 @@ def density_for(num_components: int, pilot: Pilot) -> Density:
     deviations = np.abs(y.astype(float) - np.median(y, axis=1, keepdims=True))
     far = deviations > defaults.FAR_OUT * deviations.mean(axis=1, keepdims=True)
     heavy = np.mean(far) > defaults.HEAVY_SHARE
-    return Density(coding, num_components, defaults.HEAVY_TAIL * bool(heavy))
+    return ObservationDensity(coding, num_components, defaults.HEAVY_TAIL * bool(heavy))
 
 
 def _check_no_atom(y: np.ndarray, coding: Coding) -> None:

@@ -11,13 +11,13 @@ from jax import Array
 from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model
 from xmcjax.core.shapes import model_shapes
+from xmcjax.xmc.approximations.task import make_task
 from xmcjax.xmc.estimators.base import as_estimator
 from xmcjax.xmc.estimators.recurrent import Recurrent
-from xmcjax.xmc.fitting.preparation import check_fit_inputs
-from xmcjax.xmc.functions.task import make_task
 from xmcjax.xmc.likelihood.density import density_for
 from xmcjax.xmc.likelihood.likelihood import Likelihood, check_whole_rows
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.preparation import check_fit_inputs
 from xmcjax.xmc.prediction.fitting import fit_rule
 
 

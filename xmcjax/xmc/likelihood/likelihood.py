@@ -14,12 +14,12 @@ from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.pytrees import cast_floats
-from xmcjax.xmc.fitting.fitted_method import FittedMethod
-from xmcjax.xmc.fitting.refining import refine
-from xmcjax.xmc.functions.network import Network
-from xmcjax.xmc.functions.task import View
-from xmcjax.xmc.likelihood.density import Density
+from xmcjax.xmc.approximations.network import Network
+from xmcjax.xmc.approximations.task import View
+from xmcjax.xmc.likelihood.density import ObservationDensity
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.fitted_method import FittedMethod
+from xmcjax.xmc.pipeline.refining import refine
 from xmcjax.xmc.prediction.predictor import standardised
 from xmcjax.xmc.simulation.region import Theta
 from xmcjax.xmc.training.network import train_network
@@ -34,7 +34,7 @@ class Likelihood(FittedMethod):
     """
 
     network: Network
-    density: Density = struct.field(pytree_node=False)
+    density: ObservationDensity = struct.field(pytree_node=False)
     most_steps: int | None = struct.field(pytree_node=False)
 
     @property
@@ -104,7 +104,9 @@ def check_whole_rows(observed: np.ndarray) -> None:
 
 @functools.partial(jax.jit, static_argnums=0)
 @full_precision
-def _log_terms(density: Density, network: Network, y: Array, theta: Theta | None) -> Array:
+def _log_terms(
+    density: ObservationDensity, network: Network, y: Array, theta: Theta | None
+) -> Array:
     missing = jnp.isnan(y)
     # Stand-ins for the missing values keep NaN out of the gradient.
     filled = jnp.where(missing, y.ravel()[jnp.argmin(missing.ravel())], y)

@@ -13,8 +13,8 @@ from xmcjax.core.model import Model
 from xmcjax.core.shapes import model_shapes
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.xmc import defaults
+from xmcjax.xmc.approximations.task import Task
 from xmcjax.xmc.features.gaps import Gaps
-from xmcjax.xmc.functions.task import Task
 from xmcjax.xmc.simulation.fresh import FreshPaths
 from xmcjax.xmc.simulation.simulator import Simulator
 

@@ -15,18 +15,18 @@ from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model, PathModel
 from xmcjax.core.shapes import layouts, model_shapes, state_spec
 from xmcjax.runtime.pytrees import take
-from xmcjax.xmc.choice.pilot import Pilot
-from xmcjax.xmc.choice.predictor import Request, make_plan
-from xmcjax.xmc.choice.sampler import steady_after
+from xmcjax.xmc.approximations.objectives import Objective
+from xmcjax.xmc.approximations.task import Task, View, make_task
+from xmcjax.xmc.approximations.values import infer_values
 from xmcjax.xmc.features.stability import stabilised
-from xmcjax.xmc.fitting.predictive_range import fit_predictive_range
-from xmcjax.xmc.fitting.preparation import Inputs, check_fit_inputs, prepare
-from xmcjax.xmc.fitting.running import run_fit
-from xmcjax.xmc.fitting.scope import Scope
-from xmcjax.xmc.functions.objectives import Objective
-from xmcjax.xmc.functions.task import Task, View, make_task
-from xmcjax.xmc.functions.values import infer_values
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.predictive_range import fit_predictive_range
+from xmcjax.xmc.pipeline.preparation import FitInputs, check_fit_inputs, prepare
+from xmcjax.xmc.pipeline.running import run_fit
+from xmcjax.xmc.pipeline.scope import Scope
+from xmcjax.xmc.planning.pilot import Pilot
+from xmcjax.xmc.planning.predictor import PredictorRequest, make_plan
+from xmcjax.xmc.planning.sampler import steady_after
 from xmcjax.xmc.prediction.extrapolation import can_simulate, trusted_steps
 from xmcjax.xmc.prediction.predictor import Predictor
 from xmcjax.xmc.report import Report
@@ -105,7 +105,7 @@ class FittedRule(NamedTuple):
 
 def fit_rule(
     key: Array,
-    inputs: Inputs,
+    inputs: FitInputs,
     task: Task,
     view: View,
     prior: Any,
@@ -137,7 +137,7 @@ def fit_rule(
         pilot.warn_if_too_diffuse(state_size)
     summary_size = pilot.states.shape[2] if task.target == "function" else state_size
     objective = make_objective(pilot) if make_objective else None
-    request = Request(pilot, gaps, task, state_size, summary_size, steady, objective)
+    request = PredictorRequest(pilot, gaps, task, state_size, summary_size, steady, objective)
     rule, _, report = run_fit(
         fit_key,
         options,
@@ -159,7 +159,7 @@ def fit_rule(
     return FittedRule(report, scope, rule, most_steps, pilot, objective)
 
 
-def _for_steady_state(inputs: Inputs, task: Task, steps: int) -> Inputs:
+def _for_steady_state(inputs: FitInputs, task: Task, steps: int) -> FitInputs:
     gaps = inputs.gaps
     if task.lag != 0 and gaps.num_steps < steps:
         raise ValueError(
@@ -170,7 +170,7 @@ def _for_steady_state(inputs: Inputs, task: Task, steps: int) -> Inputs:
     return inputs._replace(gaps=gaps.resized(gaps.num_steps - task.horizon).resized(gaps.num_steps))
 
 
-def _steps_to_simulate(inputs: Inputs, task: Task | None) -> int:
+def _steps_to_simulate(inputs: FitInputs, task: Task | None) -> int:
     """Those before a steady state that is fixed in advance; or all, and a forecast's horizon."""
     model, options, _, gaps = inputs[:4]
     if options.steady_after is not None:

@@ -22,11 +22,11 @@ from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.padding import with_padding
 from xmcjax.runtime.pytrees import cast_floats
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.fitting.refining import refine
-from xmcjax.xmc.fitting.scope import Fitted
-from xmcjax.xmc.functions.objectives import Points
-from xmcjax.xmc.functions.task import Task, View
+from xmcjax.xmc.approximations.objectives import Points
+from xmcjax.xmc.approximations.task import Task, View
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.refining import refine
+from xmcjax.xmc.pipeline.scope import Fitted
 from xmcjax.xmc.simulation.region import Theta
 from xmcjax.xmc.training.network import train_network
 

@@ -14,8 +14,8 @@ from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.shapes import layouts, model_shapes
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.layout import flat
-from xmcjax.xmc.choice.pilot import run_pilot
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.planning.pilot import run_pilot
 from xmcjax.xmc.sampling.reference import fresh_paths
 from xmcjax.xmc.simulation.focus import focused_paths
 

@@ -16,14 +16,14 @@ from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.xmc.choice.pilot import Pilot, run_pilot
-from xmcjax.xmc.choice.sampler import make_plan, plan_near, plan_tables
-from xmcjax.xmc.estimators.experts import Found
+from xmcjax.xmc.estimators.experts import NearFit
 from xmcjax.xmc.estimators.tabulation import UnresolvedError
-from xmcjax.xmc.fitting.preparation import Inputs, check_fit_inputs, prepare
-from xmcjax.xmc.fitting.running import run_fit
-from xmcjax.xmc.fitting.scope import Scope
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.preparation import FitInputs, check_fit_inputs, prepare
+from xmcjax.xmc.pipeline.running import run_fit
+from xmcjax.xmc.pipeline.scope import Scope
+from xmcjax.xmc.planning.pilot import Pilot, run_pilot
+from xmcjax.xmc.planning.sampler import make_plan, plan_near, plan_tables
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.sampling.reference import measure_error
 from xmcjax.xmc.sampling.sampler import Sampler
@@ -86,7 +86,7 @@ def fit_sampler(
     return sampler if problem.focus_on is None else _with_fallback(key, inputs, sampler)
 
 
-def _fit_far(run: Callable, inputs: Inputs, pilot: Pilot) -> tuple[Any, Problem, Report]:
+def _fit_far(run: Callable, inputs: FitInputs, pilot: Pilot) -> tuple[Any, Problem, Report]:
     """On simulations that never saw y: tables if their validation loss allows, else regressions."""
     if plan := plan_tables(inputs.options, pilot, inputs.gaps):
         with contextlib.suppress(UnresolvedError):
@@ -95,7 +95,7 @@ def _fit_far(run: Callable, inputs: Inputs, pilot: Pilot) -> tuple[Any, Problem,
 
 
 def _fit_near(
-    key: Array, inputs: Inputs, scope: Scope, found: Found, problem: Problem, report: Report
+    key: Array, inputs: FitInputs, scope: Scope, found: NearFit, problem: Problem, report: Report
 ) -> Sampler:
     # Beside true paths, the conditionals still serve as proposals where the model can weigh them.
     weighable = found.paths is None or not laws_lacking(inputs.model, inputs.y)  # type: ignore[arg-type]
@@ -104,14 +104,14 @@ def _fit_near(
     return _with_fallback(key, inputs, sampler)
 
 
-def _with_fallback(key: Array, inputs: Inputs, sampler: Sampler) -> Sampler:
+def _with_fallback(key: Array, inputs: FitInputs, sampler: Sampler) -> Sampler:
     options = dataclasses.replace(inputs.options, focus=False, checkpoint=None)
     return sampler.keep_fallback(
         functools.partial(fit_sampler, key, inputs.model, y=inputs.y, method=options)
     )
 
 
-def _error(key: Array, inputs: Inputs, pilot: Pilot, sampler: Sampler) -> float | None:
+def _error(key: Array, inputs: FitInputs, pilot: Pilot, sampler: Sampler) -> float | None:
     design, report = sampler.conditionals.design, sampler.report
     whole_past = design.linear_start and pilot.markov is not None and report.steady_step is None
     if design.gaussian and whole_past:  # least squares then errs by its sampling noise alone

@@ -15,8 +15,8 @@ from xmcjax.core.shapes import observation_spec
 from xmcjax.learning.coding import Coding
 from xmcjax.methods.accuracy import MAX_ERROR, distance
 from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.pilot import Pilot
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.planning.pilot import Pilot
 from xmcjax.xmc.simulation.near.effort import default_effort, room_for_paths
 from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import Near, paths_near

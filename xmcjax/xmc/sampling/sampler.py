@@ -27,11 +27,11 @@ from xmcjax.runtime.arrays import is_concrete, same_values
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.pytrees import cast_floats
-from xmcjax.xmc.fitting.fitted_method import FittedMethod
-from xmcjax.xmc.fitting.refining import refine
-from xmcjax.xmc.functions.conditionals import Conditionals, Steps
-from xmcjax.xmc.functions.tables import Tables, TableSteps
+from xmcjax.xmc.approximations.conditionals import Conditionals, Steps
+from xmcjax.xmc.approximations.tables import Tables, TableSteps
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.fitted_method import FittedMethod
+from xmcjax.xmc.pipeline.refining import refine
 from xmcjax.xmc.sampling.cases import calibration_cases, choose_paths
 from xmcjax.xmc.sampling.path_move import BlockMove
 from xmcjax.xmc.simulation.region import Theta

@@ -23,7 +23,7 @@ from xmcjax.xmc import defaults
 from xmcjax.xmc.simulation.region import LocationScaleFit, Region, basis, fit_units
 from xmcjax.xmc.simulation.simulator import Simulator, model_name
 
-_MOST_NUMBERS = 2**22  # in the pool of parameter draws, and in the paths that set the units
+_MAX_NUMBERS = 2**22  # in the pool of parameter draws, and in the paths that set the units
 
 
 def amortise(
@@ -133,14 +133,14 @@ def _fit_units(
     assert simulator.draws is not None
     steps = min(num_steps, 256)
     width = step_size(simulator, steps)
-    size = int(np.clip(_MOST_NUMBERS // (steps * width), 1024, 4096))
+    size = int(np.clip(_MAX_NUMBERS // (steps * width), 1024, 4096))
     first = {name: values[:size] for name, values in simulator.draws.items()}
     x, y, terms = map(np.asarray, _paths_at(key, simulator, first, standardised[:, :size], steps))
     sound = ~check_simulated(model_name(simulator), x, y, NO_WEIGHT)
     x, y, terms = x[sound], np.nan_to_num(y[sound]), terms[:, sound]
     fits = [fit_units(part.reshape(*part.shape[:2], -1), terms) for part in (x, y)]
     # Where paths wander, x and y are tied by their level, and separate units would blur that tie.
-    keep = max(wandering for _, wandering in fits) < defaults.MOST_WANDERING
+    keep = max(wandering for _, wandering in fits) < defaults.MAX_WANDERING
     units = []
     for (fitted, _), part, bounds in zip(fits, (x, y), (support, None), strict=True):
         elements = infer_coding(part, bounds).elements
@@ -161,7 +161,7 @@ def _paths_at(
 
 
 def _pool_size(num_parameters: int) -> int:
-    return int(np.clip(_MOST_NUMBERS // num_parameters, 4096, 2**15))
+    return int(np.clip(_MAX_NUMBERS // num_parameters, 4096, 2**15))
 
 
 def _rows(draws: Mapping[str, np.ndarray]) -> np.ndarray:

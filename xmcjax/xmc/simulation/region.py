@@ -22,7 +22,7 @@ from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.records import Record
 
 _FARTHEST = 4.0  # coordinates beyond it leave the units as they are there
-_MOST_PAIRED, _MOST_SQUARED = 8, 64  # parameters for which the units' polynomial has such terms
+_MAX_PAIRED, _MAX_SQUARED = 8, 64  # parameters for which the units' polynomial has such terms
 
 
 class LocationScaleFit(Record):
@@ -118,9 +118,9 @@ class Region(Record):
 def basis(coordinates: Array) -> Array:
     """The terms `(·, N)` of a quadratic; with many parameters, fewer of them."""
     u, size = jnp.clip(coordinates, -_FARTHEST, _FARTHEST), len(coordinates)
-    pairs = list(itertools.combinations(range(size), 2)) if size <= _MOST_PAIRED else []
+    pairs = list(itertools.combinations(range(size), 2)) if size <= _MAX_PAIRED else []
     first, second = np.array(pairs, int).reshape(-1, 2).T
-    squares = u**2 if size <= _MOST_SQUARED else u[:0]
+    squares = u**2 if size <= _MAX_SQUARED else u[:0]
     return jnp.concatenate([jnp.ones_like(u[:1]), u, squares, u[first] * u[second]])
 
 

@@ -15,7 +15,7 @@ from xmcjax.runtime import devices as backend
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
 from xmcjax.xmc.features.covariates import (
     Design,
-    History,
+    PastCovariates,
     Update,
     context_at,
     future_at,
@@ -60,7 +60,7 @@ class StoredPaths:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def stored_rows(design: Design, series: History, states: Array, t: Array | int) -> Rows:
+def stored_rows(design: Design, series: PastCovariates, states: Array, t: Array | int) -> Rows:
     """Step `t`'s rows from summarised series and their states `(T, elements, N)`."""
     t = jnp.asarray(t)
     context, future = context_at(design, series, t), future_at(design, states, t)
@@ -68,7 +68,7 @@ def stored_rows(design: Design, series: History, states: Array, t: Array | int) 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _block(design: Design, series: History, states: Array, times: Array) -> Rows:
+def _block(design: Design, series: PastCovariates, states: Array, times: Array) -> Rows:
     return jax.lax.map(lambda t: stored_rows(design, series, states, t), times)
 
 

@@ -26,7 +26,7 @@ from xmcjax.runtime.pytrees import gather, take
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.features.covariates import (
     Design,
-    History,
+    PastCovariates,
     Update,
     advance,
     empty_history,
@@ -61,7 +61,7 @@ class StreamedPaths:
         devices: Devices = ONE_DEVICE,
         updates: Update | None = None,
     ) -> None:
-        self.stream = _Stream(key, model, bandwidth, devices, design, size, gaps.num_steps)
+        self.stream = _StreamSetup(key, model, bandwidth, devices, design, size, gaps.num_steps)
         shape = len(design.coding.elements), max(size, population)
         self.given, state = updates is not None, jnp.zeros(shape, float_dtype())
         self.series = np.asarray(gaps.observed), y
@@ -71,7 +71,7 @@ class StreamedPaths:
         if updates is None:
             updates = jax.tree.map(lambda a: np.zeros((count, *a.shape), a.dtype), update)
         parts = _FIRST, first, updates, np.zeros(count, np.int32)
-        self.progress = _Progress(*jax.tree.map(jnp.array, parts))  # copies, to be donated
+        self.progress = _StreamPosition(*jax.tree.map(jnp.array, parts))  # copies, to be donated
         self.reached, self.length = -1, 1
 
     def rows(self, times: np.ndarray) -> Rows:
@@ -96,17 +96,17 @@ class StreamedPaths:
 class _Population(NamedTuple):
     state: Array
     previous: Array
-    history: History  # up to the previous step
+    history: PastCovariates  # up to the previous step
 
 
-class _Progress(NamedTuple):
+class _StreamPosition(NamedTuple):
     t: Array  # the next step
     population: _Population
     updates: Update | None
     failed: Array  # the paths of each step
 
 
-class _Stream(Record):
+class _StreamSetup(Record):
     """What all steps of `StreamedPaths` share."""
 
     key: Array
@@ -121,12 +121,17 @@ class _Stream(Record):
 @functools.partial(jax.jit, static_argnums=(4, 5), donate_argnums=1)
 @full_precision
 def _run(
-    stream: _Stream, progress: _Progress, series: tuple, times: Array, shapes: tuple, given: bool
-) -> tuple[_Progress, Rows]:
+    stream: _StreamSetup,
+    progress: _StreamPosition,
+    series: tuple,
+    times: Array,
+    shapes: tuple,
+    given: bool,
+) -> tuple[_StreamPosition, Rows]:
     """Advance past `times`, and keep their rows. A repeat of the last step gets zeros."""
     last = stream.num_steps - 1
 
-    def one_step(carry: tuple[_Progress, Rows]) -> tuple[_Progress, Rows]:
+    def one_step(carry: tuple[_StreamPosition, Rows]) -> tuple[_StreamPosition, Rows]:
         (t, population, updates, failed), block = carry
         observed, y = take(series, jnp.minimum(t, last))
         y = None if y is None else jnp.where(t > last, jnp.nan, y)
@@ -136,7 +141,7 @@ def _run(
             updates = jax.tree.map(lambda every, own: every.at[t].set(own), updates, update)
         place = jnp.sum(times < t - 1)  # a step that is skipped is overwritten by the next
         block = jax.tree.map(lambda every, own: every.at[place].set(own), block, rows)
-        return _Progress(t + 1, population, updates, failed.at[t].set(count)), block
+        return _StreamPosition(t + 1, population, updates, failed.at[t].set(count)), block
 
     block = Rows(*(jnp.zeros((len(times), *shape), dtype) for shape, dtype in shapes))
     return jax.lax.while_loop(lambda c: c[0].t <= times[-1] + 1, one_step, (progress, block))
@@ -145,7 +150,7 @@ def _run(
 @jax.jit
 @full_precision
 def _step(
-    stream: _Stream,
+    stream: _StreamSetup,
     population: _Population,
     t: Array,
     observed: Array,

@@ -20,13 +20,13 @@ from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.pytrees import stack, take
 from xmcjax.runtime.records import Record
 from xmcjax.xmc import defaults
-from xmcjax.xmc.features.covariates import Design, History, Update, summarise
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.heads import Head, make_mixture, make_network, mixture_losses
+from xmcjax.xmc.approximations.shared import FILTER, NetworkInputs, SharedNetwork
+from xmcjax.xmc.features.covariates import Design, PastCovariates, Update, summarise
 from xmcjax.xmc.features.encoder import Encoder, new_encoder
 from xmcjax.xmc.features.linear_start import Examples, LinearStart, Rows, express, fit_linear_start
 from xmcjax.xmc.features.stability import stabilised
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.heads import Head, make_mixture, make_network, mixture_losses
-from xmcjax.xmc.functions.shared import FILTER, Inputs, SharedNetwork
 from xmcjax.xmc.simulation.fresh import Batch, FreshPaths
 from xmcjax.xmc.simulation.stored import stored_rows
 from xmcjax.xmc.training.problem import Fit, Problem
@@ -48,12 +48,12 @@ class _Densities(Record):
     design: Design = struct.field(pytree_node=False)
     mixture: Mixture = struct.field(pytree_node=False)
 
-    def draw(self, key: Array, paths: FreshPaths, size: int) -> tuple[Batch, History]:
+    def draw(self, key: Array, paths: FreshPaths, size: int) -> tuple[Batch, PastCovariates]:
         path_key, gap_key = jax.random.split(key)
         batch = paths.draw(path_key, gap_key, size)
         return batch, summarise(self.design, self.updates, batch.complete, ~jnp.isnan(batch.y))
 
-    def examples(self, key: Array, paths: FreshPaths, size: int) -> tuple[Inputs, Any]:
+    def examples(self, key: Array, paths: FreshPaths, size: int) -> tuple[NetworkInputs, Any]:
         assert self.encoder is not None
         path_key, spread_key = jax.random.split(key)
         design, (batch, series) = self.design, self.draw(path_key, paths, size)
@@ -64,7 +64,7 @@ class _Densities(Record):
             return {name: express(key, design, starts[name], rows[name]) for name in _HEADS}
 
         examples = jax.vmap(one_step)(jnp.arange(len(batch.y)), self.starts)
-        inputs = Inputs(
+        inputs = NetworkInputs(
             self.encoder.inputs(design, series, batch.y, batch.constants),
             {name: part.inputs for name, part in examples.items()},
         )

@@ -11,9 +11,9 @@ from xmcjax.learning.experts import padded
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.pytrees import stack, take
 from xmcjax.xmc import defaults
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.nodes import HAT, choose_nodes, smoothed
-from xmcjax.xmc.functions.tables import Tables
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.nodes import HAT, choose_nodes, smoothed
+from xmcjax.xmc.approximations.tables import Tables
 
 _LOG = logging.getLogger("xmcjax")
 _PLACING, _JUDGING = 2**14, 2**10  # paths that place the nodes, and others that judge the tables
@@ -38,7 +38,7 @@ def as_tables(experts: Conditionals, paths: np.ndarray) -> Tables | None:
         experts.replace(heads=heads), nodes, paths[..., np.minimum(judged, paths.shape[2] - 1)]
     )
     _LOG.debug("tables lose %.3f of a path's log density", loss)
-    return tables if loss < defaults.MOST_TABLE_LOSS else None
+    return tables if loss < defaults.MAX_TABLE_LOSS else None
 
 
 @quick_jit()

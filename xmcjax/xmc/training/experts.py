@@ -10,25 +10,32 @@ from jax import Array
 
 from xmcjax.learning.blocks import Blocks
 from xmcjax.learning.coding import Coding
-from xmcjax.learning.experts import BLOCKS, Experts, Trial, fit_experts, padded, standard_experts
-from xmcjax.learning.mixture import MOST_COUPLED
+from xmcjax.learning.experts import (
+    BLOCKS,
+    ExpertMixture,
+    ExpertTrial,
+    fit_experts,
+    padded,
+    standard_experts,
+)
+from xmcjax.learning.mixture import MAX_COUPLED
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import ONE_DEVICE
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.pytrees import stack, take
 from xmcjax.xmc import defaults
+from xmcjax.xmc.approximations.conditionals import Conditionals
+from xmcjax.xmc.approximations.heads import linear_losses
 from xmcjax.xmc.features.covariates import Design
 from xmcjax.xmc.features.linear_start import LinearStart, Rows, fit_linear_start
-from xmcjax.xmc.functions.conditionals import Conditionals
-from xmcjax.xmc.functions.heads import linear_losses
 
 _BLOCK_BYTES = 4e8  # beside the paths themselves
 
 
-class _Step(NamedTuple):
+class _FittedStep(NamedTuple):
     start: LinearStart
-    experts: Experts
+    experts: ExpertMixture
     loss: np.ndarray
 
 
@@ -54,11 +61,11 @@ def fit_conditionals(
         [rng.permutation(held)[: (BLOCKS - 1) * block], held + rng.permutation(size - held)[:block]]
     )
     burden = len(coding.elements) * max(1, num_steps / defaults.EXPERT_STEPS) ** 0.5
-    counts = () if linear or len(coding.numeric) > MOST_COUPLED else defaults.EXPERT_UPDATES
+    counts = () if linear or len(coding.numeric) > MAX_COUPLED else defaults.EXPERT_UPDATES
     blocks = Blocks.of(num_steps, 2 * len(order) * len(coding.elements), ONE_DEVICE, _BLOCK_BYTES)
     keys = jax.random.split(key, num_steps)
 
-    def fit_block(times: np.ndarray) -> _Step:
+    def fit_block(times: np.ndarray) -> _FittedStep:
         pair = (
             paths[at].take(order, axis=2) for at in (times, np.minimum(times + 1, num_steps - 1))
         )
@@ -66,9 +73,7 @@ def fit_conditionals(
         best = [standard_experts(rows.shape[1], logs) for logs in np.asarray(starts.level_logits)]
         gains, wanted = np.zeros(len(times)), np.r_[True, np.diff(times) > 0]
         for count in counts:
-            updates = max(
-                int(defaults.EXPERT_UPDATES[count] / burden), defaults.LEAST_EXPERT_UPDATES
-            )
+            updates = max(int(defaults.EXPERT_UPDATES[count] / burden), defaults.MIN_EXPERT_UPDATES)
             block = times, wanted, rows, levels
             trials = jax.device_get(
                 _trials(coding.num_features, count, blocks, keys, updates, block)
@@ -79,7 +84,7 @@ def fit_conditionals(
                 break
         sizes = np.array([one.num_components for one in best])
         experts = stack([padded(one, sizes.max()) for one in best])
-        return _Step(starts, experts, np.asarray(losses) - gains)
+        return _FittedStep(starts, experts, np.asarray(losses) - gains)
 
     starts, experts, losses = zip(*blocks.map(range(num_steps), np.copy, fit_block), strict=True)
     index, count = jnp.arange(num_steps), max(one.num_components for one in experts)
@@ -101,11 +106,11 @@ def _linear_starts(
 @quick_jit(0, 1, 2)
 def _trials(
     num_covariates: int, count: int, blocks: Blocks, keys: Array, updates: int, block: tuple
-) -> Trial:
+) -> ExpertTrial:
     """So many experts for each step of the block that wants them; zeros for the others."""
 
-    def one_step(step: tuple) -> Trial:
-        def fit() -> Trial:
+    def one_step(step: tuple) -> ExpertTrial:
+        def fit() -> ExpertTrial:
             return fit_experts(keys[step[0]], *step[2:], num_covariates, count, updates)
 
         return jax.lax.cond(step[1], fit, lambda: optax.tree.zeros_like(jax.eval_shape(fit)))

@@ -14,13 +14,13 @@ from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record
+from xmcjax.xmc.approximations.network import HEAD, Network
+from xmcjax.xmc.approximations.objectives import Objective
+from xmcjax.xmc.approximations.shared import NetworkInputs
 from xmcjax.xmc.features.covariates import context_at, jittered, summarise_and_fit
 from xmcjax.xmc.features.encoder import new_encoder
 from xmcjax.xmc.features.timing import Timing
 from xmcjax.xmc.features.univariate import Univariate
-from xmcjax.xmc.functions.network import HEAD, Network
-from xmcjax.xmc.functions.objectives import Objective
-from xmcjax.xmc.functions.shared import Inputs
 from xmcjax.xmc.simulation.fresh import Batch, FreshPaths
 from xmcjax.xmc.training.problem import Fit, Problem
 from xmcjax.xmc.training.shared import make_schedule, train_shared
@@ -47,7 +47,7 @@ class _Predictions(Record):
     network: Network
     objective: Objective = struct.field(pytree_node=False)
 
-    def examples(self, key: Array, paths: FreshPaths, size: int) -> tuple[Inputs, Any]:
+    def examples(self, key: Array, paths: FreshPaths, size: int) -> tuple[NetworkInputs, Any]:
         univariate = self.network.univariate
         count = -(-size // (univariate.count if univariate else 1))
         drawn = _draw(self.objective, key, paths, univariate, count)

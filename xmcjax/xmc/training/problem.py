@@ -85,7 +85,7 @@ class Problem:
 
     def chunks(self, size: int, *, largest: float = math.inf, at_once: int = 1) -> tuple[int, int]:
         """How many chunks of how many paths make up `size`, with `at_once` in the budget."""
-        least = min(size, max(1000, defaults.LEAST_ROWS * self.design.num_covariates))
+        least = min(size, max(1000, defaults.MIN_ROWS * self.design.num_covariates))
         self.require(least * self._numbers_per_path, f"The least useful chunk, {least:,} paths,")
         fitting = self.memory_budget / (self._numbers_per_path * float_dtype().itemsize)
         count = math.ceil(size / max(least, min(fitting // at_once, largest)))

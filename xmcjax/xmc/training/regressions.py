@@ -16,24 +16,24 @@ from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.pytrees import stack
 from xmcjax.xmc import defaults
-from xmcjax.xmc.features.covariates import Design, History, jittered
-from xmcjax.xmc.features.timing import Timing
-from xmcjax.xmc.functions.regressions import (
+from xmcjax.xmc.approximations.regressions import (
     Regressions,
     Scaling,
     covariates_at,
     estimate_with,
     is_arrays,
 )
-from xmcjax.xmc.functions.regressor import Regressor, Sample
-from xmcjax.xmc.functions.task import Task
+from xmcjax.xmc.approximations.regressor import Regressor, Sample
+from xmcjax.xmc.approximations.task import Task
+from xmcjax.xmc.features.covariates import Design, PastCovariates, jittered
+from xmcjax.xmc.features.timing import Timing
 from xmcjax.xmc.simulation.stored import StoredPaths
 from xmcjax.xmc.training.averaging import fit_in_chunks
 from xmcjax.xmc.training.problem import Fit, Problem
 from xmcjax.xmc.training.stepwise import StepFit, fit_steps, split
 
 
-class _Rows(NamedTuple):
+class _RegressionRows(NamedTuple):
     key: Array
     covariates: Array
     targets: Array
@@ -71,7 +71,7 @@ def _fit_chunk(
 
     arrays, blocks = (paths.series, paths.parameters, paths.states), problem.blocks(size)
 
-    def rows(t: int) -> _Rows:
+    def rows(t: int) -> _RegressionRows:
         return _rows(design, task, step_key, *arrays, t, anchors[t])
 
     def work(steps: Iterable[int]) -> Iterator[StepFit]:
@@ -101,7 +101,7 @@ def _fit_chunk(
     return Fit(rule, size, losses, np.empty(0), steady, count)
 
 
-def _fetched(rows: _Rows) -> dict[str, Any]:
+def _fetched(rows: _RegressionRows) -> dict[str, Any]:
     return {"covariates": to_host(rows.covariates), "targets": to_host(rows.targets)}
 
 
@@ -110,20 +110,20 @@ def _rows(
     design: Design,
     task: Task,
     key: Array,
-    series: History,
+    series: PastCovariates,
     constants: Array,
     x: Array,
     t: int,
     anchor: int,
-) -> _Rows:
+) -> _RegressionRows:
     covariates = jittered(design, covariates_at(design, series, constants, anchor))
-    return _Rows(jax.random.fold_in(key, t), covariates, task.select(x[t]))
+    return _RegressionRows(jax.random.fold_in(key, t), covariates, task.select(x[t]))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _block_rows(
     design: Design, task: Task, key: Array, arrays: tuple, times: Array, anchors: Array
-) -> _Rows:
+) -> _RegressionRows:
     return jax.lax.map(lambda t: _rows(design, task, key, *arrays, t, anchors[t]), times)
 
 
@@ -135,14 +135,14 @@ def _fit_block(
     linear_start: bool,
     share: float,
     blocks: Blocks,
-    block: _Rows,
+    block: _RegressionRows,
 ) -> StepFit:
     fit_step = functools.partial(_fit_step, regressor, task, linear_start, share)
     return blocks.scan(fit_step, block)
 
 
 def _fit_step(
-    regressor: Regressor, task: Task, linear_start: bool, share: float, rows: _Rows
+    regressor: Regressor, task: Task, linear_start: bool, share: float, rows: _RegressionRows
 ) -> StepFit:
     train, validation = split(rows[1:], share)
     scaling, *samples = _scale(linear_start, train, validation)

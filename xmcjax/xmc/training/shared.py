@@ -14,7 +14,7 @@ from xmcjax.learning import training
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.pytrees import take
-from xmcjax.xmc.functions.shared import Inputs, SharedNetwork
+from xmcjax.xmc.approximations.shared import NetworkInputs, SharedNetwork
 from xmcjax.xmc.simulation.fresh import FreshPaths
 from xmcjax.xmc.simulation.simulator import part_of
 from xmcjax.xmc.training.problem import Problem
@@ -29,7 +29,7 @@ _VALIDATION_STEPS = 2**17
 class TrainingSet(Protocol):
     """What a network learns from, as a pytree. Its arrays have time first and paths last."""
 
-    def examples(self, key: Array, paths: FreshPaths, size: int) -> tuple[Inputs, Any]:
+    def examples(self, key: Array, paths: FreshPaths, size: int) -> tuple[NetworkInputs, Any]:
         """The inputs and the targets of new paths."""
         ...
 
@@ -191,13 +191,13 @@ def run_updates(
 
 @functools.partial(jax.jit, static_argnums=2)
 @full_precision
-def _examples(setup: _Setup, key: Array, size: int) -> tuple[Inputs, Any]:
+def _examples(setup: _Setup, key: Array, size: int) -> tuple[NetworkInputs, Any]:
     return setup.paths.devices.split(setup.training_set.examples(key, setup.paths, size), axis=-1)
 
 
 @jax.jit
 @full_precision
-def _validate(setup: _Setup, weights: Any, inputs: Inputs, targets: Any) -> Array:
+def _validate(setup: _Setup, weights: Any, inputs: NetworkInputs, targets: Any) -> Array:
     network, (steps, _, size) = setup.network.with_weights(weights), inputs.encoder.shape
     outputs = network.outputs(network.encoder.initial_state(size), inputs, jnp.arange(steps))[0]
     return setup.training_set.validation_losses(outputs, targets).mean(axis=1)

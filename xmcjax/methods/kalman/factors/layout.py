@@ -18,7 +18,7 @@ from xmcjax.runtime.records import Record
 REPRESENTATIONS = ("fastest", "lagged_states", "lagged_observations", "time_invariant")
 
 
-class Layout(Record):
+class PanelLayout(Record):
     """Index arrays with time first, in which −1 is padding.
 
     Attributes:
@@ -35,7 +35,7 @@ class Layout(Record):
     bands: int = struct.field(pytree_node=False, default=0)
 
 
-def layout_for(y: Array, representation: str, num_factors: int) -> Layout:
+def layout_for(y: Array, representation: str, num_factors: int) -> PanelLayout:
     """The layout for the gaps in y. If y is traced, every series needs a slot and a row."""
     fastest = representation == "fastest"
     representation = "lagged_states" if fastest else representation
@@ -45,10 +45,10 @@ def layout_for(y: Array, representation: str, num_factors: int) -> Layout:
     missing = jnp.isnan(y)
     series = jnp.broadcast_to(jnp.arange(y.shape[1], dtype=jnp.int32), y.shape)
     held = jnp.where(_is_held(missing, representation, jnp), series, -1)
-    return Layout(held, jnp.where(missing, -1, series), held, representation)
+    return PanelLayout(held, jnp.where(missing, -1, series), held, representation)
 
 
-def _banded_pays(layout: Layout, rank: int) -> bool:
+def _banded_pays(layout: PanelLayout, rank: int) -> bool:
     """Compare the multiplications in a step, and allow for the cost of moving a matrix."""
     state, rows = rank + layout.held.shape[1], layout.seen.shape[1]
     return (layout.bands * rank) ** 2 * (rank + 8) < (state + rows) ** 2 * (rows + 3 * rank + 32)
@@ -63,7 +63,7 @@ def _is_held(missing: Any, representation: str, xp: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=16)
-def _packed(gaps: bytes, shape: tuple[int, int], representation: str) -> Layout:
+def _packed(gaps: bytes, shape: tuple[int, int], representation: str) -> PanelLayout:
     missing = np.frombuffer(gaps, bool).reshape(shape)
     is_held = _is_held(missing, representation, np)
     held = np.full((shape[0], max(is_held.sum(1).max(), 1)), -1, np.int32)
@@ -80,4 +80,4 @@ def _packed(gaps: bytes, shape: tuple[int, int], representation: str) -> Layout:
         seen[t, : len(observed)] = observed
     series, times = np.nonzero(~missing.T)
     bands = np.diff(times)[np.diff(series) == 0].max(initial=1)
-    return Layout(held, seen, slots, representation, int(bands))
+    return PanelLayout(held, seen, slots, representation, int(bands))

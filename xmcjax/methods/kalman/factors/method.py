@@ -9,13 +9,13 @@ from jax import Array
 
 from xmcjax.methods.kalman.factors import banded as by_bands
 from xmcjax.methods.kalman.factors import recursions
-from xmcjax.methods.kalman.factors.layout import Layout
+from xmcjax.methods.kalman.factors.layout import PanelLayout
 from xmcjax.methods.kalman.factors.recursions import Factors
 from xmcjax.methods.kalman.sampling import mirror
 from xmcjax.runtime.noise import normal
 
 
-def log_likelihood(model: Factors, layout: Layout, y: Array) -> Array:
+def log_likelihood(model: Factors, layout: PanelLayout, y: Array) -> Array:
     """log p(y) for a panel `(T, N)`."""
     return _choose(
         model,
@@ -26,7 +26,7 @@ def log_likelihood(model: Factors, layout: Layout, y: Array) -> Array:
 
 
 def draw_states(
-    key: Array, model: Factors, layout: Layout, y: Array, num_draws: int, *, antithetic: bool
+    key: Array, model: Factors, layout: PanelLayout, y: Array, num_draws: int, *, antithetic: bool
 ) -> tuple[Array, Array]:
     """Draws `(D, T, r + N)` of the factors and the series, and log p(y)."""
     count = (num_draws + 1) // 2 if antithetic else num_draws
@@ -41,7 +41,7 @@ def draw_states(
     return jnp.moveaxis(states, -1, 0), value
 
 
-def _choose(model: Factors, layout: Layout, banded: Callable, filtered: Callable) -> Any:
+def _choose(model: Factors, layout: PanelLayout, banded: Callable, filtered: Callable) -> Any:
     if not layout.bands:
         return filtered(model)
     accurate = by_bands.is_accurate(model)

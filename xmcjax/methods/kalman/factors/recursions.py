@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.methods.kalman.factors.layout import Layout
+from xmcjax.methods.kalman.factors.layout import PanelLayout
 from xmcjax.methods.kalman.innovations import Innovations
 from xmcjax.methods.kalman.step import LOG_2PI
 from xmcjax.methods.linalg import diagonal, factorise, symmetric, whiten
@@ -27,7 +27,7 @@ class Factors(NamedTuple):
     stationary_cov: Array
 
 
-class _Rows(NamedTuple):
+class _SparseRows(NamedTuple):
     """offset + carried × state[source] + lagged η₋ + shocked u_η + sd × the series' own shock."""
 
     series: Array
@@ -39,18 +39,18 @@ class _Rows(NamedTuple):
     sd: Array
 
 
-class _Step(NamedTuple):
-    state: _Rows
-    observation: _Rows  # less y, so that its value is minus the innovation
+class _FactorStep(NamedTuple):
+    state: _SparseRows
+    observation: _SparseRows  # less y, so that its value is minus the innovation
     factor_cov: Array
 
 
-def log_likelihood(model: Factors, layout: Layout, y: Array) -> Array:
+def log_likelihood(model: Factors, layout: PanelLayout, y: Array) -> Array:
     """log p(y) for a panel `(T, N)`."""
     return _filter(model, layout, y, None)[0].sum()
 
 
-def innovations(model: Factors, layout: Layout, y: Array) -> Innovations:
+def innovations(model: Factors, layout: PanelLayout, y: Array) -> Innovations:
     """The standardised innovations of a panel `(T, N)`, and the terms of log p(y)."""
     terms, whitened = _filter(model, layout, y, None)
     columns = jnp.where(layout.seen < 0, y.shape[1], layout.seen)
@@ -58,7 +58,7 @@ def innovations(model: Factors, layout: Layout, y: Array) -> Innovations:
     return Innovations(placed.set(whitened, mode="drop"), terms)
 
 
-def draw_states(model: Factors, layout: Layout, y: Array, noise: Array) -> tuple[Array, Array]:
+def draw_states(model: Factors, layout: PanelLayout, y: Array, noise: Array) -> tuple[Array, Array]:
     """Draws `(T, r + N, D)` from standard normals of that shape, and log p(y); Algorithm 2.
 
     x⁺ + E(x | y) − E(x⁺ | y⁺) is the path that the shocks of x⁺ give once they are corrected by
@@ -97,7 +97,9 @@ def draw_states(model: Factors, layout: Layout, y: Array, noise: Array) -> tuple
     return jax.lax.scan(advance, zero, (times, corrected))[1], terms.sum()
 
 
-def _filter(model: Factors, layout: Layout, y: Array, shocks: tuple | None) -> tuple[Array, Any]:
+def _filter(
+    model: Factors, layout: PanelLayout, y: Array, shocks: tuple | None
+) -> tuple[Array, Any]:
     """Filter the data in column 0, and beside them the data perturbed by each draw's shocks.
 
     Gives the terms of log p(y), and what the smoother needs; without shocks, the innovations.
@@ -123,7 +125,7 @@ def _filter(model: Factors, layout: Layout, y: Array, shocks: tuple | None) -> t
     return -0.5 * (deviances + LOG_2PI * jnp.sum(~jnp.isnan(y), axis=1, dtype=y.dtype)), stored
 
 
-def _advance_cov(step: _Step, cov: Array) -> tuple[Array, Array, Array]:
+def _advance_cov(step: _FactorStep, cov: Array) -> tuple[Array, Array, Array]:
     """Equations (6)-(8) and (10): P[t | t], a triangle W with W′ W = D⁻¹, and W L′."""
     s, o, rank = step.state, step.observation, len(step.factor_cov)
     with_past = o.carried * cov[o.source] + o.lagged @ cov[:rank]
@@ -146,22 +148,22 @@ def _advance_cov(step: _Step, cov: Array) -> tuple[Array, Array, Array]:
     return symmetric(cov), whitener, shared
 
 
-def _move(step: _Step, state: Array, common: Array, own: Array) -> tuple[Array, Array]:
+def _move(step: _FactorStep, state: Array, common: Array, own: Array) -> tuple[Array, Array]:
     """The next state and observation, without their offsets, for each column."""
 
-    def apply(rows: _Rows) -> Array:
+    def apply(rows: _SparseRows) -> Array:
         moved = rows.carried * state[rows.source] + rows.lagged @ state[: len(common)]
         return moved + rows.shocked @ common + rows.sd * own[rows.series]
 
     return apply(step.state), apply(step.observation)
 
 
-def _state_size(model: Factors, layout: Layout) -> int:
+def _state_size(model: Factors, layout: PanelLayout) -> int:
     copies = 2 if layout.representation == "lagged_observations" else 1
     return copies * model.loadings.shape[1] + layout.held.shape[1]
 
 
-def _step(model: Factors, layout: Layout, y: Array, t: Array) -> _Step:
+def _step(model: Factors, layout: PanelLayout, y: Array, t: Array) -> _FactorStep:
     """Equations (38)-(39), (40)-(41) or (42)-(43). Step 0 draws from the stationary law."""
     rank, first = model.loadings.shape[1], t == 0
     head = _state_size(model, layout) - layout.held.shape[1]
@@ -170,12 +172,12 @@ def _step(model: Factors, layout: Layout, y: Array, t: Array) -> _Step:
     sd = jnp.sqrt(jnp.where(first, model.var / (1 - model.ar**2), model.var))
     before, last = layout.slots[jnp.maximum(t - 1, 0)], jnp.nan_to_num(y[jnp.maximum(t - 1, 0)])
 
-    def rows(series: Array, with_factors: bool) -> _Rows:
+    def rows(series: Array, with_factors: bool) -> _SparseRows:
         real, held = (series >= 0)[:, None], (before[series] >= 0)[:, None]
         loads = jnp.where(real, model.loadings[series], 0.0)
         psi = jnp.where(real, ar[series][:, None], 0.0)
         lagged = -jnp.where(held & (not holds_values), 0.0, psi) * loads
-        return _Rows(
+        return _SparseRows(
             series=series,
             source=head + jnp.maximum(before[series], 0),
             offset=jnp.where(held, 0.0, psi * last[series][:, None]),
@@ -190,7 +192,7 @@ def _step(model: Factors, layout: Layout, y: Array, t: Array) -> _Step:
     data = jnp.where(seen >= 0, jnp.nan_to_num(y[t])[seen], 0.0)[:, None]
     lags = jnp.vstack([transition, jnp.eye(rank)])[:head]
     index = jnp.arange(head, dtype=seen.dtype)
-    factors = _Rows(-jnp.ones_like(index), index, zero, zero, lags, jnp.eye(head, rank), zero)
+    factors = _SparseRows(-jnp.ones_like(index), index, zero, zero, lags, jnp.eye(head, rank), zero)
     state = jax.tree.map(lambda *a: jnp.concatenate(a), factors, rows(layout.held[t], holds_values))
     cov = jnp.where(first, model.stationary_cov, model.cov)
-    return _Step(state, observation._replace(offset=observation.offset - data), cov)
+    return _FactorStep(state, observation._replace(offset=observation.offset - data), cov)

@@ -10,8 +10,8 @@ from xmcjax.core.errors import fail_check, warn
 from xmcjax.core.laws import log_density
 from xmcjax.core.model import StateSpaceModel, own_model, transition_law
 from xmcjax.core.shapes import state_spec
-from xmcjax.densities.learning import MOST_MISFIT, poor_fit
-from xmcjax.densities.rows import Rows, Simulator
+from xmcjax.densities.learning import MAX_MISFIT, poor_fit
+from xmcjax.densities.rows import LawRows, LawSimulator
 from xmcjax.methods.accuracy import MAX_ERROR, describe_error
 from xmcjax.methods.particle.runs import warn_of_failed_particles
 from xmcjax.runtime.arrays import full_precision
@@ -30,7 +30,7 @@ def find_flaw(near: Near, y: Array, drawn: Array, fit_error: float) -> str:
     anywhere = fit is not None and fit.density.marks is None and fit.density.relations is None
     if near.has_transition and not anywhere and not _possible(near.model, y, drawn[:512]):
         return "fitted draws make moves that the model cannot"
-    if fit_error > max(defaults.MOST_FIT_ERROR, near.sample.error):
+    if fit_error > max(defaults.MAX_FIT_ERROR, near.sample.error):
         return f"fitted draws stray from them by {fit_error:.2f} standard deviations"
     return ""
 
@@ -65,7 +65,7 @@ def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
     beyond = np.zeros((1, 1))
     if "observation" in near.fits or error > MAX_ERROR:  # an exact density serves an outlier too
         beyond = _beyond(key, near.model, near.sample.paths, np.asarray(y))
-    poor = [law for law in sorted(near.fits) if near.fits[law].misfit > MOST_MISFIT]
+    poor = [law for law in sorted(near.fits) if near.fits[law].misfit > MAX_MISFIT]
     if beyond.max() > defaults.FARTHEST_Y:
         step, column = divmod(int(beyond.argmax()), beyond.shape[1])
         warn(
@@ -88,11 +88,11 @@ def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
 
 def _beyond(key: Array, model: StateSpaceModel, paths: np.ndarray, y: np.ndarray) -> np.ndarray:
     """How far each value of y lies from those that the paths simulate, in units of their reach."""
-    simulator = Simulator(own_model(model), "observation", state_spec(model, len(y)))
+    simulator = LawSimulator(own_model(model), "observation", state_spec(model, len(y)))
 
     def measure(steps: np.ndarray, size: int) -> np.ndarray:
         x = paths[steps][..., np.arange(size) * paths.shape[2] // size].swapaxes(1, 2)
-        rows = Rows(x.reshape(-1, x.shape[2]), np.repeat(steps.astype(np.int32), size), {})
+        rows = LawRows(x.reshape(-1, x.shape[2]), np.repeat(steps.astype(np.int32), size), {})
         simulated = simulator.draws(key, rows).reshape(len(steps), size, -1)
         centre, seen = simulated.mean(axis=1), y[steps].reshape(len(steps), -1)
         edge = np.where(seen > centre, simulated.max(axis=1), simulated.min(axis=1))

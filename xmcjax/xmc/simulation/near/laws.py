@@ -12,13 +12,13 @@ from xmcjax.core.density import ALL_LAWS, laws_lacking, require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import LEARNED, StateSpaceModel, is_learned, own_model
 from xmcjax.core.shapes import state_spec
-from xmcjax.densities.fitting import Cloud, Fit
+from xmcjax.densities.fitting import Cloud, LearnedLaw
 from xmcjax.densities.learning import keeps_shape, learn_law, states_near
 from xmcjax.densities.model import with_densities
-from xmcjax.densities.rows import Simulator
+from xmcjax.densities.rows import LawSimulator
 from xmcjax.densities.structure import lies_on_a_surface
 from xmcjax.methods.ensemble.following import follow
-from xmcjax.methods.ensemble.forward import Run
+from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import failed_at
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.noise import numpy_generator
@@ -40,7 +40,7 @@ class Laws:
     y: Array
     simulated: np.ndarray
     use_densities: bool
-    fits: dict[str, Fit] = dataclasses.field(default_factory=dict)
+    fits: dict[str, LearnedLaw] = dataclasses.field(default_factory=dict)
     _paths: np.ndarray | None = None  # near y, from an earlier attempt
 
     @functools.cached_property
@@ -62,7 +62,7 @@ class Laws:
         densities = own.get("densities", {}) | {law: f.density for law, f in self.fits.items()}
         return with_densities(self.given, densities, None, tuple(own.get("prior", ())))
 
-    def learn(self, law: str) -> Fit:
+    def learn(self, law: str) -> LearnedLaw:
         """A law that only shifts and scales is the same everywhere, and needs no ensemble."""
         key, plain, fit = jax.random.fold_in(self.key, 1), own_model(self.given), None
         if self._paths is None or law == "initial":
@@ -77,7 +77,7 @@ class Laws:
         if density.networks is None or density.marks is not None:
             return False
         rows = self._near.rows(numpy_generator(self.key), np.arange(3) * (size - 1) // 3)
-        simulator = Simulator(own_model(self.given), law, state_spec(self.given, size), self.y)
+        simulator = LawSimulator(own_model(self.given), law, state_spec(self.given, size), self.y)
         return lies_on_a_surface(self.key, simulator, rows, np.asarray(density.free))
 
     def hold_at(self, paths: np.ndarray) -> bool:
@@ -90,7 +90,7 @@ class Laws:
                     return False
                 continue
             low, high = np.quantile(self._near.states, [0.002, 0.998], axis=1)[..., None]
-            if np.mean(np.any((some < low) | (some > high), axis=1)) > defaults.MOST_STRAYS:
+            if np.mean(np.any((some < low) | (some > high), axis=1)) > defaults.MAX_STRAYS:
                 return False
         return True
 
@@ -109,7 +109,7 @@ class Laws:
         return Cloud(some.reshape(*some.shape[:2], -1).swapaxes(0, 1), {})
 
     @functools.cached_property
-    def ensemble(self) -> Run:
+    def ensemble(self) -> EnsembleRun:
         return follow(self.key, own_model(self.given), self.y)
 
     @functools.cached_property

@@ -14,11 +14,11 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.densities.fitting import Fit
-from xmcjax.densities.learning import MOST_MISFIT
+from xmcjax.densities.fitting import LearnedLaw
+from xmcjax.densities.learning import MAX_MISFIT
 from xmcjax.learning.coding import Coding
 from xmcjax.learning.training import map_on_cores
-from xmcjax.methods.accuracy import Effort, Sample
+from xmcjax.methods.accuracy import Effort, PathSample
 from xmcjax.methods.ensemble.following import sample_of
 from xmcjax.methods.hmc.method import require_gradient
 from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
@@ -32,9 +32,9 @@ _LOG = logging.getLogger("xmcjax")
 class Near(NamedTuple):
     """A sample, the model with the densities that it rests on, and what was learned for those."""
 
-    sample: Sample
+    sample: PathSample
     model: StateSpaceModel
-    fits: dict[str, Fit]
+    fits: dict[str, LearnedLaw]
     has_transition: bool  # whether that law's density may be read
     measured: bool = True  # an ensemble's error is not
 
@@ -43,7 +43,7 @@ class Near(NamedTuple):
         return float(np.linalg.norm([self.sample.error, *map(_law_error, self.fits.values())]))
 
 
-def _law_error(fit: Fit) -> float:
+def _law_error(fit: LearnedLaw) -> float:
     """A network's errors go the same way at neighbouring steps, so they count twice."""
     return fit.misfit * (1 + (fit.density.networks is not None))
 
@@ -61,7 +61,7 @@ def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
         laws.move_to(pilot.paths)
         particles = _particles(jax.random.fold_in(pilot_key, 1), laws, coding, effort)
         pilot = particles.pilot()
-    forecast, candidates = particles.forecast()[1], list[Sample]()
+    forecast, candidates = particles.forecast()[1], list[PathSample]()
     _LOG.debug("%s: error %.3f, and %.3f within reach", pilot.source, pilot.error, forecast)
     smooth = coding.continuous and not particles.by_ancestry
     enough = max(REACHABLE_ERROR, effort.target) if smooth else np.inf
@@ -114,12 +114,14 @@ def _learn_transition(laws: Laws, coding: Coding) -> bool:
     except UnsupportedModelError as error:
         _LOG.debug("%s", error)
         return False
-    if fit.misfit > MOST_MISFIT or not np.any(fit.density.free) or laws.is_singular("transition"):
+    if fit.misfit > MAX_MISFIT or not np.any(fit.density.free) or laws.is_singular("transition"):
         del laws.fits["transition"]
     return "transition" in laws.fits
 
 
-def _chains(key: Array, laws: Laws, coding: Coding, pilot: Sample, effort: Effort) -> list[Sample]:
+def _chains(
+    key: Array, laws: Laws, coding: Coding, pilot: PathSample, effort: Effort
+) -> list[PathSample]:
     try:
         if "initial" in laws.missing:
             laws.learn("initial")
@@ -128,7 +130,7 @@ def _chains(key: Array, laws: Laws, coding: Coding, pilot: Sample, effort: Effor
         _LOG.debug("%s", error)
         return []
 
-    def by_ensemble(key: Array) -> Sample | None:
+    def by_ensemble(key: Array) -> PathSample | None:
         return sample_of(key, laws.ensemble, NUM_START_PATHS)
 
     if (

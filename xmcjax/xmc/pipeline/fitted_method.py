@@ -6,7 +6,7 @@ from typing import Any
 from xmcjax.core.model import Model
 from xmcjax.core.series import series_labels
 from xmcjax.methods.protocol import Method
-from xmcjax.xmc.fitting.scope import Fitted, in_fitted_order
+from xmcjax.xmc.pipeline.scope import Fitted, in_fitted_order
 
 
 class FittedMethod(Fitted, Method):

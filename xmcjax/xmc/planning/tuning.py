@@ -15,8 +15,8 @@ from jax import Array
 from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.extras import import_extra
 from xmcjax.runtime.noise import seed_from
-from xmcjax.xmc.choice.plan import Plan
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.planning.plan import Plan
 
 
 class Choice(NamedTuple):

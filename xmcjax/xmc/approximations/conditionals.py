@@ -14,15 +14,15 @@ from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
 from xmcjax.runtime.pytrees import cast_floats, take
 from xmcjax.runtime.records import Record
+from xmcjax.xmc.approximations import knots
+from xmcjax.xmc.approximations.heads import make_mixture
 from xmcjax.xmc.features.covariates import Design, Update, context_at, future_at, summarise
 from xmcjax.xmc.features.encoder import Encoder
 from xmcjax.xmc.features.linear_start import LinearStart
-from xmcjax.xmc.functions import knots
-from xmcjax.xmc.functions.heads import make_mixture
 from xmcjax.xmc.simulation.region import LocationScale, Theta
 
 
-class _Step(NamedTuple):
+class _StepLaw(NamedTuple):
     """What one step's law needs besides the later states."""
 
     start: LinearStart
@@ -120,14 +120,14 @@ class Conditionals(Record):
         return Steps(self, prepared, None if theta is None else theta.state)
 
     def _draw_step(
-        self, key: Array, step: _Step, future: Array, following: Array
+        self, key: Array, step: _StepLaw, future: Array, following: Array
     ) -> tuple[Array, Array]:
         z, levels, log_density = self._draw_z(key, step, future)
         numeric = step.start.colour(z, step.context, future)
         x, log_jacobian = self.design.coding.assemble(numeric, levels, following, step.has_next)
         return x, log_density + log_jacobian - step.start.target.log_scale
 
-    def _log_prob_step(self, step: _Step, future: Array, x: Array) -> Array:
+    def _log_prob_step(self, step: _StepLaw, future: Array, x: Array) -> Array:
         numeric, levels, log_jacobian = self.design.coding.targets(x, step.has_next)
         z = step.start.whiten(numeric, step.context, future)
         total = self._log_prob_z(step, future, z, levels) + log_jacobian
@@ -135,8 +135,8 @@ class Conditionals(Record):
             self.design.coding.contains(x), total - step.start.target.log_scale, -jnp.inf
         )
 
-    def _step(self, start_index: Array, head_index: Array | None, *rest: Array) -> _Step:
-        return _Step(take(self.starts, start_index), take(self.heads, head_index), *rest)
+    def _step(self, start_index: Array, head_index: Array | None, *rest: Array) -> _StepLaw:
+        return _StepLaw(take(self.starts, start_index), take(self.heads, head_index), *rest)
 
     @property
     def _mixture(self) -> Mixture:
@@ -147,20 +147,20 @@ class Conditionals(Record):
         one_number = self.design.coding.num_features == len(self.design.coding.numeric) == 1
         return self.heads is not None and one_number and self.design.states_ahead == 1
 
-    def _outputs(self, step: _Step, future: Array) -> Array:
+    def _outputs(self, step: _StepLaw, future: Array) -> Array:
         if step.head is None:
             return jnp.zeros((self._mixture.size, 1), future.dtype)
         return step.head.outputs(self._mixture, self._inputs(step, future), step.start.level_logits)
 
-    def _inputs(self, step: _Step, future: Array) -> list[Array]:
+    def _inputs(self, step: _StepLaw, future: Array) -> list[Array]:
         encoded = [] if self.encoder is None else [step.encoded]
         return [*encoded, *step.start.inputs(self.design, step.context, future)]
 
-    def _law(self, step: _Step) -> tuple[Array, Array, Array]:
+    def _law(self, step: _StepLaw) -> tuple[Array, Array, Array]:
         tail = jnp.zeros((), step.context.dtype) if step.head is None else step.head.tail
         return step.start.target.free, step.start.level_logits, tail
 
-    def _components(self, step: _Step, future: Array) -> knots.Components:
+    def _components(self, step: _StepLaw, future: Array) -> knots.Components:
         innovation = step.start.innovation
 
         def at_knots(places: Array) -> list[Array]:
@@ -169,7 +169,7 @@ class Conditionals(Record):
 
         return knots.interpolate(at_knots, innovation.whiten(future, step.context)[0])
 
-    def _draw_z(self, key: Array, step: _Step, future: Array) -> tuple[Array, Array, Array]:
+    def _draw_z(self, key: Array, step: _StepLaw, future: Array) -> tuple[Array, Array, Array]:
         size = future.shape[1]
         if step.head is not None and not step.head.has_density:
             blocks = self._inputs(step, future)
@@ -184,7 +184,7 @@ class Conditionals(Record):
         z, levels = self._mixture.draw(key, outputs, size, *self._law(step))
         return z, levels, self._mixture.log_prob(outputs, z, levels, *self._law(step))
 
-    def _log_prob_z(self, step: _Step, future: Array, z: Array, levels: Array) -> Array:
+    def _log_prob_z(self, step: _StepLaw, future: Array, z: Array, levels: Array) -> Array:
         free, _, tail = self._law(step)
         if self._interpolated:
             return jnp.where(free[0], knots.log_prob(self._components(step, future), z[0], tail), 0)
@@ -225,7 +225,7 @@ class Steps(Record):
         states = coding.restore(columns)
         return states if self.unit is None else self.unit.restore(states, coding.shape)
 
-    def _given(self, t: Array, following: Array) -> tuple[_Step, Array, Array]:
+    def _given(self, t: Array, following: Array) -> tuple[_StepLaw, Array, Array]:
         step = self.conditionals._step(*take(self.prepared, t))
         columns = self.columns(following[:, None])[0]
         features = self.conditionals.design.coding.features(columns)

@@ -22,12 +22,12 @@ from xmcjax.runtime.devices import ONE_DEVICE, Devices, on_cpu
 from xmcjax.runtime.noise import Lanes, uniform_triple
 from xmcjax.runtime.pytrees import cast_floats, gather
 from xmcjax.runtime.records import Record
+from xmcjax.xmc.approximations.nodes import Place, draw_from_hats, inside, locate, look_up
 from xmcjax.xmc.features.covariates import Design
-from xmcjax.xmc.functions.nodes import Place, draw_from_hats, inside, locate, look_up
 
 _LEAST = 1e-30  # of a hat's mass, so that every column has some
 _WHOLE = 2**30  # a column's mass, as an integer
-_LEAST_SHARE = 2048  # the draws that repay a core's own copy of each table
+_MIN_SHARE = 2048  # the draws that repay a core's own copy of each table
 
 
 class Tables(Record):
@@ -57,7 +57,7 @@ class Tables(Record):
 
         XLA gives a loop one core. Each path has its own random numbers, so many are shared out.
         """
-        count = min(num_cores(), num_draws // _LEAST_SHARE)
+        count = min(num_cores(), num_draws // _MIN_SHARE)
         if count < 2 or devices.mesh is not None or not is_concrete(self, key, y, jnp.zeros(())):
             return self._draw(key, y, num_draws, 0, devices)
         size, self = -(-num_draws // count), jax.device_put(self)

@@ -19,7 +19,7 @@ from xmcjax.runtime.progress import progress_bar
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_BINS = 2**22  # over all steps and elements
+_MAX_BINS = 2**22  # over all steps and elements
 _REACH = 8.0  # of the bins, on an asinh scale: 1,500 standard deviations
 
 
@@ -127,7 +127,7 @@ class _Totals:
         low, self.centre, high = np.quantile(first[:1000].astype(float), [0.16, 0.5, 0.84], axis=0)
         spread = np.where(high > low, (high - low) / 2, first.std(axis=0))
         self.scale = np.where(spread > 0, spread, 1.0)
-        shape = len(self.centre), int(np.clip(_MOST_BINS // len(self.centre), 256, 4096))
+        shape = len(self.centre), int(np.clip(_MAX_BINS // len(self.centre), 256, 4096))
         self.masses, self.sums, self.squares = np.zeros(shape), np.zeros(shape), np.zeros(shape[0])
         self.squared_weights, self.log_unit = 0.0, -np.inf
 

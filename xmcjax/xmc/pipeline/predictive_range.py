@@ -12,7 +12,7 @@ from xmcjax.xmc import defaults
 _STATISTICS = ("median", "typical change between steps", "largest distance from its median")
 _FIRST_SERIES = 16  # of a batch that are looked at, beside the extreme ones
 _SHORTER = 1, 2, 4, 8, 16, 32, 64  # the lengths by which the start of a series is judged
-_FEWEST_TO_VARY = 16  # steps; fewer may well be equal, as stale or rounded prices are
+_MIN_TO_VARY = 16  # steps; fewer may well be equal, as stale or rounded prices are
 
 
 class PredictiveRange(Record):
@@ -46,7 +46,7 @@ class PredictiveRange(Record):
             margins = chances * np.array(defaults.RANGE_MARGINS)[None, :, None]
             margin = margins * (end - start) + 1e-4 * np.abs(end)
             below = at < start - margin
-            below[:, 1:] &= self.num_steps >= _FEWEST_TO_VARY or bool(self.shorter)
+            below[:, 1:] &= self.num_steps >= _MIN_TO_VARY or bool(self.shorter)
             outside = below | (at > end + margin)
         if outside.any():
             number, kind, column = np.argwhere(outside)[0]

@@ -17,7 +17,7 @@ from xmcjax.xmc.features.encoder import Encoder
 FILTER = "filter"  # a head of this name is shown nothing of later observations
 
 
-class Inputs(NamedTuple):
+class NetworkInputs(NamedTuple):
     """What the encoder reads, and what each head reads beside its output; all `(T, ·, N)`."""
 
     encoder: Array
@@ -40,7 +40,7 @@ class SharedNetwork(Record):
         encoder = self.encoder.replace(**weights["encoder"])
         return self.replace(encoder=encoder, heads=weights["heads"])
 
-    def with_new_heads(self, keys: dict[str, Array], inputs: Inputs) -> "SharedNetwork":
+    def with_new_heads(self, keys: dict[str, Array], inputs: NetworkInputs) -> "SharedNetwork":
         """Untrained heads, for inputs of these shapes."""
         steps, _, size = inputs.encoder.shape
         arguments = self.encoder.initial_state(size), inputs.encoder, jnp.arange(steps)
@@ -52,7 +52,7 @@ class SharedNetwork(Record):
         return self.replace(heads=heads)
 
     def outputs(
-        self, hidden: Array, inputs: Inputs, times: Array
+        self, hidden: Array, inputs: NetworkInputs, times: Array
     ) -> tuple[dict[str, Array], Array]:
         """Each head's outputs `(·, steps, N)` at `times`, and the encoder's state after them."""
         encoded, hidden = self.encoder.covariates(hidden, inputs.encoder, times)

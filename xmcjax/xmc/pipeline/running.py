@@ -15,10 +15,10 @@ from jax import Array
 from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.xmc.checkpoint import Checkpoint, check_place
-from xmcjax.xmc.choice.plan import Plan
-from xmcjax.xmc.choice.tuning import tune_plan
-from xmcjax.xmc.fitting.identity import identify
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.identity import identify
+from xmcjax.xmc.planning.plan import Plan
+from xmcjax.xmc.planning.tuning import tune_plan
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.simulation.simulator import Simulator
 from xmcjax.xmc.training.problem import Problem

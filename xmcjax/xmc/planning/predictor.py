@@ -8,8 +8,8 @@ import numpy as np
 
 from xmcjax.learning.coding import Coding, Element
 from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.pilot import Pilot
-from xmcjax.xmc.choice.plan import Plan
+from xmcjax.xmc.approximations.objectives import Objective, Points
+from xmcjax.xmc.approximations.task import Task
 from xmcjax.xmc.estimators.base import Estimator, Shared, as_estimator
 from xmcjax.xmc.estimators.boosting import Boosting
 from xmcjax.xmc.estimators.linear import Linear
@@ -19,15 +19,15 @@ from xmcjax.xmc.features.covariates import Design
 from xmcjax.xmc.features.gaps import Gaps
 from xmcjax.xmc.features.timing import Timing
 from xmcjax.xmc.features.univariate import NUM_COLUMNS, fit_univariate
-from xmcjax.xmc.functions.objectives import Objective, Points
-from xmcjax.xmc.functions.task import Task
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.planning.pilot import Pilot
+from xmcjax.xmc.planning.plan import Plan
 from xmcjax.xmc.training.network import Architecture, fit_network
 from xmcjax.xmc.training.problem import Problem
 from xmcjax.xmc.training.regressions import fit_regressions
 
 
-class Request(NamedTuple):
+class PredictorRequest(NamedTuple):
     """What is to be fitted, whatever the estimator and the window."""
 
     pilot: Pilot
@@ -39,7 +39,7 @@ class Request(NamedTuple):
     objective: Objective | None  # of a likelihood
 
 
-def make_plan(request: Request, options: Options) -> Plan:
+def make_plan(request: PredictorRequest, options: Options) -> Plan:
     """Settle what the options leave open."""
     pilot, gaps, task = request[:3]
     chosen, reason = _choose_estimator(request, options)
@@ -68,7 +68,7 @@ def make_plan(request: Request, options: Options) -> Plan:
     return plan
 
 
-def _choose_estimator(request: Request, options: Options) -> tuple[Any, str]:
+def _choose_estimator(request: PredictorRequest, options: Options) -> tuple[Any, str]:
     pilot, window = request.pilot, defaults.FILTER_WINDOW
     if options.estimator is not None:
         return options.estimator, "it was asked for"
@@ -86,20 +86,24 @@ def _choose_estimator(request: Request, options: Options) -> tuple[Any, str]:
     return Recurrent(), "a long past may matter"
 
 
-def _needs_linear_start(request: Request) -> bool:
+def _needs_linear_start(request: PredictorRequest) -> bool:
     pilot, size = request.pilot, request.state_size
     return pilot.mostly_linear(size) or (request.steady and pilot.spreads(size))
 
 
-def _is_wide(request: Request) -> bool:
+def _is_wide(request: PredictorRequest) -> bool:
     """Whether a network should take the targets one at a time."""
     few = len(request.task.rows) <= defaults.FEW_TARGETS
-    most = defaults.MOST_COLUMNS_FOR_FEW if few else defaults.MOST_JOINT_COLUMNS
+    most = defaults.MAX_COLUMNS_FOR_FEW if few else defaults.MAX_JOINT_COLUMNS
     return request.objective is None and request.pilot.observations.shape[2] > most
 
 
 def _timing(
-    request: Request, options: Options, estimator: Estimator, linear_start: bool, num_series: int
+    request: PredictorRequest,
+    options: Options,
+    estimator: Estimator,
+    linear_start: bool,
+    num_series: int,
 ) -> Timing:
     """The covariates of each step."""
     pilot, gaps, task, _, size, steady, _ = request
@@ -134,7 +138,7 @@ def _timing(
 
 
 def _window(
-    request: Request, window: int | None, estimator: Estimator, summarised: bool
+    request: PredictorRequest, window: int | None, estimator: Estimator, summarised: bool
 ) -> tuple[int, int]:
     """How many observations a step takes up to its own, and after it."""
     pilot, task, num_steps = request.pilot, request.task, request.gaps.num_steps
@@ -156,7 +160,11 @@ def _window(
 
 
 def _network_fit(
-    request: Request, estimator: Shared, timing: Timing, linear_start: bool, univariate: bool
+    request: PredictorRequest,
+    estimator: Shared,
+    timing: Timing,
+    linear_start: bool,
+    univariate: bool,
 ) -> Callable:
     pilot, gaps, task = request[:3]
     has_gaps = bool(gaps.rate or not np.all(gaps.observed))
@@ -184,14 +192,16 @@ def _far_tail(targets: np.ndarray) -> bool:
     return bool(np.any(far & (high > low)))
 
 
-def _for_tuning(plan: Plan, request: Request, timing: Timing, estimator: Estimator) -> Plan:
+def _for_tuning(
+    plan: Plan, request: PredictorRequest, timing: Timing, estimator: Estimator
+) -> Plan:
     """With the windows that trials may take, and the steps that judge them."""
     pilot, gaps, task = request[:3]
     room = gaps.num_steps
     if request.steady:
         room = (gaps.num_steps - task.horizon - gaps.settled_from) // 2
-    affordable = defaults.MOST_TUNED_COVARIATES // timing.design.num_series
-    most = min(defaults.MOST_TUNED_WINDOW, max(affordable, defaults.FILTER_WINDOW), room)
+    affordable = defaults.MAX_TUNED_COVARIATES // timing.design.num_series
+    most = min(defaults.MAX_TUNED_WINDOW, max(affordable, defaults.FILTER_WINDOW), room)
     least = (task.lag or 0) + 1
     # t* is the step with the most observations near it.
     middle = (gaps.num_steps - 1) // 2 if task.lag is None else timing.pivot

@@ -13,11 +13,18 @@ from xmcjax.learning.regression import Regression
 from xmcjax.runtime import devices
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.features.covariates import Design, History, Update, context_at, steps_at, summarise
+from xmcjax.xmc.approximations.shared import NetworkInputs, SharedNetwork
+from xmcjax.xmc.features.covariates import (
+    Design,
+    PastCovariates,
+    Update,
+    context_at,
+    steps_at,
+    summarise,
+)
 from xmcjax.xmc.features.encoder import Encoder
 from xmcjax.xmc.features.timing import Timing, push
 from xmcjax.xmc.features.univariate import Univariate
-from xmcjax.xmc.functions.shared import Inputs, SharedNetwork
 
 HEAD = "head"
 
@@ -34,7 +41,7 @@ class Reading(NamedTuple):
 class Stream(NamedTuple):
     """All that a network keeps between two observations."""
 
-    tail: History
+    tail: PastCovariates
     briefs: Array
     newest: Array  # the features that the GRU has still to read
     hidden: Array
@@ -100,9 +107,9 @@ class Network(Record):
             *jax.vmap(lambda start, anchor: self._start(start, series, anchor))(starts, anchors),
         )
 
-    def inputs(self, reading: Reading) -> Inputs:
+    def inputs(self, reading: Reading) -> NetworkInputs:
         own = reading.newest[:, : reading.newest.shape[1] - self.encoder.num_constants]
-        return Inputs(reading.newest, {HEAD: jnp.concatenate([own, reading.window], axis=1)})
+        return NetworkInputs(reading.newest, {HEAD: jnp.concatenate([own, reading.window], axis=1)})
 
     def outputs(self, hidden: Array, reading: Reading, times: Array) -> tuple[Array, Array]:
         """The outputs `(·, T, N)` at `times`, and the GRU's state after them."""
@@ -166,7 +173,9 @@ class Network(Record):
         parts = [features[:, : size * (1 + self.design.linear_start)]]
         return jnp.concatenate(parts + [1 - features[:, -size:]] * self.flags_gaps, axis=1)
 
-    def _start(self, start: Regression, series: History, anchor: Array) -> tuple[Array, Array]:
+    def _start(
+        self, start: Regression, series: PastCovariates, anchor: Array
+    ) -> tuple[Array, Array]:
         context = context_at(self.design, series, anchor)[: len(start.centre)]
         mean = jnp.broadcast_to(start.mean(context), (len(start.mix), context.shape[1]))
         return mean, jnp.broadcast_to(jnp.diagonal(start.mix)[:, None], mean.shape)

@@ -12,7 +12,7 @@ def find_order(paths: np.ndarray) -> int:
     Forecasts from ever more lags are fitted on half of the paths, and compared on the rest.
     """
     (size, num_steps, width), half = paths.shape, len(paths) // 2
-    most = min(defaults.MOST_LAGS, num_steps - 1, half // (4 * width))
+    most = min(defaults.MAX_LAGS, num_steps - 1, half // (4 * width))
     if most < 2:
         return 0
     rows = paths[:, : -most - 2 : -1].astype(np.float64).reshape(size, -1)

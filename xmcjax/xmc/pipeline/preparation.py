@@ -19,17 +19,17 @@ from xmcjax.core.values.labels import Labels, names_of
 from xmcjax.core.values.times import first_time
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.pilot import Pilot, run_pilot
 from xmcjax.xmc.features.gaps import Gaps
-from xmcjax.xmc.fitting.identity import identify
-from xmcjax.xmc.fitting.predictive_range import fit_predictive_range
-from xmcjax.xmc.fitting.scope import Scope
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.identity import identify
+from xmcjax.xmc.pipeline.predictive_range import fit_predictive_range
+from xmcjax.xmc.pipeline.scope import Scope
+from xmcjax.xmc.planning.pilot import Pilot, run_pilot
 from xmcjax.xmc.simulation.amortising import amortise
 from xmcjax.xmc.simulation.simulator import Simulator
 
 
-class Inputs(NamedTuple):
+class FitInputs(NamedTuple):
     """The checked model and options, `y` as `(T, series)` if given, and the gaps to fit for."""
 
     model: Model
@@ -40,7 +40,7 @@ class Inputs(NamedTuple):
     first_date: str | None  # of y, if the model's inputs were matched to its dates
 
 
-def check_fit_inputs(key: Array, model: Model, y: Any, num_steps: Any, method: Any) -> Inputs:
+def check_fit_inputs(key: Array, model: Model, y: Any, num_steps: Any, method: Any) -> FitInputs:
     check_key(key)
     options = Options() if method is None else method
     if not isinstance(options, Options):
@@ -72,11 +72,11 @@ def check_fit_inputs(key: Array, model: Model, y: Any, num_steps: Any, method: A
     if values is not None and not options.missing_rate:
         observed = ~np.isnan(values)
     gaps = Gaps(observed, float(options.missing_rate))
-    return Inputs(model, options, values, gaps, columns, first_date)
+    return FitInputs(model, options, values, gaps, columns, first_date)
 
 
 def prepare(
-    key: Array, inputs: Inputs, prior: Any, view: Callable[[Array, Array], Array] | None = None
+    key: Array, inputs: FitInputs, prior: Any, view: Callable[[Array, Array], Array] | None = None
 ) -> tuple[Pilot, Scope]:
     """A pilot of what the fit will simulate, and the series and models that it will serve."""
     model, options, y, gaps = inputs[:4]

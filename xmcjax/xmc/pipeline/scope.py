@@ -20,8 +20,8 @@ from xmcjax.core.values.times import first_time, with_skipped
 from xmcjax.runtime.arrays import float_dtype, is_concrete, same_values
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.features.gaps import Gaps
-from xmcjax.xmc.fitting.identity import FIELD_ROUNDINGS, Identity, flat_fields
-from xmcjax.xmc.fitting.predictive_range import PredictiveRange
+from xmcjax.xmc.pipeline.identity import FIELD_ROUNDINGS, Identity, flat_fields
+from xmcjax.xmc.pipeline.predictive_range import PredictiveRange
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.simulation.region import Region, Theta
 

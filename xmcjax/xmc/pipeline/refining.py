@@ -11,11 +11,11 @@ from jax import Array
 
 from xmcjax.core.checks import check_key
 from xmcjax.core.model import Model
-from xmcjax.xmc.choice.plan import Plan
 from xmcjax.xmc.estimators.base import as_estimator
-from xmcjax.xmc.fitting.running import run_fit
-from xmcjax.xmc.fitting.scope import Fitted, Scope
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.running import run_fit
+from xmcjax.xmc.pipeline.scope import Fitted, Scope
+from xmcjax.xmc.planning.plan import Plan
 from xmcjax.xmc.report import Report
 from xmcjax.xmc.simulation.amortising import move_to
 from xmcjax.xmc.simulation.simulator import Simulator

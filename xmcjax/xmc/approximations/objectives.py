@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-from xmcjax.xmc.functions.task import Task
+from xmcjax.xmc.approximations.task import Task
 
 _LOG_LOSS_UNIT = 2.0  # expected losses span many orders of magnitude
 

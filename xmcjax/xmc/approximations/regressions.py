@@ -12,9 +12,9 @@ from xmcjax.learning.regression import Regression, Scaler
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record
-from xmcjax.xmc.features.covariates import Design, History, Update, context_at, summarise
+from xmcjax.xmc.approximations.regressor import Sample
+from xmcjax.xmc.features.covariates import Design, PastCovariates, Update, context_at, summarise
 from xmcjax.xmc.features.timing import Timing
-from xmcjax.xmc.functions.regressor import Sample
 
 
 class Scaling(Record):
@@ -61,23 +61,25 @@ class Regressions(Record):
             [self._at(series, constants, *place) for place in zip(*places, strict=True)]
         )
 
-    def start(self, constants: Array) -> History:
+    def start(self, constants: Array) -> PastCovariates:
         return self.timing.empty_tail(constants)
 
-    def update(self, tail: History, t: Array, y: Array, constants: Array) -> tuple[History, Array]:
+    def update(
+        self, tail: PastCovariates, t: Array, y: Array, constants: Array
+    ) -> tuple[PastCovariates, Array]:
         timing = self.timing
         tail = timing.extend(self.updates, tail, t, y)
         anchor = len(tail.signals) - 1 - timing.design.observations_ahead
         position = self.index[jnp.clip(timing.emitted(t), 0, timing.pivot)]
         return tail, self._at(tail, constants, anchor, position)
 
-    def _at(self, series: History, constants: Array, anchor: Any, position: Any) -> Array:
+    def _at(self, series: PastCovariates, constants: Array, anchor: Any, position: Any) -> Array:
         covariates = covariates_at(self.timing.design, series, constants, anchor)
         fitted = take(self.stacked, position) if self.objects is None else self.objects[position]
         return estimate_with(take(self.scalings, position), fitted, covariates)
 
 
-def covariates_at(design: Design, series: History, constants: Array, anchor: Any) -> Array:
+def covariates_at(design: Design, series: PastCovariates, constants: Array, anchor: Any) -> Array:
     return jnp.concatenate([context_at(design, series, jnp.asarray(anchor)), constants])
 
 

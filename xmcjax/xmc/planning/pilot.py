@@ -16,8 +16,8 @@ from xmcjax.core.simulate import NO_WEIGHT, check_simulated, simulate_paths
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.lag_order import find_order
-from xmcjax.xmc.choice.normality import Whitened, whiten_paths
+from xmcjax.xmc.planning.lag_order import find_order
+from xmcjax.xmc.planning.normality import Whitened, whiten_paths
 from xmcjax.xmc.simulation.simulator import Simulator, model_name, stored_paths
 
 

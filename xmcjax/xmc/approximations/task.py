@@ -16,7 +16,7 @@ from xmcjax.core.values.frames import quantile_names
 from xmcjax.core.values.layout import Layout, named
 from xmcjax.learning.coding import Element
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.xmc.functions.values import nearest_possible, within_bounds
+from xmcjax.xmc.approximations.values import nearest_possible, within_bounds
 
 _MODE_LEVELS = tuple((i + 0.5) / 31 for i in range(31))
 

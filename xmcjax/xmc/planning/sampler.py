@@ -8,8 +8,6 @@ import numpy as np
 from xmcjax.core.model import sees_y
 from xmcjax.learning.coding import infer_coding
 from xmcjax.xmc import defaults
-from xmcjax.xmc.choice.pilot import Pilot
-from xmcjax.xmc.choice.plan import Plan
 from xmcjax.xmc.estimators.base import as_estimator
 from xmcjax.xmc.estimators.experts import Experts
 from xmcjax.xmc.estimators.linear import Linear
@@ -19,6 +17,8 @@ from xmcjax.xmc.estimators.tabulation import Tabulation, has_atom
 from xmcjax.xmc.features.covariates import Design
 from xmcjax.xmc.features.gaps import Gaps
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.planning.pilot import Pilot
+from xmcjax.xmc.planning.plan import Plan
 from xmcjax.xmc.training.experts import near_design
 from xmcjax.xmc.training.problem import Problem
 
@@ -55,14 +55,19 @@ def plan_tables(options: Options, pilot: Pilot, gaps: Gaps) -> Plan | None:
     whole = np.all(pilot.observations == np.round(pilot.observations))
     if not coding.continuous or has_atom(pilot.states) or (has_atom(pilot.observations) > whole):
         return None  # a hat would share an atom's mass with the values beside it
-    if pilot.varies_in_time and num_steps > defaults.MOST_SEPARATE_STEPS:
+    if pilot.varies_in_time and num_steps > defaults.MAX_SEPARATE_STEPS:
         return None
     design = dataclasses.replace(near_design(coding, 1), focused=False, near=False)
     problem = Problem(
         model, design, gaps, None, options.validation_share, None, None, options.memory_budget
     )
     estimator = Tabulation(options.effort, pilot.states, pilot.observations, pilot.varies_in_time)
-    return Plan(estimator, problem, "the state is one number, and nodes resolve it", estimator.fit)
+    return Plan(
+        estimator,
+        problem,
+        "the state is scalar, and a grid of points is fine enough",
+        estimator.fit,
+    )
 
 
 def _is_shaped(options: Options) -> bool:
@@ -119,7 +124,7 @@ def make_plan(options: Options, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) 
         else options.focus or defaults.BANDWIDTH,
     )
     last_two = tuple(range(num_steps))[-2:]
-    windows = range(1, min(num_steps, defaults.MOST_TUNED_WINDOW) + 1)
+    windows = range(1, min(num_steps, defaults.MAX_TUNED_WINDOW) + 1)
     # Only its window tells the last step of the past, unless a summary does.
     plain = not (options.linear_start or estimator.shared) and conditioning == "past"
     if plain and options.window is None and num_steps > 1:
@@ -151,7 +156,7 @@ def _choose_estimator(options: Options, pilot: Pilot, obstacle: str | None) -> t
         return Linear(), "the simulations are jointly normal"
     if options.focus or options.steady_tolerance is not None:
         return MDN(), "the options call for one fit a step"
-    if num_steps > defaults.MOST_SEPARATE_STEPS:
+    if num_steps > defaults.MAX_SEPARATE_STEPS:
         return Recurrent(), "the series is long"
     if num_series > 1:  # few paths come near in several columns at once, so sharing does better
         return Recurrent(), "y has several columns"
