@@ -6,6 +6,8 @@ import shlex
 import sys
 from pathlib import Path
 
+from xmcjax.runtime.atomic import replacing
+
 ROOT = Path(__file__).parents[1]
 DOCS, RESULTS = ROOT / "docs", ROOT / "benchmarks" / "results"
 MISSED = 3  # the exit status of a benchmark that ran to its end, but missed a target
@@ -56,9 +58,6 @@ def find_block(name):
 
 def publish(name, block):
     """Replace a table's block, and return the page's name."""
-    # Not above, since `benchmarks.release` imports this module beside an older xmcjax.
-    from xmcjax.runtime.atomic import replacing
-
     page, match = find_block(name)
     before, after = match.string[: match.start(1)], match.string[match.end(1) :]
     with replacing(page) as file:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import __main__ as runner
-from benchmarks import choosing, common, records, release
+from benchmarks import choosing, common, defaults, one_series, records
 from benchmarks.epidemics import __main__ as epidemics
 from benchmarks.filtering import wide
 
@@ -105,13 +105,19 @@ def test_every_named_table_has_its_block():
 
 def test_slow_draws_and_a_race_with_no_peer_miss_the_target():
     def misses(**peers):
-        results = {"XMC": (1, 0.01, 10), f"XMC {release.OLD}": (2, 0.02, 30)}
+        results = {"XMC": (1, 0.01, 10)}
         results |= {f"`{peer}`": (seconds, 0.02, 0) for peer, seconds in peers.items()}
-        return release.misses_of("a", {who: release.Result(*r) for who, r in results.items()})
+        return one_series.misses_of("a", {who: one_series.Result(*r) for who, r in results.items()})
 
     assert misses(particles=2.5) == []
     assert "a peer: a gain of 1.50×" in misses(particles=9, cuthbert=1.5)[0]
     assert "a peer: a gain of 0.00×" in misses()[0]
+
+
+def test_a_default_that_is_slower_than_xmc_or_inaccurate_misses_the_target():
+    good, xmc = {"error": 0.02, "spread": 0.02, "seconds": 5.0}, {"seconds": 20.0}
+    assert defaults.misses_of("tracking", good, xmc) == []
+    assert len(defaults.misses_of("tracking", good | {"error": 0.07, "seconds": 21.0}, xmc)) == 2
 
 
 def test_the_epidemics_miss_their_targets_without_their_data(tmp_path, monkeypatch, capsys):

@@ -38,6 +38,19 @@ def xmc(seed, model, y, reference, method):
     }
 
 
+def smooth(seed, model, y, reference, method):
+    """One call of `xj.smooth` on the model as it is: the scores, the method, and the cost."""
+    _forget_compilations()
+    key = jax.random.key(seed)
+    paths, seconds = timed(lambda: xj.smooth(key, model, y, num_draws=NUM_DRAWS, method=method))
+    estimate = None if paths.error is None else float(paths.error)
+    return scores(paths, reference) | {
+        "method": paths.method,
+        "estimate": estimate,
+        "seconds": seconds,
+    }
+
+
 def ffbs_errors(seeds, model, y, reference):
     """The errors of the particle smoother, given the true densities; infinite where it refuses."""
 

@@ -91,8 +91,8 @@ def has_mass(first: np.ndarray, second: np.ndarray, eps: float) -> np.ndarray:
 
 
 def find_marks(
-    simulator: LawSimulator, first: np.ndarray, second: np.ndarray, t: np.ndarray, groups: np.ndarray,
-    lumpy: np.ndarray,
+    simulator: LawSimulator, first: np.ndarray, second: np.ndarray, t: np.ndarray,
+    groups: np.ndarray, lumpy: np.ndarray,
 ) -> Marks:  # fmt: skip
     """The lattice, limits and atom of each `lumpy` element.
 
