@@ -102,7 +102,9 @@ def test_a_renamed_key_in_a_renamed_field_keeps_its_name_in_the_file(monkeypatch
     path = FOLDER / "v1-chains.xmc"
     position = xj.load(path).states["position"]
     rewrite(monkeypatch, "ChainCheckpoint", "Resumption", renamed={"states": "last"})
-    monkeypatch.setitem(schema.FIELDS, "ChainCheckpoint", {"states": "last"})
+    monkeypatch.setitem(
+        schema.FIELDS, "ChainCheckpoint", schema.FIELDS["ChainCheckpoint"] | {"states": "last"}
+    )
     monkeypatch.setitem(schema.FIELDS, "ChainCheckpoint.states", {"position": "theta"})
     checkpoint = xj.load(path)
     np.testing.assert_array_equal(checkpoint.last["theta"], position)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import xmcjax as xj
+from tests.compiling import compilations
 from tests.kalman import dense
 
 KEY, Y = jax.random.key(0), np.array([1.0, 2.0, 3.0])
@@ -139,21 +140,19 @@ def test_exact_draws_have_equal_importance_weights():
 
 
 def test_new_values_do_not_recompile():
-    traces = []
-
-    class Counted(xj.models.LocalLevel):
+    class Own(xj.models.LocalLevel):
         def linear_form(self):
-            traces.append(isinstance(self.sigma_x, jax.core.Tracer))
             return super().linear_form()
 
     def run(i):
-        return xj.smooth(KEY, Counted(1 + i / 7 if i else 1, 1), Y + i, method=xj.Kalman())
+        return xj.smooth(KEY, Own(1 + i / 7 if i else 1, 1), Y + i, method=xj.Kalman())
 
     assert run(0).states.shape == (1000, 3)
-    first, arrays = sum(traces), len(jax.live_arrays())
-    for i in range(1, 200):
-        run(i)
-    assert sum(traces) == first
+    arrays = len(jax.live_arrays())
+    with compilations() as compiled:
+        for i in range(1, 200):
+            run(i)
+    assert compiled == []
     assert len(jax.live_arrays()) <= arrays + 10
 
 

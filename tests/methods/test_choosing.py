@@ -14,7 +14,9 @@ import xmcjax as xj
 from tests.compiling import compilations
 from tests.toys import Walk, Y, condition
 from xmcjax.core.errors import MethodFailedError, fail_check, warn
+from xmcjax.core.series import check_inputs
 from xmcjax.methods.attempts import Attempt
+from xmcjax.methods.protocol import SMOOTH
 
 KEY, RAN = jax.random.key(0), []
 
@@ -104,6 +106,11 @@ def test_only_the_winners_warnings_are_given(choose):
     messages = [str(warning.message) for warning in caught]
     assert messages == ["b complains.", "a complains. No other method did better."]
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_large_error_is_a_failed_check_though_the_method_does_not_say_so(choose):
+    with pytest.warns(xj.ReliabilityWarning, match="by a are off by about 0.50"):
+        assert choose(Told("a", 0.5)) == ("a", "a")
 
 
 def test_bad_input_stops_the_search_and_the_first_failure_is_raised_if_none_succeeds(choose):
@@ -238,6 +245,62 @@ def test_one_weighted_draw_follows_the_exact_law():
     mean, sd = by_quadrature(Counted(), np.zeros(2))
     drawn = jax.vmap(draw)(jax.random.split(KEY, 500))
     assert np.abs((np.mean(np.asarray(drawn), axis=0) - mean) / sd).max() < 4 / 500**0.5
+
+
+class Mirrored(xj.StateSpaceModel):
+    """Under so vague a start, neither the prior's draws nor a first grid come near both modes."""
+
+    mean: jax.Array
+
+    def initial(self):
+        return dist.Normal(jnp.asarray(self.mean), 1000.0)
+
+    def transition(self, x, t):
+        return dist.Normal(x, 0.05)
+
+    def observation(self, x, t):
+        return dist.Normal((x - 300) ** 2, 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "mean"), [(xj.Grid(), 500.0), (xj.SPDK(), [500.0, -300.0])])
+def test_a_method_that_could_miss_a_mode_under_a_vague_start_is_passed_over(method, mean):
+    model, y, _ = check_inputs(Mirrored(mean), np.full((3, *np.shape(mean)), 9.0))
+    with pytest.raises(xj.UnsupportedModelError, match=r"every mode|several modes"):
+        method.as_default(SMOOTH, model, [y])
+
+
+@pytest.mark.slow
+def test_a_default_forecast_runs_under_vmap_over_its_key():
+    def last(key):
+        return xj.forecast(key, Slow(), Y, horizon=1, num_draws=1).states[0, 0]
+
+    assert_moments(jax.vmap(last)(jax.random.split(KEY, 100)), 1.5, 0.5)
+
+
+@pytest.mark.slow
+def test_residuals_by_particles_that_collapse_are_not_replaced_by_coarser_ones():
+    with pytest.warns(xj.ReliabilityWarning) as caught:
+        assert xj.residuals(KEY, Squared(), [[9.0, 100.0]]).method == "FFBS"
+    assert any("weights have collapsed" in str(warning.message) for warning in caught)
+
+
+class Large(Slow):
+    def initial(self):
+        return dist.Poisson(1e4)
+
+    def transition(self, x, t):
+        return self.initial()
+
+    def observation(self, x, t):
+        return dist.Normal(x, 30.0)
+
+
+@pytest.mark.slow
+def test_one_step_at_which_the_particles_collapse_fails_their_check(monkeypatch):
+    monkeypatch.setattr("xmcjax.methods.choosing.METHODS", ["FFBS"])
+    with pytest.warns(xj.ReliabilityWarning, match="collapsed at step 7"):
+        xj.smooth(KEY, Large(), np.where(np.arange(200) == 7, 11_000.0, 1e4))
 
 
 class Positive(xj.StateSpaceModel):

@@ -115,6 +115,24 @@ def test_it_is_calibrated_and_studied():
     assert study.table.coverage[0] == pytest.approx(0.8, abs=4 * study.table.coverage_se[0])
 
 
+@dataclasses.dataclass(frozen=True)
+class Weighted(Shrinkage):
+    """It draws from the prior, and its weights do the rest."""
+
+    exact = False
+
+    def draw(self, key, model, y, num_draws):
+        x = model.sd * jax.random.normal(key, (num_draws, len(y)))
+        return xj.Paths(x, log_weights=-jnp.nansum((y[None] - x) ** 2, axis=1) / 2)
+
+
+@pytest.mark.slow
+def test_a_chain_honours_the_weights_of_a_methods_draws():
+    options = {"prior": {"sd": dist.Uniform(1.99, 2.01)}, "num_samples": 200, "num_paths": 200}
+    posterior = xj.sample_posterior(KEY, Noise(), [3.0], method=Weighted(), **options)
+    assert_normal(posterior.paths.states, 2.4, 0.8)
+
+
 def test_it_is_passed_over_for_a_model_that_it_does_not_take():
     assert xj.smooth(KEY, xj.models.LocalLevel(1.0, 1.0), Y).method == "Kalman"
 

@@ -33,6 +33,7 @@ class PathSample(NamedTuple):
     worst_step: int = 0
     num_groups: int = 1  # of those runs or chains
     num_failed: np.ndarray = np.zeros(1, int)  # particles that became NaN, at each step
+    ess: np.ndarray = np.full(1, np.inf)  # of a run's particles at each step, on average
 
 
 @dataclasses.dataclass(frozen=True)

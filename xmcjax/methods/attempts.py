@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import logsumexp
 
 from xmcjax.core.errors import fail_check
 from xmcjax.core.paths import Paths, flattened
@@ -121,4 +122,9 @@ def pool_runs(key: Array, draw: Callable[[Array, int], Paths], request: Request)
     paths = np.moveaxis(np.concatenate(values), 0, -1)
     worst_step = int(variances.sum(axis=1).argmax())
     sample = PathSample(paths, error, f"{len(runs)} independent runs", worst_step, len(runs))
-    return request.answer(sample, jax.ShapeDtypeStruct(states.shape[3:], states.dtype))
+    kept: dict[str, Any] = {"approximate": first.approximate}
+    if first.log_likelihood is not None:  # the mean of unbiased estimates of p(y) is one too
+        logs = jnp.array([run.log_likelihood for run in runs])
+        kept["log_likelihood"] = logsumexp(logs) - math.log(len(runs))
+    answer = request.answer(sample, jax.ShapeDtypeStruct(states.shape[3:], states.dtype))
+    return answer.map(lambda paths: paths.replace(**kept))

@@ -44,6 +44,7 @@ def run_verb(
 
 
 def run_draws(
+    key: Array,
     verb: Verb,
     method: Any,
     model: Any,
@@ -53,9 +54,9 @@ def run_draws(
 ) -> tuple[Method, T]:
     """As `run_verb`, but a default must also have an error that is small beside the draws' noise.
 
-    Under `jit` no error can be measured, so the first default that takes the model runs.
+    Under `jit` or `vmap` no error can be measured, so the first default that takes the model runs.
     """
-    if method is not None or not is_concrete(model, y, jnp.zeros(())):
+    if method is not None or not is_concrete(key, model, y, jnp.zeros(())):
         return run_verb(verb, method, model, [y], lambda own: attempt(own, request).value)  # type: ignore[arg-type, return-value]
     target = _NOISE_SHARE / math.sqrt(max(request.num_draws, _MIN_DRAWS_FOR_TARGET))
     return _Chooser(verb, model, [y], _TOLERANCE * target).run(
@@ -67,7 +68,7 @@ def listed_methods(verb: Verb) -> Iterator[Method]:
     """Those of `xj.METHODS` that offer what the verb needs, each imported when its turn comes."""
     for entry in METHODS:
         method = getattr(xmcjax, entry)() if isinstance(entry, str) else as_method(entry)
-        if serves(method, verb):
+        if serves(method, verb) and verb not in method.unsuited_to:
             yield method
 
 
@@ -126,6 +127,8 @@ class _Chooser:
             self._take_offers(listed.worth_trying_above)
             if self._best_error() <= listed.worth_trying_above:
                 continue
+            if listed.worth_trying_above and not self.verb.falls_back and self._has_failed():
+                continue
             self._try(listed, attempt)
             self._take_offers(self.target)
             if any(trial.passed and trial.error <= self.target for trial in self.results):
@@ -143,6 +146,10 @@ class _Chooser:
                 return
             self._record(_MethodTrial(method, attempt(method, self._best_sample()), held))
 
+    def _has_failed(self) -> bool:
+        """Whether some method took the model and ran, without passing its check."""
+        return bool(self.results) or any(isinstance(f, MethodFailedError) for f in self.failures)
+
     def _best_error(self) -> float:
         return min((trial.error for trial in self.results), default=math.inf)
 
@@ -151,7 +158,13 @@ class _Chooser:
         return min(samples, key=lambda sample: sample.error, default=None)
 
     def _record(self, trial: _MethodTrial) -> None:
+        """This runs while the trial's warnings are still being collected."""
         is_offer = trial.attempt.finish is not None
+        if not is_offer and trial.passed and trial.error > MAX_ERROR:
+            errors.fail_check(
+                f"The draws by {trial.method.name} are off by about {trial.error:.2f} posterior "
+                "standard deviations, so they are unreliable."
+            )
         (self.offers if is_offer else self.results).append(trial)
         outcome = "forecasts" if is_offer else "reached" if trial.passed else "failed its check at"
         _LOG.debug("%s %s an error of %s", trial.method.name, outcome, trial.attempt.error)

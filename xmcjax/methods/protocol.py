@@ -25,20 +25,25 @@ class Verb(NamedTuple):
         purpose: what they give, in words.
         varies: whether the model's parameters will change while the method runs.
         learns: whether the verb can learn a density for an observation that has none.
+        falls_back: whether a method that is tried only above some error may replace one that has
+            failed. It may not where its own result is coarser, and has no check.
     """
 
     members: tuple[str, ...]
     purpose: str
     varies: bool = False
     learns: bool = False
+    falls_back: bool = True
 
 
 SMOOTH = Verb(("draw",), "draws of paths")
 FORECAST = Verb(("draw", "draw_with_observations"), "draws of the last state")
 IMPUTE = Verb(("draw", "draw_with_observations"), "draws of the gaps")
 FILTER = Verb(("run_filter",), "filter")
-RESIDUALS = Verb(("one_step",), "law of y[t] given the past", learns=True)
-ESTIMATE = Verb(("estimate", "log_likelihood"), "differentiable likelihood", varies=True)
+RESIDUALS = Verb(("one_step",), "law of y[t] given the past", learns=True, falls_back=False)
+ESTIMATE = Verb(
+    ("estimate", "log_likelihood"), "differentiable likelihood", varies=True, falls_back=False
+)
 PATH_KERNEL = Verb(("path_move",), "exact update of a path", varies=True)
 POSTERIOR = Verb(
     ("log_likelihood", "likelihood_and_path", "fit_for_chain"),
@@ -90,6 +95,7 @@ class Method:
         exact: whether its draws follow p(x | y) exactly, and independently.
         worth_trying_above: as a default, it is tried only while the error of every earlier
             method is above this one.
+        unsuited_to: verbs for which it is neither chosen nor recommended, though it could run.
         simulates: whether it runs the model's simulators, and so keeps the user's precision. The
             other methods estimate parameters in float64.
         weighs_particles: whether it needs no density but the observation's. As a default it then
@@ -99,6 +105,7 @@ class Method:
 
     exact: ClassVar[bool] = False
     worth_trying_above: ClassVar[float] = 0.0
+    unsuited_to: ClassVar[tuple[Verb, ...]] = ()
     simulates: ClassVar[bool] = False
     weighs_particles: ClassVar[bool] = False
     terms_approximation: ClassVar[str] = ""

@@ -14,6 +14,7 @@ from xmcjax.core.checks import check_count
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model
 from xmcjax.core.simulate import require_simulator, simulate, simulate_paths
+from xmcjax.methods.accuracy import MAX_ERROR
 from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters
 from xmcjax.parameters.optimise import Maximum
@@ -55,6 +56,7 @@ class IndirectInference(Method):
             )
 
     simulates: ClassVar[bool] = True
+    worth_trying_above: ClassVar[float] = MAX_ERROR  # it is less efficient than any likelihood
 
     def check(self, model: Any, y: Array) -> None:
         require_simulator(model, len(y))

@@ -72,7 +72,7 @@ def draw_unknowns(
     verb, request = FORECAST if horizon else IMPUTE, Request(count, last_step_only=horizon > 0)
     if posterior is not None:  # each draw has its own parameters
         verb = verb._replace(members=("draw_with_observations",), varies=True)
-    method, found = run_draws(verb, method, model, y, request, attempt)
+    method, found = run_draws(key, verb, method, model, y, request, attempt)
     return found if posterior is not None else found._replace(method=method.name)
 
 

@@ -62,7 +62,7 @@ def _by_default(key: Array, model: Model, y: Array, num_draws: int) -> tuple[Met
     def attempt(method: Method, request: Request) -> Attempt[Paths]:
         return method.attempt_draws(key, model, y, request)
 
-    method, paths = run_draws(SMOOTH, None, model, y, Request(num_draws), attempt)
+    method, paths = run_draws(key, SMOOTH, None, model, y, Request(num_draws), attempt)
     if not method.exact and not is_concrete(paths.states):
         raise TypeError(
             "Under jit or vmap, xj.smooth cannot measure the error by which it chooses a method. "

@@ -10,7 +10,7 @@ from jax import Array
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
-from xmcjax.core.paths import Paths
+from xmcjax.core.paths import Paths, flattened
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.labels import Labels
@@ -109,7 +109,7 @@ class XMC(Options, Method):
         sampler = fit_sampler(fit_key, model, y=y, method=self)
         # The fit has looked at y already; a sampler that is focused on y does not look again.
         seen = sampler.replace(focus_on=sampler.scope.flatten(y))
-        return seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh)
+        return flattened(seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh))
 
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """The fit measures its own error."""

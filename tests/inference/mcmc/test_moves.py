@@ -26,7 +26,7 @@ KEY, LEVEL = jax.random.key(0), xj.models.LocalLevel(1.0, 1.0, initial_var=1.0)
 class Simulated(Drifting):
     def transition(self, x, t):
         law = super().transition(x, t)
-        return xj.Implicit(lambda key: law.sample(key))
+        return xj.Implicit(lambda key: law.sample(seed=key))
 
 
 class Weak(Drifting):

@@ -11,7 +11,12 @@ from jax import Array
 from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_count
 from xmcjax.core.density import require_densities
-from xmcjax.core.errors import UnsupportedModelError, holding_warnings, release_warnings
+from xmcjax.core.errors import (
+    MethodFailedError,
+    UnsupportedModelError,
+    holding_warnings,
+    release_warnings,
+)
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
@@ -29,7 +34,7 @@ from xmcjax.methods.grid.recursions import (
     forward_backward,
     spread_over_cells,
 )
-from xmcjax.methods.protocol import FilterTable, Method, OneStep, Verb
+from xmcjax.methods.protocol import POSTERIOR, FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_memory
 
@@ -52,6 +57,7 @@ class Grid(Method):
     bounds: tuple[float, float] | None = None
 
     exact: ClassVar[bool] = True
+    unsuited_to: ClassVar[tuple[Verb, ...]] = (POSTERIOR,)  # a chain needs both options set
 
     def __post_init__(self) -> None:
         if self.num_points is not None:
@@ -85,7 +91,12 @@ class Grid(Method):
         def refuse(fault: str) -> None:
             raise UnsupportedModelError(fault)
 
-        points, _ = choose_points(model, y, size, None, cover_filter=True, complain=refuse)
+        try:
+            points, _ = choose_points(
+                model, y, size, None, cover_filter=True, complain=refuse, keeps_all_modes=True
+            )
+        except MethodFailedError as failure:  # as under a known start, which has no density
+            raise UnsupportedModelError(str(failure)) from None
         return Grid(num_points=size, bounds=(float(points[0]), float(points[-1])))
 
     def filter(self, model: Model, y: Any) -> GridMarginals:

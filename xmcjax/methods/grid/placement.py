@@ -28,12 +28,14 @@ def choose_points(
     cover_filter: bool,
     complain: Callable[[str], None] = fail_check,
     for_scores: bool = False,
+    keeps_all_modes: bool = False,
 ) -> tuple[Array, Masses | None]:
     """The points, adapted and checked unless traced, and their masses if those were computed.
 
     What the user left open is adapted: the bounds widen while the ends hold mass and close in
     while most of the grid is empty, and the points double until half of them give the same result.
     `for_scores` asks that only of the means, and in the root mean square that a score takes.
+    `keeps_all_modes` complains of a grid that is too coarse to tell where it should close in.
     """
     low, high = _simulated_range(model, len(y)) if bounds is None else bounds
     if not is_concrete(model, y, jnp.asarray(low) + 0):
@@ -61,6 +63,9 @@ def choose_points(
             continue
         first, last = np.flatnonzero(peak > _EDGE * 1e-3)[[0, -1]]
         if last - first < size / 3 and can_move:
+            # Between points that are wider apart than a mode is, another mode may lie unseen.
+            if keeps_all_modes and _least_sd(masses) < width / (size - 1):
+                complain(f"A grid from {low:g} to {high:g} is too coarse to show every mode.")
             margin = 0.1 * (last - first) + 4
             low, high = (low + i * width / (size - 1) for i in (first - margin, last + margin))
             continue
@@ -87,6 +92,10 @@ def _simulated_range(model: StateSpaceModel, num_steps: int) -> tuple[Array, Arr
     states = jax.lax.stop_gradient(simulate_paths(jax.random.key(0), model, num_steps, 256)[0])
     low, high = states.min(), states.max()
     return low - (high - low) / 4, high + (high - low) / 4
+
+
+def _least_sd(masses: Masses) -> float:
+    return float(jnp.sqrt(moments(masses.points, masses.log_smoothed)[1].min()))
 
 
 def _spaced(low: float | Array, high: float | Array, size: int) -> Array:

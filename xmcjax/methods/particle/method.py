@@ -51,7 +51,7 @@ from xmcjax.methods.particle.marginals import (
 )
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.particle.path_move import ConditionalSMC
-from xmcjax.methods.particle.runs import ParticleRuns, warn_of_failed_particles
+from xmcjax.methods.particle.runs import ParticleRuns, check_particles
 from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 
@@ -234,7 +234,7 @@ def _attempt_paths(runs: ParticleRuns, request: Request) -> Attempt[Paths]:
                 "undefined. Check that y is in the model's support there, that no law has zero "
                 "variance, and that the state does not explode."
             )
-        warn_of_failed_particles(sample, name)
+        check_particles(sample, name)
         return request.answer(sample, state_spec(runs.model, len(runs.y)))
 
     pilot = runs.pilot()
@@ -255,7 +255,8 @@ def _attempt_last_step(key: Array, model: Any, y: Array, request: Request) -> At
     with holding_warnings() as held:
         error = (first := draw(key, size)).error or 0.0
     numbers = accuracy.MIN_RUNS * size * len(y) * state_spec(model, len(y)).size
-    wanted = math.inf if held else (error / request.target) ** 2
+    failed = any(warning.is_failed_check for warning in held)
+    wanted = math.inf if failed else (error / request.target) ** 2
     growth = min(2 * wanted, _MAX_FORECAST_GROWTH, _MAX_FORECAST_NUMBERS / numbers)
     if wanted <= 1 or growth < 2:
         release_warnings(held)

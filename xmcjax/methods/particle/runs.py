@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.columns import as_columns
-from xmcjax.core.errors import warn
+from xmcjax.core.errors import fail_check, warn
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import NO_WEIGHT
@@ -25,6 +25,7 @@ from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
 
 _MCMC_STEPS = 2
+_MIN_ESS = 2  # the error is a mean over the steps, so it hides one step at which the runs collapse
 # The pilot has the fewest runs that can disagree, and leaves most of the work for later.
 _PILOT_RUNS, _PILOT_PARTICLES, _PILOT_SHARE = 2, 2**15, 1 / 8
 _MAX_RUNS = 256  # since the host waits for each
@@ -36,12 +37,18 @@ _ANCESTRY_EXTRA_WORK, _ANCESTRY_TARGET = 32, 0.06
 _FILLING_SHARE = 0.5  # of the work, for paths that are wanted beyond those that the mean needs
 
 
-def warn_of_failed_particles(sample: PathSample, name: str) -> None:
-    """Say so if the model `name` gave some particles a NaN state or density."""
+def check_particles(sample: PathSample, name: str) -> None:
+    """Report particles to which the model `name` gave NaN, and a step at which all but one died."""
     if (failed := sample.num_failed).any():
         warn(
             f"{name} gives a NaN state or density for {failed.sum()} of the particles, first at "
             f"step {(failed > 0).argmax()}. {NO_WEIGHT} Check that its parameters are in range."
+        )
+    if sample.ess.min() < _MIN_ESS:
+        fail_check(
+            f"The particle weights have collapsed at step {sample.ess.argmin()}: each run is worth "
+            f"{sample.ess.min():.1f} particles, so the draws near that step are unreliable. Check "
+            "that value of y and the model's parameters, or narrow the initial law."
         )
 
 
@@ -134,7 +141,7 @@ class ParticleRuns:
         def run(i: int) -> tuple:
             restored = checkpoint and checkpoint.restore(f"{label} {i}", (0,) * 6)
             if restored is not None:
-                return restored
+                return *restored, np.full(len(self.y), np.inf)  # a checkpoint holds no ESS
             paths, *rest = map(np.asarray, _run(*self._arguments(size.particles, i)))
             return paths[..., :kept].copy(), *rest
 
@@ -142,7 +149,7 @@ class ParticleRuns:
         numbers = range(len(done), size.runs)
         for i, result in zip(numbers, map_on_cores(run, numbers), strict=True):
             if checkpoint:
-                checkpoint.keep(f"{label} {i}", result)
+                checkpoint.keep(f"{label} {i}", result[:6])
             done.append(result)
             self.effort.advance(size.particles / self._affordable)
         failures = [int(run[3]) for run in done if run[3] >= 0]
@@ -158,8 +165,9 @@ class ParticleRuns:
             else np.inf
         )
         failed = np.sum([run[4] for run in sound], axis=0)
+        ess = np.mean([run[6] for run in sound], axis=0)
         return PathSample(
-            paths, error, source, int(variances.sum(axis=1).argmax()), len(sound), failed
+            paths, error, source, int(variances.sum(axis=1).argmax()), len(sound), failed, ess
         )
 
     def _variances(self, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -189,7 +197,7 @@ def _run(
     key: Array, model: StateSpaceModel, y: Array, size: int, num_draws: int, by_ancestry: bool
 ) -> tuple[Array, ...]:
     """Paths, their means and variances, the first step at which the filter failed or −1, how
-    many particles became NaN at each step, and the filter's means."""
+    many particles became NaN at each step, and the filter's means and ESS."""
     forward_key, key = jax.random.split(key)
     run = forward(forward_key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1))
     if by_ancestry:
@@ -200,4 +208,5 @@ def _run(
     centred = paths - paths[..., :1]
     failed = ~jnp.isfinite(run.log_increments) | ~jnp.isfinite(paths).all(axis=(1, 2))
     moments = paths[..., 0] + centred.mean(axis=2), centred.var(axis=2)
-    return paths, *moments, jnp.where(failed.any(), failed.argmax(), -1), run.num_failed, run.mean
+    failed_at = jnp.where(failed.any(), failed.argmax(), -1)
+    return paths, *moments, failed_at, run.num_failed, run.mean, run.ess

@@ -26,7 +26,7 @@ from xmcjax.core.weights import check_weights
 from xmcjax.methods.attempts import MIN_WEIGHTED_DRAWS, Attempt, Request
 from xmcjax.methods.kalman.forms import is_linear
 from xmcjax.methods.linalg import diagonal
-from xmcjax.methods.protocol import ChainSizes, Method, OneStep, Verb
+from xmcjax.methods.protocol import ESTIMATE, POSTERIOR, ChainSizes, Method, OneStep, Verb
 from xmcjax.methods.spdk import modes, nearby, prediction
 from xmcjax.methods.spdk.mode import Expansion, Mode, ModeProblem, expand, find_mode
 from xmcjax.methods.spdk.path_move import GaussianMove
@@ -126,11 +126,12 @@ class SPDK(Method):
             return self
         if not is_concrete(model, y, jnp.zeros(())):
             trusted = form is not None
+        elif verb in (ESTIMATE, POSTERIOR):
+            # A mode that is missed shifts a log-likelihood little, though it can move a mean far.
+            trusted = modes.is_log_concave(model, y, None)
+            trusted = trusted or not modes.particles_find_more(self, model, y)
         else:
-            # A lesser mode that is missed shifts a likelihood little, but it can move a mean far.
-            trusted = modes.is_log_concave(model, y) or (
-                verb.varies and not modes.particles_find_more(self, model, y)
-            )
+            trusted = modes.is_log_concave(model, y, lambda: self.approximation(model, y).mode)
         if not trusted:
             raise UnsupportedModelError("The state may have several modes, and xj.SPDK sees one.")
         return self

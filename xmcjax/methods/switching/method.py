@@ -1,14 +1,13 @@
 """`xj.RaoBlackwell`."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 from jax import Array
 
 from xmcjax.core.checks import check_choice, check_count, check_key
-from xmcjax.core.errors import UnsupportedModelError, holding_warnings, release_warnings
+from xmcjax.core.errors import holding_warnings, release_warnings
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
@@ -37,6 +36,9 @@ class RaoBlackwell(Method):
     selection: Selection = "kl"
     mcmc_steps: int = 10
 
+    # The selection of particles makes its likelihood jump, so that has no useful gradient.
+    unsuited_to: ClassVar[tuple[Verb, ...]] = (ESTIMATE,)
+
     def __post_init__(self) -> None:
         for name in ("num_particles", "mcmc_steps"):
             object.__setattr__(self, name, check_count(name, getattr(self, name)))
@@ -45,13 +47,6 @@ class RaoBlackwell(Method):
 
     def check(self, model: Any, y: Array) -> None:
         require_switching(model, "xj.RaoBlackwell")
-
-    def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> Method:
-        if verb == ESTIMATE:
-            raise UnsupportedModelError(
-                "Selecting particles makes a likelihood jump, so it has no gradient."
-            )
-        return super().as_default(verb, model, series)
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         system = require_switching(model, "xj.RaoBlackwell")

@@ -11,7 +11,7 @@ from jax import Array
 
 from xmcjax.core.checks import check_count, check_model
 from xmcjax.core.density import require_markov
-from xmcjax.core.errors import warn
+from xmcjax.core.errors import MethodFailedError, fail_check, warn
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
@@ -254,7 +254,7 @@ def _check_ends(key: Array, problem: Simulated, ends: _Ends) -> bool:
     near = heights > best.log_likelihood - tolerance
     mend = "Start again from these estimates, or raise max_iterations and num_particles."
     if 2 * near.sum() < len(near) or near.sum() == 1 < len(near):
-        warn(
+        fail_check(
             f"The starts disagree: only {near.sum()} of {len(near)} ended within {tolerance:.1f} "
             f"of the best log-likelihood, so it may not be the maximum. {mend}"
         )
@@ -290,11 +290,11 @@ def _report(
         fit = fit.replace(standard_errors=None, cov=None, intervals=None)
     elif converged and not level.any() and (surface.misfit > _MAX_MISFIT or not surface.settled):
         warn(
-            "The log-likelihood is far from quadratic round the estimates, so their standard "
+            "The log-likelihood is far from quadratic around the estimates, so their standard "
             "errors are unreliable. Take intervals from estimate.profile(field)."
         )
     if not max(final.error, final.run_sd / 3) < _MAX_ERROR:
-        warn(
+        fail_check(
             f"The particle filter's log-likelihood varies by {final.run_sd:.1f} between runs, so "
             "the estimates are unreliable. Raise num_particles, or check that the model suits y."
         )
@@ -304,7 +304,7 @@ def _report(
 def _failure(key: Array, problem: Simulated, point: np.ndarray) -> ValueError:
     series, step = problem.first_failure(key, point)
     where = f"step {step}" + f" of series {series}" * (len(problem.data.y) > 1)
-    return ValueError(
+    return MethodFailedError(
         f"Every particle fails at {where}, wherever the search went: none can produce that "
         "observation, or the model gives NaN there. Check that it is in the model's support, mark "
         "it as missing, start from other values, or raise num_particles."

@@ -8,8 +8,11 @@ import jax
 from jax import Array
 
 from xmcjax.core.paths import flattened
+from xmcjax.methods.attempts import draw_unweighted
 from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood
 from xmcjax.parameters.panel import Stack
+
+_DRAWS_PER_PATH = 16  # of a method whose chain used an approximate likelihood, and so drew none
 
 
 @jax.jit
@@ -28,7 +31,9 @@ def draw_paths(
             return flattened(sampler.sample(key, y, num_draws=1, model=model)).states[0]
         if likelihood.size is not None:
             return likelihood.replace(guide=None).estimate(key, model, y)[1]  # type: ignore[return-value]
-        return flattened(likelihood.method.draw(key, model, y, 1)).states[0]
+        if (method := likelihood.method).offers("likelihood_and_path"):
+            return method.likelihood_and_path(key, model, y, _DRAWS_PER_PATH, None)[1]
+        return draw_unweighted(key, method.draw, model, y, 1).states[0]
 
     def draw(key: Array, values: dict[str, Array]) -> Array:
         own = dataclasses.replace(model, **values)

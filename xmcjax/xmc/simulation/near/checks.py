@@ -13,7 +13,7 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.densities.learning import MAX_MISFIT, poor_fit
 from xmcjax.densities.rows import LawRows, LawSimulator
 from xmcjax.methods.accuracy import MAX_ERROR, describe_error
-from xmcjax.methods.particle.runs import warn_of_failed_particles
+from xmcjax.methods.particle.runs import check_particles
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
@@ -61,7 +61,7 @@ def _possible(model: StateSpaceModel, y: Array, states: Array) -> Array:
 
 def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
     name, step = type(near.model).__name__, near.sample.worst_step
-    warn_of_failed_particles(near.sample, name)
+    check_particles(near.sample, name)
     beyond = np.zeros((1, 1))
     if "observation" in near.fits or error > MAX_ERROR:  # an exact density serves an outlier too
         beyond = _beyond(key, near.model, near.sample.paths, np.asarray(y))
