@@ -151,6 +151,7 @@ def smoothed(model, y):
     return xj.kalman_smoother(model, y).mean
 
 
+@pytest.mark.slow
 def test_every_verb_sees_the_skipped_periods():
     np.testing.assert_array_equal(smoothed(LEVEL, SHORT), smoothed(LEVEL, FULL))
     for verb in (xj.impute, xj.residuals):

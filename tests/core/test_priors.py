@@ -38,6 +38,7 @@ def test_a_prior_out_of_range_is_named(prior, fault):
         xj.sample_posterior(KEY, MODEL, [1.0, 2.0], prior={"mu": law})
 
 
+@pytest.mark.slow
 def test_a_sound_prior_is_taken():
     for law in (
         dist.TruncatedNormal(0, 1, low=0, high=np.inf),

@@ -268,6 +268,7 @@ def parts_of(path):
     return parts
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("path", sorted(FOLDER.glob("*.xmc")), ids=lambda path: path.stem)
 def test_a_saved_file_gives_what_it_gave(path):

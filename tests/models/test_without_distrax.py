@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import importlib, pkgutil, sys
 
@@ -38,5 +40,6 @@ assert stats.kstest(np.asarray(draws), stats.norm(0, 2**0.5).cdf).pvalue > 1e-4
 """
 
 
+@pytest.mark.slow
 def test_ready_made_models_work_when_importing_distrax_fails():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True)

@@ -77,7 +77,6 @@ def folded():
     return xj.fit_sampler(KEY, Folded(), y=Y, method=QUICK)
 
 
-@pytest.mark.quick
 def test_it_finds_both_modes_and_its_draws_have_a_density(folded):
     assert_accurate(folded, Y, *exact(Folded(), Y))
     paths = folded.sample(KEY, Y, num_draws=DRAWS)

@@ -93,6 +93,7 @@ def test_bad_options_are_named(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_float32_fit_runs_in_float64(sampler):
     with jax.enable_x64(True):
         states = sampler.sample(KEY, Y, num_draws=5000).states

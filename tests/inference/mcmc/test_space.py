@@ -2,6 +2,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 SCRIPT = """
 import pickle, sys
 import jax, jax.numpy as jnp, numpyro.distributions as dist
@@ -23,6 +25,7 @@ sys.stdout.buffer.write(pickle.dumps((program, space)))
 """
 
 
+@pytest.mark.slow
 def test_a_prior_gives_the_same_program_and_density_in_every_process():
     result = b""
     for seed in "12":

@@ -50,7 +50,6 @@ def steady():
     return fit(method={"steady_after": STEPS})
 
 
-@pytest.mark.quick
 def test_a_fit_on_short_paths_filters_a_series_of_any_length(steady):
     exact = xj.kalman_filter(MODEL, NILE)
     assert steady.report.estimator == "Linear" and steady.report.steady_step == STEPS - 1
