@@ -148,7 +148,7 @@ def test_a_forecast_names_the_flag_for_an_absent_input(run):
     assert "Pass --input exposure=..." in run(f"forecast {counts} --horizon 1", 1).err
     wrong = run(f"forecast {counts} --horizon 1 --input exposure=many", 1)
     assert "--input exposure must hold numbers" in wrong.err
-    assert "Add --method" in run(f"forecast {counts} --horizon 1 --option linear=true", 1).err
+    assert "with --method" in run(f"forecast {counts} --horizon 1 --option linear=true", 1).err
 
 
 def test_several_series_and_a_vector_state(run):

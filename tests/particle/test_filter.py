@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import xmcjax as xj
+from tests.compiling import assert_compiles_once
 from xmcjax.methods.particle.marginals import ParticleMarginals
 
 pytestmark = pytest.mark.slow
@@ -97,19 +98,15 @@ def test_input_forms_labels_and_new_values_share_one_program():
     assert abs(scaled.log_likelihood - 36.2149337) < 4.5 * scaled.log_likelihood_se
 
 
-def test_new_parameters_do_not_trace_again():
-    traces = []
-
-    class Counted(xj.models.StochasticVolatility):
+def test_new_parameters_do_not_compile_again():
+    class Own(xj.models.StochasticVolatility):
         def observation(self, x, t):
-            traces.append(t)
             return super().observation(x, t)
 
-    counts = []
-    for sigma in np.linspace(0.1, 1, 200):
-        xj.particle_filter(KEY, Counted(0, 0.5, sigma), Y / 3, num_particles=8)
-        counts.append(len(traces))
-    assert counts[0] == counts[-1]
+    def run(sigma):
+        return xj.particle_filter(KEY, Own(0, 0.5, sigma), Y / 3, num_particles=8)
+
+    assert_compiles_once(run, *np.linspace(0.1, 1, 200))
 
 
 def test_a_wide_start_is_reported_and_the_guided_filter_mends_it():

@@ -80,7 +80,7 @@ def sample_posterior(
 ) -> Posterior:
     """Draw the fields in `prior`, and the path, from their posterior; the others stay fixed.
 
-    The chains start at and round the model's own values.
+    The chains start at and around the model's own values.
 
     Args:
         key: a JAX random key.
@@ -97,7 +97,7 @@ def sample_posterior(
         num_paths: keep about this many paths. By default, one for each draw, as memory allows.
         num_draws: the importance draws or particles of one estimate; by default, tuned.
         exact: True refuses what is approximate. False takes XMC's likelihood, from simulations.
-        num_refinements: how often networks are refitted round the posterior in the warm-up. By
+        num_refinements: how often networks are refitted around the posterior in the warm-up. By
             default once if exact and twice if not; never if `method` is already fitted.
         sampler: draws the paths under a fitted likelihood. By default one is fitted.
         resume: an earlier result, to which the new draws are added; or its `.checkpoint`.
@@ -256,7 +256,7 @@ class _PosteriorRun:
         return kernel
 
     def refine(self, key: Array, kernel: JointKernel, positions: np.ndarray) -> JointKernel:
-        """With its network fitted anew round these positions."""
+        """With its network fitted anew around these positions."""
         with self.clock("fitting"):
             if self.learning_plan is not None:
                 self.learning_plan = learned.learning_plan_around(key, positions)
