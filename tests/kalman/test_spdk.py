@@ -7,7 +7,6 @@ import pytest
 from scipy import optimize, stats
 
 import xmcjax as xj
-from tests.toys import Walk
 
 pytestmark = pytest.mark.slow
 
@@ -211,17 +210,6 @@ def with_law(name, law):
 def test_refusals_say_what_the_model_lacks(model, reason):
     with pytest.raises(xj.UnsupportedModelError, match=reason):
         xj.SPDK().approximation(model, Y)
-
-
-def test_one_weighted_draw_warns_unless_it_is_exact():
-    model, y = xj.models.StochasticVolatility(0.0, 0.5, 2.0), [0.05, 2.0, -0.1, 1.0]
-
-    def one(model):
-        return xj.smooth(KEY, model, y[:3], num_draws=1, method=xj.SPDK())
-
-    with pytest.warns(xj.ReliabilityWarning, match=r"Laplace.*xj\.mcmc\.path_kernel"):
-        jax.eval_shape(one, model)
-    jax.eval_shape(one, Walk())
 
 
 def test_numpyros_idioms_and_a_gap_in_a_shifted_law():

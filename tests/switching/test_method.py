@@ -54,7 +54,7 @@ def test_a_form_that_no_longer_describes_the_model_is_refused():
     class Noisier(xj.SwitchingLinear):
         def observation(self, x, t):
             law = super().observation(x, t)
-            return distrax.MultivariateNormalTri(law.loc, 2 * law.scale_tri)
+            return distrax.MultivariateNormalTri(law.loc, 2 * law.scale_tril)
 
     model, y, _ = three_regime_case()
     with pytest.raises(xj.UnsupportedModelError, match="Noisier replaces `observation`"):

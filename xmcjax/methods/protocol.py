@@ -319,6 +319,10 @@ class _Wrapped(Method):
     def name(self) -> str:
         return type(self.inner).__name__
 
+    @property
+    def approximate(self) -> bool:
+        return getattr(self.inner, "approximate", False)
+
     def offers(self, member: str) -> bool:
         return member in ("draw", "log_likelihood") and hasattr(self.inner, member)
 

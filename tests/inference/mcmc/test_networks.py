@@ -34,7 +34,7 @@ def test_a_barely_trained_network_is_corrected():
 
 
 def test_a_model_with_no_density_gets_an_approximate_posterior_and_estimate():
-    with pytest.raises(xj.UnsupportedModelError, match="Drop exact=True"):
+    with pytest.raises(xj.UnsupportedModelError, match="drop exact=True"):
         xj.sample_posterior(KEY, Simulated(), Y, prior=PRIOR, exact=True)
     options = {"prior": PRIOR, "method": trained_for(400), "num_refinements": 1, "num_paths": 800}
     posterior = xj.sample_posterior(KEY, Simulated(), Y, **options)

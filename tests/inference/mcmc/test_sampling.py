@@ -129,7 +129,7 @@ def test_signs_of_trouble_are_warned_of(posterior):
         ({"model": MODEL.replace(sigma_x=0.0)}, "not strictly inside"),
         ({"method": xj.Grid()}, "cannot adapt"),
         ({"method": xj.EM()}, "no likelihood"),
-        ({"num_draws": 4}, "Drop it"),
+        ({"num_draws": 4}, "remove num_draws"),
         ({"num_refinements": 1}, "no network"),
         ({"method": xj.SPDK(likelihood_draws=0), "exact": True}, "an approximation"),
     ],
@@ -140,7 +140,7 @@ def test_bad_input_is_named(change, message):
 
 
 @dataclasses.dataclass(frozen=True)
-class Bounded:
+class Bounded(xj.Method):
     """An approximate likelihood for y ~ N(offset, 1) that was trained on offsets below 2."""
 
     approximate = True
@@ -148,7 +148,7 @@ class Bounded:
     def log_likelihood(self, key, model, y):
         return jnp.where(model.offset < -5, -jnp.inf, -jnp.sum((y - model.offset) ** 2) / 2)
 
-    def covers(self, model):
+    def trained_on(self, model):
         return model.offset < 2
 
 

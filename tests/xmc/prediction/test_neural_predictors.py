@@ -68,7 +68,7 @@ def test_one_recurrent_filter_serves_any_length_gaps_and_parameters():
     assert predictor.covers(model) and not predictor.covers(model.replace(sigma=0.9))
     with pytest.warns(xj.ReliabilityWarning, match=r"sigma = 0\.9 is outside the region"):
         predictor.start(model=model.replace(sigma=0.9))
-    with pytest.raises(ValueError, match="for any phi by naming it in prior="):
+    with pytest.raises(ValueError, match="phi is 0.5, not 0.9.*named in prior="):
         predictor.predict(y, model=model.replace(phi=0.5))
     assert predictor.report.saving == pytest.approx(2 / 3)
 

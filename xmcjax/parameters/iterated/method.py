@@ -11,7 +11,13 @@ from jax import Array
 
 from xmcjax.core.checks import check_count, check_model
 from xmcjax.core.density import require_markov
-from xmcjax.core.errors import MethodFailedError, fail_check, warn
+from xmcjax.core.errors import (
+    MethodFailedError,
+    fail_check,
+    holding_warnings,
+    release_warnings,
+    warn,
+)
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
@@ -54,7 +60,7 @@ class IF2(Method):
 
     Attributes:
         num_particles: of each search. The filters that evaluate its end have twice as many.
-        num_starts: searches, the first from the model's own values and the rest round them.
+        num_starts: searches, the first from the model's own values and the rest around them.
         starts: for some of the free fields, their values at each start, on a first axis. It
             replaces `num_starts`.
         standard_errors: fit a quadratic to the log-likelihood at the best end, which also refines
@@ -208,16 +214,18 @@ def _climb(
     num_passes: int,
     tick: Callable[[float], None],
 ) -> tuple[Simulated, _Ends]:
-    """A learned density is learned again round the best end, until that lies well inside."""
+    """A learned density is learned again around the best end, until that lies well inside."""
     centre, ends = np.median(starts, axis=0), None
     for _ in range(_MAX_LEARNINGS):
         reach = REACH * scales(problem.parameters, centre)
-        problem, is_first = problem.near(next(keys), centre, reach), ends is None
+        with holding_warnings() as held:  # those of a density that is replaced do not matter
+            problem, is_first = problem.near(next(keys), centre, reach), ends is None
         found = search(next(keys), problem, np.clip(starts, *problem.box), walks, num_passes, tick)
         values = problem.values(next(keys), found.points, _CHOOSING_RUNS)
         ends = _Ends(found, values, int(np.argmax([value.log_likelihood for value in values])))
         inside = np.abs(found.points[ends.best] - centre) < reach / 2
         if not problem.local or (not is_first and np.all(inside | np.isinf(problem.box[0]))):
+            release_warnings(held)
             return problem, ends
         starts, centre, walks = (
             found.points,

@@ -1,4 +1,4 @@
-"""The maximum and the curvature of a noisy log-likelihood, from a quadratic fitted round it.
+"""The maximum and the curvature of a noisy log-likelihood, from a quadratic fitted around it.
 
 Each round evaluates it about two standard errors from the present point, as the last round's fit
 has those, and moves towards the top of the new fit (Box and Wilson, 1951). With many parameters

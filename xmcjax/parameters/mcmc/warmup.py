@@ -51,7 +51,7 @@ def start_keys(key: Array) -> Array:
 
 
 def start_chains(key: Array, kernel: JointKernel, num_chains: int) -> Chains:
-    """One chain at the model's own values, and the others scattered round it."""
+    """One chain at the model's own values, and the others scattered around it."""
     prior_key, scatter_key, key = start_keys(key)
     start = kernel.space.start(kernel.model)
     _, near, middle, wide = first_spreads(prior_key, kernel.space, kernel.model)
