@@ -23,12 +23,16 @@ def run(command, devices, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", ["by_paths", "by_steps", "shared"])
+@pytest.mark.parametrize(
+    "scenario",
+    ["by_paths", *(pytest.param(name, marks=pytest.mark.long) for name in ("by_steps", "shared"))],
+)
 def test_four_devices_agree_with_one(scenario, tmp_path):
     run([sys.executable, SCENARIOS, scenario], 4, tmp_path)
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_processes_agree_and_only_the_first_writes(tmp_path):
     isolated = ["unshare", "--net", "--map-root-user"]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:

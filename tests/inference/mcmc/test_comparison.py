@@ -66,6 +66,7 @@ def test_a_linear_model_gets_kalman_with_its_terms_replicates_and_thinned_states
     assert np.nanstd(noise) == pytest.approx(120, 4 / np.sqrt(2 * noise.size))
 
 
+@pytest.mark.long
 def test_a_panel_has_a_path_for_each_series():
     parts = {"early": NILE[:15], "late": NILE[15:]}
     posterior = xj.sample_posterior(KEY, LEVEL, xj.Panel(parts), prior=PRIOR)
@@ -107,8 +108,10 @@ def test_a_killed_run_resumes_with_its_draws(tmp_path, monkeypatch):
         xj.sample_posterior(KEY, LEVEL, NILE + 1, prior=PRIOR, checkpoint=file)
 
 
-@pytest.mark.parametrize("length", [40, 200])
-@pytest.mark.parametrize("kind", [walks.Counts, walks.SimulatedCounts])
+@pytest.mark.parametrize("length", [40, pytest.param(200, marks=pytest.mark.long)])
+@pytest.mark.parametrize(
+    "kind", [walks.Counts, pytest.param(walks.SimulatedCounts, marks=pytest.mark.long)]
+)
 def test_a_simulated_walk_gets_particle_mcmc(kind, length, tmp_path):
     y, prior, learned = (
         walks.series(length),
@@ -128,7 +131,7 @@ def test_a_simulated_walk_gets_particle_mcmc(kind, length, tmp_path):
         xj.save(tmp_path / "chains.xmc", posterior.checkpoint)
         options = {"resume": xj.load(tmp_path / "chains.xmc"), "num_samples": 200}
         assert xj.sample_posterior(jax.random.key(1), kind(), y, prior=prior, **options).approximate
-        with pytest.raises(xj.UnsupportedModelError, match="drop exact=True"):
+        with pytest.raises(xj.UnsupportedModelError, match="Drop exact=True"):
             xj.sample_posterior(KEY, kind(), y, prior=prior, exact=True)
         return
     terms = posterior.to_arviz(key=KEY).log_likelihood["y"].values[0, ::50]
@@ -143,6 +146,7 @@ class Student(xj.models.StochasticVolatility):
         return dist.StudentT(3.0, 0.0, jnp.exp(x / 2))
 
 
+@pytest.mark.long
 def test_arviz_prefers_student_volatility_for_its_own_returns():
     y = pd.Series(
         xj.simulate(KEY, Student(0.0, 0.9, 0.15), 150)[1][0], pd.bdate_range("2020", periods=150)
@@ -166,6 +170,7 @@ class Squares(xj.models.StochasticVolatility):
         return dist.Normal(x**2, 0.3)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The (draws|chains)")
 def test_spdk_is_not_chosen_where_it_would_miss_modes():
     model = Squares(0.2, 0.2, 2.0)
