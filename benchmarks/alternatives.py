@@ -72,7 +72,7 @@ def race(name, function, arguments, plain, quick):
 def hoisting(quick):
     """Smoothing, with and without moving the work on the parameters alone out of the loops."""
     steps, size = (3, 8) if quick else (100, 100)
-    spdk, ffbs = (xj.SPDK(), "kalman.spdk.mode"), (xj.FFBS(num_particles=size), "particle.moves")
+    spdk, ffbs = (xj.SPDK(), "spdk.mode"), (xj.FFBS(num_particles=size), "particle.moves")
     cases = {
         "FFBS, stable volatility": (common.BITCOIN_MODEL, *ffbs),
         "FFBS, 20 correlated states": (Correlated(0.7 * np.eye(20) + 0.3), *ffbs),
@@ -86,7 +86,7 @@ def hoisting(quick):
         def run(key, model, y, method=method):
             return method.draw(key, model, y, size).states
 
-        plain = mock.patch(f"xmcjax.{module}.hoist", lambda function, *_: function)
+        plain = mock.patch(f"xmcjax.methods.{module}.hoist", lambda function, *_: function)
         arguments = KEY, model, xj.simulate(KEY, model, steps)[1][0]
         results.append(race(name, run, arguments, plain, quick))
     rows, gains = zip(*results, strict=True)

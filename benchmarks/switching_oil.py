@@ -130,7 +130,7 @@ def wti(quick):
     first, fourth = y.iloc[0, :2]
     paper = table_2([first, RATE - (fourth - first) * 52 / 12])
     if quick:  # whole rows, as many as were simulated, share the programs of that fit
-        y = y.dropna().iloc[:QUICK_WEEKS]
+        y = y.dropna().iloc[:QUICK_WEEKS].reset_index(drop=True)
     print(f"{len(y)} Wednesdays; missing prices: {y.isna().sum().to_dict()}")
     found = fit(paper, y, quick)
     slope = y["F13"] - y["F1"]  # as in the paper
