@@ -187,9 +187,8 @@ def test_a_list_of_laws_has_the_density_of_its_observed_cells():
     np.testing.assert_allclose(found, stats.poisson.logpmf(4, 5) + stats.norm.logpdf(0.3), 1e-5)
 
 
-def test_a_count_that_floats_would_round_is_refused():
-    with pytest.raises(ValueError, match=r"'size' that failed or reaches 2²⁴.*jax_enable_x64"):
-        xj.simulate(KEY, Herd(60_000_001), 3)
+def test_a_count_that_float32_would_round_is_kept():
+    assert xj.simulate(KEY, Herd(60_000_001), 3)[0]["size"][0, 0] == 60_000_001
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
-from scipy import special
 
 import xmcjax as xj
 from tests.toys import MEAN, Y, assert_mean
@@ -99,19 +98,17 @@ def test_a_transition_needs_one_input_fewer():
     assert shapes(model, 5)[0].shape == (1, 5, 2)
 
 
-def test_digits_that_float32_loses_warn():
+def test_digits_that_float32_would_lose_are_kept_or_under_jit_named():
     line = r'jax\.config\.update\("jax_enable_x64", True\)'
-    small = xj.LinearGaussian(5_412_345.0, 4e-4, 1, 4e-4, 1, 4e-4)
+    small, y = xj.LinearGaussian(5_412_345.0, 4e-4, 1, 4e-4, 1, 4e-4), 0.02 * Y + 5_412_345
+    mean = xj.kalman_smoother(small, y).mean[:, 0]
+    np.testing.assert_allclose((mean - 5_412_345) / 0.02, MEAN, rtol=1e-5)
     with pytest.warns(xj.ReliabilityWarning, match=rf"y holds values such as 5412345.04.*{line}"):
-        xj.kalman_smoother(small, 0.02 * Y + 5_412_345)
+        jax.eval_shape(lambda key: xj.smooth(key, small, y), KEY)
     seconds = model_with().replace(u=1.74e9 + np.array([0, 7, 19, 60]))
-    with pytest.warns(
-        xj.ReliabilityWarning, match=rf"Mine\.u holds values such as 1740000007.*{line}"
-    ):
+    assert xj.simulate(KEY, seconds, 3)[0].dtype == np.float64
+    with pytest.warns(xj.ReliabilityWarning, match=rf"Mine\.u holds .* 1740000007.*{line}"):
         shapes(seconds)
-    with jax.enable_x64(True):
-        mean = xj.kalman_smoother(small, 0.02 * Y + 5_412_345).mean[:, 0]
-        np.testing.assert_allclose((mean - 5_412_345) / 0.02, MEAN, rtol=1e-5)
 
 
 def test_large_values_that_keep_their_changes_do_not_warn():
@@ -132,31 +129,5 @@ def test_a_diffuse_model_is_told_how_to_become_proper(method):
     with pytest.raises(xj.UnsupportedModelError, match="diffuse=False"):
         xj.smooth(KEY, xj.models.LocalLevel(1.0, 1.0, diffuse=True), Y, method=method)
 
-
-class Heading(xj.StateSpaceModel):
-    start: float = 3.0
-
-    def initial(self):
-        return dist.VonMises(self.start, 20.0)
-
-    def transition(self, x, t):
-        return dist.VonMises(x, 50.0)
-
-    def observation(self, x, t):
-        return dist.VonMises(x, 20.0)
-
-
-@pytest.mark.slow
-def test_angles_have_directions_and_any_turn_serves():
-    method, y = xj.FFBS(num_particles=5000), np.array([3.4])
-    with pytest.warns(xj.ReliabilityWarning, match="wraps round"):
-        paths = xj.smooth(KEY, Heading(), y, method=method)
-    direction = jnp.angle(paths.mean(lambda x: jnp.exp(1j * x))) % (2 * math.pi)
-    assert direction.item() == pytest.approx(3.2, abs=0.03)
-    exact = np.log(special.i0(40 * np.cos(0.2)) / special.i0(20) ** 2 / (2 * math.pi))
-    with pytest.warns(xj.ReliabilityWarning, match="wraps round"):
-        assert xj.particle_filter(KEY, Heading(), y).log_likelihood == pytest.approx(
-            exact, abs=0.05
-        )
     away = xj.smooth(KEY, Heading(-0.2), y + 2 * math.pi - 3.6, method=method)
     assert_mean(away.states, -0.2, 5000)

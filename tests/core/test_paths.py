@@ -90,3 +90,12 @@ def test_quantiles_under_jit_pass_over_draws_with_no_weight():
     )
     for quantile in (paths.quantile, lambda q: jax.jit(lambda p: p.quantile(q))(paths)):
         np.testing.assert_array_equal(quantile(np.array([0, 0.5, 1]))[:, 0], [1, 2, 3])
+
+
+def test_copies_of_a_path_count_once():
+    distinct = xj.Paths(jax.random.normal(jax.random.key(0), (50, 3)))
+    origins = np.arange(200) % 50
+    copies = xj.Paths(distinct.states[origins], origins=origins)
+    assert copies.ess == pytest.approx(50)
+    np.testing.assert_allclose(copies.standard_error(), distinct.standard_error(), rtol=0.01)
+    assert distinct.resample(jax.random.key(1), num_draws=5000).ess == pytest.approx(50, rel=0.02)

@@ -1,4 +1,4 @@
-import warnings
+"""The default start of the trend models says nothing, whatever the unit of y."""
 
 import jax
 import numpy as np
@@ -8,21 +8,29 @@ import xmcjax as xj
 
 pytestmark = pytest.mark.slow
 
-Y = 1e8 * np.array([np.nan, 1.1, 1.2, 0.9, 1.0])
+KEY, RNG = jax.random.key(0), np.random.default_rng(0)
+Y = 18_000 + 300 * RNG.normal(size=60).cumsum() + 2000 * RNG.normal(size=60)
 
 
 @pytest.mark.parametrize("cls", [xj.models.LocalLevel, xj.models.IntegratedRandomWalk])
-def test_a_start_far_from_the_data_gets_a_warning(cls):
-    model = cls(4e6, 5e7)
-    with pytest.warns(xj.ReliabilityWarning, match="initial_mean and initial_var.*diffuse"):
-        xj.kalman_filter(model, Y)
-    for mend in ({"diffuse": True}, {"initial_var": 1e16}):
-        xj.kalman_filter(model.replace(**mend), Y)
-    xj.kalman_filter(model.replace(initial_mean=1.1e8), Y[1:])
+@pytest.mark.parametrize("unit", [1, 1e4])
+def test_the_states_are_as_under_a_flat_start(cls, unit):
+    model, y = cls(300 * unit, 2000 * unit), np.r_[np.nan, Y[1:]] * unit
+    flat = xj.kalman_smoother(model.replace(diffuse=True), y)
+    sd = np.sqrt(np.diagonal(flat.cov, axis1=1, axis2=2))
+    for found in (xj.kalman_smoother(model, y), jax.jit(xj.kalman_smoother)(model, y)):
+        assert np.abs((found.mean - flat.mean) / sd).max() < 0.005
+        np.testing.assert_allclose(found.cov[:, 0, 0], flat.cov[:, 0, 0], rtol=0.005)
 
 
-def test_a_search_warns_of_its_start_once():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        xj.estimate(jax.random.key(0), xj.models.LocalLevel(4e6, 1e7), Y[1:], free=["sigma_x"])
-    assert sum("initial_var" in str(warning.message) for warning in caught) == 1
+def test_a_start_that_is_given_is_kept():
+    given = xj.kalman_filter(xj.models.LocalLevel(300.0, 2000.0, initial_var=1e7), Y)
+    assert given.mean[0, 0] == pytest.approx(Y[0] * 1e7 / (1e7 + 2000**2))
+
+
+@pytest.mark.parametrize("y", [Y, xj.Panel([Y[:30], Y[30:] - 18_000])], ids=["series", "panel"])
+def test_estimates_are_as_under_a_flat_start(y):
+    model, free = xj.models.LocalLevel(300.0, 2000.0), ["sigma_x", "sigma_y"]
+    found, flat = (xj.estimate(KEY, m, y, free=free) for m in (model, model.replace(diffuse=True)))
+    np.testing.assert_allclose(found.to_frame(), flat.to_frame(), rtol=0.01)
+    assert found.model.initial_var is None  # so that it suits the next series too

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import xmcjax as xj
+from tests.compiling import assert_compiles_once
 from tests.kalman import dense
 from tests.predictive import cases
 from tests.predictive.cases import KEY, NILE, Y
@@ -191,4 +192,35 @@ def test_it_composes_with_jit_and_vmap():
 
 def test_a_forecast_that_overflows_is_an_error():
     with pytest.raises(ValueError, match="After y, LinearGaussian simulates NaN or infinite"):
-        xj.forecast(KEY, xj.LinearGaussian(0.0, 1.0, 10.0, 1.0, 1.0, 1.0), Y, horizon=50)
+        xj.forecast(KEY, xj.LinearGaussian(0.0, 1.0, 10.0, 1.0, 1.0, 1.0), Y, horizon=400)
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [
+        (xj.models.ARMA(ar=[0.5, 0.2], ma=[0.3]), "Kalman"),
+        (cases.Level(), "Grid"),
+        (cases.NamedLevel(), "FFBS"),
+    ],
+)
+def test_a_longer_series_compiles_nothing(model, name):
+    y = np.sin(np.arange(8.0))
+    found = assert_compiles_once(lambda n: xj.forecast(KEY, model, y[:n], horizon=1), 6, 7, 8)
+    assert {one.method for one in found} == {name}
+
+
+def test_a_factor_model_agrees_with_its_plain_form():
+    rng = np.random.default_rng(0)
+    model = xj.models.DynamicFactor(rng.normal(size=(3, 1)), [[0.8]], [[1.0]], 0.4, 0.5)
+    y = rng.normal(size=(6, 3))
+    y[5, 1] = np.nan
+    exact = xj.kalman_forecast(model.linear_form(), y, horizon=2).observations
+    found = xj.forecast(KEY, model, y, horizon=2, num_draws=4000)
+    for step in range(2):
+        dense.assert_drawn_from(found.observations[:, step], exact.mean[step], exact.cov[step])
+
+
+def test_a_long_series_holds_no_whole_paths():
+    model, y = xj.models.ARMA(ar=[0.5, 0.2], ma=[0.3]), np.zeros(20_000, np.float32)
+    program = jax.jit(lambda y: xj.forecast(KEY, model, y, horizon=1).observations).lower(y)
+    assert program.compile().memory_analysis().temp_size_in_bytes < 100 * len(y)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
 from scipy import stats
 
@@ -157,14 +156,21 @@ def test_under_the_true_model_they_are_normal_and_uncorrelated(model, method):
     assert abs(np.mean(z[1:] * z[:-1])) < 4 / 200**0.5
 
 
-def test_a_value_beyond_all_simulations_gets_a_warning():
-    class Heavy(cases.Level):
-        def observation(self, x, t):
-            return dist.StudentT(5.0, x, 1.0)
+def test_the_density_gives_a_tail_that_no_simulation_reaches():
+    class Mixed(cases.Level):
+        def initial(self):
+            return dist.Normal(0.0, 0.01)
 
-    y = pd.Series([0.0, 500.0], [2001, 2002])
-    with pytest.warns(xj.ReliabilityWarning, match=r"At step 1 \(2002\).* beyond every simulated"):
-        assert xj.residuals(KEY, Heavy(), y, method=xj.FFBS()).values[1] > 3.9
+        def observation(self, x, t):
+            return [dist.StudentT(5.0, x, 1.0), dist.Poisson(40.0), dist.Gamma(3.0, 1.0)]
+
+    found = xj.residuals(KEY, Mixed(), [[500.0, 5.0, 1e-4]], method=xj.FFBS(num_particles=100))
+    heavy, count, small = found.values[0]
+    assert heavy == pytest.approx(stats.norm.isf(stats.t.sf(500, 5)), abs=0.02)
+    assert (
+        stats.norm.ppf(stats.poisson.cdf(4, 40)) < count < stats.norm.ppf(stats.poisson.cdf(5, 40))
+    )
+    assert small == pytest.approx(stats.norm.ppf(stats.gamma.cdf(1e-4, 3)), abs=0.05)
 
 
 @pytest.mark.quick

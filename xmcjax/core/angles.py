@@ -1,29 +1,38 @@
-"""A state that is an angle, whose arithmetic mean is wrong where its law wraps round."""
+"""Elements that are angles. Their statistics are taken on the turn around their mean direction."""
 
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from xmcjax.core.errors import warn
-from xmcjax.core.model import Model
-from xmcjax.core.shapes import angles
-from xmcjax.runtime.arrays import is_concrete
+_TURN = 2 * math.pi
 
 
-def warn_if_wrapped(model: Model, result: Any) -> None:
-    """For `Paths`, or a result with `mean` and `cov`."""
-    drawn = hasattr(result, "states")
-    num_steps = result.states.shape[1] if drawn else len(result.mean)
-    if not angles(model, num_steps).state or not is_concrete(result):
-        return
-    if drawn:
-        mean, sd = np.mean(np.asarray(result.states), 0), np.std(np.asarray(result.states), 0)
-    else:
-        mean, sd = np.asarray(result.mean), np.sqrt(np.diagonal(result.cov, axis1=1, axis2=2))
-    if (wraps := (np.abs(mean) + 3 * sd > math.pi).reshape(num_steps, -1).any(axis=1)).any():
-        warn(
-            f"The state of {type(model).__name__} is an angle, and at step {wraps.argmax()} its "
-            "law wraps round at ±π, so its means, sds and quantiles are not those of a direction. "
-            "Take that from paths, as jnp.angle(paths.mean(lambda x: jnp.exp(1j * x)))."
-        )
+def nearest_turn(values: Any, centre: Any) -> Any:
+    """The angles, moved by whole turns to within π of `centre`."""
+    return values - _TURN * ((values - centre + math.pi) // _TURN)
+
+
+def about_direction(values: Any, weights: Any, positions: tuple[int, ...]) -> Any:
+    """Draws `(D, ..., elements)`, with the angles at `positions` around their mean direction."""
+    if not positions:
+        return values
+    weights = jnp.reshape(weights, (-1, *[1] * (values.ndim - 1)))
+    sine, cosine = (
+        jnp.sum(jnp.where(weights > 0, weights * part(values), 0.0), axis=0, keepdims=True)
+        for part in (jnp.sin, jnp.cos)
+    )
+    return where_angle(positions, nearest_turn(values, jnp.arctan2(sine, cosine)), values)
+
+
+def where_angle(positions: tuple[int, ...], angles: Any, others: Any) -> Any:
+    """`angles` at these positions of the last axis, and `others` elsewhere."""
+    mask = np.broadcast_to(np.isin(np.arange(others.shape[-1]), positions), others.shape)
+    return (np if isinstance(others, np.ndarray) else jnp).where(mask, angles, others)
+
+
+def for_plot(centre: np.ndarray, positions: tuple[int, ...], *curves: np.ndarray) -> list:
+    """`curves` `(..., T, elements)`, on the turns that make `centre` continuous in time."""
+    turns = where_angle(positions, np.unwrap(centre, axis=0) - centre, np.zeros_like(centre))
+    return [curve + turns for curve in curves]

@@ -15,13 +15,16 @@ from xmcjax.core.errors import warn
 from xmcjax.core.identity import follow_laws
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_initial
 from xmcjax.core.values.layout import Layout
-from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.arrays import float_dtype, is_concrete, is_tracing
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.precision import require_float64
 from xmcjax.runtime.programs import spare_maps
 
 M = TypeVar("M", bound=Model)
 _TIMES = datetime.date, datetime.timedelta
-_COARSE = 0.1  # of a typical change, at which rounding starts to show in the results
+# Rounding steps as shares of a typical change: one that shows in any result, and one that shows if
+# the state moves far less than y does.
+_COARSE, _NOTICEABLE = 0.1, 1e-3
 _LARGE = 1e3  # below it, nearly equal elements of a field are more likely meant to be so
 _MAX_COLUMNS = 256  # that are looked at
 
@@ -122,11 +125,12 @@ def check_model(model: M, num_steps: int) -> M:
 def check_whole_parts(model: Any, layout: Layout) -> None:
     """Refuse a first state whose whole numbers the floats beside them cannot hold."""
     rounds = layout.is_mixed and float_dtype() == np.float32 and isinstance(model, StateSpaceModel)
-    if not rounds or not is_concrete(model, jax.numpy.zeros(())):
+    if not rounds or is_tracing():
         return
     parts = layout.split(np.asarray(_first_state(model)))
     for name, kind in zip(layout.names, layout.kinds, strict=True):
         if kind == "int" and np.isnan(parts[name]).any():
+            require_float64()
             raise ValueError(
                 f"{type(model).__name__}.initial draws a count {name!r} that failed or reaches "
                 "2²⁴, which float32 cannot hold beside floats. Check its parameters, make "
@@ -150,7 +154,8 @@ def _leaf_fields(cls: type) -> tuple[tuple[str, bool], ...]:
 
 
 def _check_field(model: Model, name: str, real: bool, num_steps: int) -> Any:
-    value = getattr(model, name)
+    if (value := getattr(model, name)) is None:
+        value = model._fallbacks.get(name)
     if type(value) is float and abs(value) < 1e38:  # the usual case, without NumPy's overhead
         array, constraint = np.array(value, float_dtype()), model.constraints.get(name)
         if constraint is None or constraint is constraints.real:
@@ -193,7 +198,7 @@ def _check_array(value: Any, place: str, real: bool, constraint: Any) -> Any:
     too_long = array.dtype.kind in "iu" and array.size and np.abs(array).max() >= 2**31
     if real or array.dtype.kind == "f" or (too_long and float_dtype() == np.float32):
         if array.size > 1 and array.itemsize > 4 and np.abs(array).max() > _LARGE:
-            warn_if_digits_lost(place, array, exact_is_safe=True)
+            check_digits(place, array, is_field=True)
         array = array.astype(float_dtype())
         if np.isnan(array).any():
             raise ValueError(f"{place} contains NaN. Give it finite values.")
@@ -204,8 +209,8 @@ def _check_array(value: Any, place: str, real: bool, constraint: Any) -> Any:
     return value if on_device else array
 
 
-def warn_if_digits_lost(name: str, values: np.ndarray, *, exact_is_safe: bool = False) -> None:
-    """Warn if float32 is too coarse, at the level of `values`, for their changes along time."""
+def check_digits(name: str, values: np.ndarray, *, is_field: bool = False) -> None:
+    """Ask for float64 if float32 is too coarse, at the level of `values`, for their changes."""
     if float_dtype() != np.float32 or len(values) < 2:
         return
     columns = np.asarray(values, np.float64).reshape(len(values), -1)
@@ -213,10 +218,13 @@ def warn_if_digits_lost(name: str, values: np.ndarray, *, exact_is_safe: bool = 
         column = column[np.abs(column) < 1e38]
         changes, sizes = np.abs(np.diff(column)), np.abs(column[1:])
         real = changes > 1e-12 * sizes  # above the rounding of float64 itself
-        if not real.any() or (exact_is_safe and (column == column.astype(np.float32)).all()):
+        if not real.any() or (is_field and (column == column.astype(np.float32)).all()):
             continue
         spacing = np.spacing(sizes[real].astype(np.float32))
-        if np.mean(spacing > _COARSE * changes[real]) > 0.5:
+        share = np.median(spacing / changes[real])
+        if share > (_COARSE if is_field else _NOTICEABLE):
+            require_float64()
+        if share > _COARSE:
             return warn(
                 f"{name} holds values such as {column[1:][real][0]:.12g}, which change by about "
                 f"{np.median(changes[real]):.3g}, and float32 rounds them to steps of "

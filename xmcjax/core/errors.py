@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, ParamSpec, TypeVar
 
+from xmcjax.runtime.precision import in_needed_precision
+
 P = ParamSpec("P")
 R = TypeVar("R")
 _GIVEN: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("given", default=None)
@@ -111,17 +113,19 @@ def with_advice(advice: Callable[[], str]) -> Iterator[None]:
 
 
 def one_call(function: Callable[P, R]) -> Callable[P, R]:
-    """Marks a verb: a warning with `once` is not repeated within it, and see `carrying_errors`.
+    """Marks a verb. It runs `in_needed_precision`, and raises what `carrying_errors` carried.
 
-    Python's own record of warnings is lost at each change of its filters, which imports make.
+    A warning with `once` is not repeated within it. Python's own record of warnings would not do,
+    since that is lost at each change of its filters, which imports make.
     """
+    run = in_needed_precision(function)
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         given = _GIVEN.get()
         token = _GIVEN.set(set() if given is None else given)
         try:
-            return function(*args, **kwargs)
+            return run(*args, **kwargs)
         except Exception as error:
             text = str(error)
             carried = [original for tag, original in list(_CARRIED) if tag in text]

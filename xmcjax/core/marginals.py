@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from xmcjax.core.angles import for_plot, nearest_turn
 from xmcjax.core.checks import band_levels, find_elements
 from xmcjax.core.values.labels import Labels
 from xmcjax.plot.bands import MAX_PANELS, plot_bands
@@ -40,11 +41,10 @@ class Marginals:
             bands = np.stack([mean + ndtri(q) * variance.clip(0) ** 0.5 for q in (low, 0.5, high)])
         names = self.labels.state_names(bands.shape[2])
         shown = panels(element, self.labels, bands.shape[2], ax)
-        bands, data = bands[..., shown], self._data()
+        bands = bands[..., shown]
+        bands = np.where(np.isfinite(bands).all(axis=0), bands, np.nan)  # not while it is diffuse
         return plot_bands(
-            np.where(np.isfinite(bands).all(axis=0), bands, np.nan),  # not while it is diffuse
-            np.empty((0, *bands.shape[1:])),
-            None if data is None else to_host(data).reshape(len(data), -1),
+            *on_turns(self.labels, shown, self._data(), bands, np.empty((0, *bands.shape[1:]))),
             levels=(low, high),
             index=self.labels.index,
             state_names=[names[i] for i in shown],
@@ -58,6 +58,18 @@ class Marginals:
 
     def _data(self: Any) -> Any:
         return self.observations
+
+
+def on_turns(
+    labels: Labels, shown: list[int], y: Any, bands: np.ndarray, paths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """The bands and paths of the `shown` elements, and y `(T, columns)`, with no jump at ±π."""
+    data = None if y is None else to_host(y).reshape(len(y), -1)
+    if angles := tuple(i for i, element in enumerate(shown) if element in labels.angles):
+        bands, paths = for_plot(bands[1], angles, bands, paths)
+        if data is not None and len(labels.column_angles) == data.shape[1] == len(angles):
+            data = nearest_turn(data, bands[1][:, angles])
+    return bands, paths, data
 
 
 def panels(element: Any, labels: Labels, size: int, ax: Any) -> list[int]:

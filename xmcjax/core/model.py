@@ -92,6 +92,7 @@ class Model(Node):
     """
 
     constraints: ClassVar[dict[str, Constraint]] = {}
+    _fallbacks: ClassVar[dict[str, Any]] = {}  # what a checked model has in fields left at None
     _revision: ClassVar[int] = 0  # `core.identity` renews it when the laws have changed
 
     def simulate_path(self, key: Array, num_steps: int) -> tuple[Array, Array]:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from xmcjax.core.angles import about_direction
 from xmcjax.core.checks import band_levels, check_count, check_key, check_levels, find_element
 from xmcjax.core.diagnostics import pareto_index, sum_standard_error
-from xmcjax.core.marginals import panels
+from xmcjax.core.marginals import on_turns, panels
 from xmcjax.core.values.frames import make_frame, quantile_columns
 from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import Layout, named
@@ -22,12 +23,14 @@ from xmcjax.plot.bands import find_step, plot_bands
 from xmcjax.random.weighted import draw_indices
 from xmcjax.runtime.arrays import Real, float_dtype, is_concrete
 from xmcjax.runtime.devices import to_host
+from xmcjax.runtime.precision import keeps_digits
 from xmcjax.runtime.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@keeps_digits
 class Paths(Record):
     """Paths drawn from the smoothing law p(x | y), or from an approximation of it.
 
@@ -47,6 +50,7 @@ class Paths(Record):
         error: an estimate of how far their mean is from the exact one, apart from the noise of the
             draws themselves. It is a root mean square over steps and elements, in posterior
             standard deviations: 0 for an exact method, and `None` where the method cannot tell.
+        origins: where draws may be copies of each other, a number that copies share.
     """
 
     states: Any
@@ -62,6 +66,7 @@ class Paths(Record):
     note: str = struct.field(pytree_node=False, default="")
     method: str = struct.field(pytree_node=False, default="")
     error: Real | None = None
+    origins: Int[Array, " draws"] | None = None
 
     @property
     def num_draws(self) -> int:
@@ -76,7 +81,12 @@ class Paths(Record):
 
     @property
     def ess(self) -> Float[Array, ""]:
-        """Kish's effective sample size of the weights, as a number of draws."""
+        """Kish's effective sample size of the weights, as a number of draws.
+
+        The copies of one path count as one draw, which has all their weight.
+        """
+        if self.origins is not None:
+            return 1 / jnp.sum(self._sum_copies(self.weights) ** 2)
         if self.log_weights is None:
             return jnp.asarray(self.num_draws, float_dtype())
         return 1 / jnp.sum(self.weights**2, axis=-1)
@@ -92,7 +102,8 @@ class Paths(Record):
     def mean(self, fn: Callable[[Array], Any] | None = None) -> Any:
         """The mean of the states, or of `fn(path)` for a path `(T, *state_shape)`.
 
-        With weights this is equation (10) of Moussa (2024).
+        With weights this is equation (10) of Moussa (2024). Here and in the other summaries, an
+        angle in the state is taken on the turn around its mean direction.
 
         Args:
             fn: a function of one path `(T, *state_shape)`; by default the path itself.
@@ -100,7 +111,7 @@ class Paths(Record):
         Returns:
             The mean over the draws, in the shape of `fn`'s result.
         """
-        values = self.states if fn is None else jax.vmap(fn)(self.states)
+        values = self._values(fn)
         return _map(self._average, values)
 
     def standard_error(self, fn: Callable[[Array], Any] | None = None) -> Any:
@@ -124,9 +135,11 @@ class Paths(Record):
         def error(values: Array) -> Array:
             weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
             terms = jnp.where(weights > 0, weights * (values - self._average(values)[None]), 0.0)
+            if self.origins is not None and self.group_size == 1:
+                terms = self._sum_copies(terms)
             return sum_standard_error(terms, self.group_size)
 
-        return _map(error, self.states if fn is None else jax.vmap(fn)(self.states))
+        return _map(error, self._values(fn))
 
     def quantile(self, q: Any, fn: Callable[[Any], Any] | None = None) -> Any:
         """Quantiles of each state element, `(*q.shape, T, *state_shape)`, or of `fn(path)`.
@@ -150,7 +163,7 @@ class Paths(Record):
             found = np.quantile(to_host(values), q, 0, method="inverted_cdf", weights=weights)
             return jnp.asarray(found)
 
-        return _map(of, self.states if fn is None else jax.vmap(fn)(self.states))
+        return _map(of, self._values(fn))
 
     def resample(self, key: Array, *, num_draws: int | None = None) -> "Paths":
         """Unweighted paths by sampling importance resampling (Rubin, 1987).
@@ -166,7 +179,10 @@ class Paths(Record):
         size = self.num_draws if num_draws is None else check_count("num_draws", num_draws)
         chosen = jax.jit(draw_indices, static_argnums=2)(key, jnp.log(self.weights), size)
         states = _map(lambda part: part[chosen], self.states)
-        return self.replace(states=states, log_density=None, log_weights=None, group_size=size)
+        origins = chosen if self.origins is None else jnp.asarray(self.origins)[chosen]
+        return self.replace(
+            states=states, log_density=None, log_weights=None, group_size=size, origins=origins
+        )
 
     def to_frame(self, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> "pd.DataFrame":
         """The mean, standard deviation and quantiles at each step, on the index of `y`.
@@ -179,7 +195,7 @@ class Paths(Record):
         Returns:
             A frame with a row for each step.
         """
-        self = flattened(self)
+        self = flattened(self.replace(states=self._values(None)))
         mean = self.mean()
         columns = {"mean": mean, "sd": jnp.sqrt(self.mean(lambda x: (x - mean) ** 2))}
         return make_frame(columns | quantile_columns(self, quantiles), self.labels)
@@ -203,17 +219,15 @@ class Paths(Record):
         Returns:
             The axes, or an array of them for several elements.
         """
-        self = flattened(self)
+        self = flattened(self.replace(states=self._values(None)))
         states = to_host(self.states).reshape(*self.states.shape[:2], -1)
         low, high = band_levels(level)
         shown = panels(element, self.labels, states.shape[2], ax)
-        flat = self.replace(states=states[..., shown].astype(float_dtype()))
-        chosen = draws.spread_over(self._host_weights(), num_paths)
-        data = self.observations
+        flat = Paths(states[..., shown].astype(float_dtype()), log_weights=self.log_weights)
+        bands = to_host(flat.quantile([low, 0.5, high]))
+        paths = flat.states[draws.spread_over(self._host_weights(), num_paths)]
         return plot_bands(
-            to_host(flat.quantile([low, 0.5, high])),
-            to_host(flat.states)[chosen],
-            None if data is None else to_host(data).reshape(len(data), -1),
+            *on_turns(self.labels, shown, self.observations, bands, paths),
             levels=(low, high),
             index=self.labels.index,
             state_names=[self._state_names()[i] for i in shown],
@@ -306,6 +320,17 @@ class Paths(Record):
         origin, note = self.method and f", by {self.method}", self.note and f": {self.note}"
         return f"Paths(states of shape {shapes}, {weighted}{learned}{origin}){note}"
 
+    def _values(self, fn: Callable[[Any], Any] | None) -> Any:
+        """What a summary is taken of."""
+        if fn is not None:
+            return jax.vmap(fn)(self.states)
+        if not self.labels.angles:
+            return self.states
+        states = flattened(self).states
+        values = states.reshape(*states.shape[:2], -1)
+        values = about_direction(values, self.weights, self.labels.angles).reshape(states.shape)
+        return named(values, self.labels.state) if isinstance(self.states, Mapping) else values
+
     def _average(self, values: Array) -> Array:
         values = jnp.asarray(values, None if jnp.iscomplexobj(values) else float_dtype())
         weights = self.weights.reshape(-1, *[1] * (values.ndim - 1))
@@ -315,12 +340,17 @@ class Paths(Record):
         terms = jnp.where(weights > 0, weights * (values - centre[None]), 0.0)
         return centre + jnp.sum(terms, axis=0)
 
+    def _sum_copies(self, terms: Array) -> Array:
+        """One sum for each distinct path, and then zeros."""
+        groups = jnp.unique(jnp.asarray(self.origins), return_inverse=True, size=self.num_draws)[1]
+        return jax.ops.segment_sum(terms, groups, self.num_draws)
+
     def _host_weights(self) -> np.ndarray:
         return to_host(self.weights).astype(np.float64)
 
     def _at(self, step: int | str, element: int | str) -> tuple[np.ndarray, str]:
         """The draws of one element at one step, and their name."""
-        self = flattened(self)
+        self = flattened(self.replace(states=self._values(None)))
         t, label = find_step(step, self.labels.index, self.states.shape[1])
         names = self._state_names()
         i = find_element(element, names)

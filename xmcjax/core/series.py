@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import M, check_whole_parts, warn_if_digits_lost
+from xmcjax.core.checks import M, check_digits, check_whole_parts
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws.densities import independent_groups, wrap_angles
 from xmcjax.core.matching import check_form_dates, check_on_series, column_order, match_labels
@@ -23,16 +23,19 @@ from xmcjax.core.values.times import check_order
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.devices import to_host
 
-_CLEAR = 1e-5  # a relative change that float32 holds to two digits
+_CLEAR = 2e-4  # a relative change that float32 holds to three digits
 
 
-def check_inputs(model: M, y: Any, horizon: int = 0) -> tuple[M, Array, Labels]:
+def check_inputs(
+    model: M, y: Any, horizon: int = 0, *, all_digits: bool = False
+) -> tuple[M, Array, Labels]:
     """The checked model, `y` as floats `(T, *observation_shape)`, and the labels of `y`.
 
     Labels that both have are matched, and periods that y skips become missing steps. `horizon` adds
-    more of those at the end, which the inputs must cover.
+    more of those at the end, which the inputs must cover. With `all_digits`, a concrete y is
+    float64 whatever the precision in use.
     """
-    values, labels = fill_skipped(model, *as_series(y), horizon)
+    values, labels = fill_skipped(model, *as_series(y, all_digits=all_digits), horizon)
     model, names = match_labels(model, labels)
     values, labels = in_order(values, labels, names, type(model).__name__)
     length, checked = len(values) + horizon, check_on_series(model, values, horizon)
@@ -49,10 +52,12 @@ def check_inputs(model: M, y: Any, horizon: int = 0) -> tuple[M, Array, Labels]:
     values = conform(values, shapes.observation)
     if sees_y(checked):
         _check_seen_gaps(checked, values, labels)
-    if angles.observation:
+    if any(angles):
+        labels = dataclasses.replace(labels, angles=angles.state, column_angles=angles.observation)
+    if len(angles.observation) == shapes.observation.size:
         values = wrap_angles(values)
-    if hasattr(checked, "_check_start") and isinstance(values, np.ndarray):
-        checked._check_start(values)
+    if hasattr(model, "_start_for"):
+        checked = model._start_for(checked, values)
     if horizon:
         padding = [(0, horizon)] + [(0, 0)] * (values.ndim - 1)
         values = (np if is_concrete(values) else jnp).pad(values, padding, constant_values=np.nan)
@@ -95,7 +100,7 @@ def _groups(model: Any, x: Array) -> list[int]:
     return independent_groups(observation_law(model, x, t), shape)
 
 
-def as_series(y: Any) -> tuple[Array, Labels]:
+def as_series(y: Any, *, all_digits: bool = False) -> tuple[Array, Labels]:
     """`y` as a float array with time first and NaN for missing values, and its labels.
 
     A concrete series comes back as a NumPy array, so that it can be inspected under `jit`.
@@ -107,7 +112,7 @@ def as_series(y: Any) -> tuple[Array, Labels]:
 
         y = pd.DataFrame(y)
     labels = series_labels(data := as_pandas(y))
-    values = _as_floats(y, data)
+    values = _as_floats(y, data, all_digits)
     if values.ndim == 0 or values.size == 0:
         raise ValueError(
             f"y is {'empty' if values.ndim else 'a single number'}. Pass a series with at least "
@@ -165,11 +170,10 @@ def conform(values: Array, observation: jax.ShapeDtypeStruct) -> Array:
     return values.reshape(len(values), *observation.shape)
 
 
-def _as_floats(y: Any, data: Any) -> Any:
+def _as_floats(y: Any, data: Any, all_digits: bool) -> Any:
     """`data` is `y` as a pandas object, if it is one."""
-    dtype = float_dtype()
     if data is None and not isinstance(y, np.ndarray) and not is_concrete(y):
-        return jnp.asarray(y, dtype)
+        return jnp.asarray(y, float_dtype())
     try:
         if data is not None:
             y = to_numbers(data)
@@ -177,14 +181,14 @@ def _as_floats(y: Any, data: Any) -> Any:
         if y.dtype.kind in "mMc":
             raise TypeError("it holds dates or complex numbers")
         with np.errstate(over="ignore"):
-            values = np.asarray(y, dtype)
+            values = np.asarray(y, np.float64 if all_digits else float_dtype())
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"y cannot be read as real numbers ({error}). Pass numbers only, in rows of equal "
             "length, with NaN for a missing value."
         ) from None
-    if values.size > 1 and not _clearly_varies(values):
-        warn_if_digits_lost("y", y)
+    if values.dtype == np.float32 and values.size > 1 and not _clearly_varies(values):
+        check_digits("y", y)
     return values
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from xmcjax.core.identity import follow_laws
-from xmcjax.core.laws import is_angle
+from xmcjax.core.laws.densities import angle_positions
 from xmcjax.core.model import (
     Layouts,
     Model,
@@ -32,10 +32,10 @@ _SETTING = threading.RLock()
 
 
 class Angles(NamedTuple):
-    """Which of the two is an angle."""
+    """The positions of the angles in a flat state, and in a flat observation."""
 
-    state: bool = False
-    observation: bool = False
+    state: tuple[int, ...] = ()
+    observation: tuple[int, ...] = ()
 
 
 class Shapes(NamedTuple):
@@ -139,15 +139,16 @@ def _read_steps(model: Any, shapes: Shapes, num_steps: int) -> Angles:
     """Trace the last steps with a plain `t`, at which an index past the end can be refused."""
     if _is_ready_made(model):
         return Angles()
-    key, found = jax.random.key(0), list[bool]()
+    key, found = jax.random.key(0), list[tuple[int, ...]]()
     trials: dict[str, Callable] = {"simulate_path": lambda m, _: m.simulate_path(key, num_steps)}
     if isinstance(model, StateSpaceModel):
         last: Any = np.int32(num_steps - 1)
         trials = {
             "angles": lambda m, x: found.extend(
                 map(
-                    is_angle,
+                    angle_positions,
                     (transition_law(m, x, 0 * last, None), observation_law(m, x, 0 * last)),
+                    (shapes.state.shape, shapes.observation.shape),
                 )
             ),
             "initial": lambda m, _: draw_initial(key, m),

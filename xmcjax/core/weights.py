@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 
 from xmcjax.core.density import joint_log_density, require_densities
 from xmcjax.core.diagnostics import log_mean_standard_error
-from xmcjax.core.errors import MethodFailedError, UnsupportedModelError, fail_check
+from xmcjax.core.errors import MethodFailedError, UnsupportedModelError, fail_check, one_call
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs, in_order
@@ -21,6 +21,7 @@ from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.devices import to_host
 
 
+@one_call
 def reweight(model: Model, y: Any, paths: Paths) -> Paths:
     """Weight each path by p(x, y) / q(x); equation (11) of Moussa (2024).
 

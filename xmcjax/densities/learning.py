@@ -5,7 +5,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -28,7 +27,7 @@ from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import require_finite, unreached
 from xmcjax.methods.ensemble.limits import Limits
 from xmcjax.methods.ensemble.method import draw_paths
-from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.arrays import float_dtype, is_tracing
 from xmcjax.runtime.noise import numpy_generator
 
 MAX_MISFIT = 0.25  # in standard deviations of a law, beyond which its density is unreliable
@@ -51,7 +50,7 @@ def learn_densities(key: Array, model: Model, *, y: Any, prior: Any = None) -> A
         method that needs densities takes it, and marks its result as `approximate`.
     """
     check_key(key)
-    _require_concrete(key, model, y)
+    _refuse_tracing()
     model, values, labels = check_inputs(own_model(model), y)  # type: ignore[arg-type]
     model = require_markov(model, "xj.learn_densities")
     if not (laws := laws_lacking(model, values)):
@@ -70,7 +69,7 @@ def learn_laws(
     others: Iterable[tuple[StateSpaceModel, Array]] = (),
 ) -> StateSpaceModel:
     """For checked input and draws of `fields`; near `others` too, which are as long as `values`."""
-    _require_concrete(key, model, values)
+    _refuse_tracing()
     _, run_key, cloud_key, fit_key = jax.random.split(key, 4)
     changes = [
         {name: a[i] for name, a in fields.items()} for i in range(_PRIOR_RUNS * bool(fields))
@@ -154,8 +153,8 @@ def poor_fit(model: StateSpaceModel, law: str, fit: LearnedLaw) -> str:
     )
 
 
-def _require_concrete(*arguments: Any) -> None:
-    if not is_concrete(arguments, jnp.zeros(())):
+def _refuse_tracing() -> None:
+    if is_tracing():
         raise TypeError(
             "Densities cannot be learned under jit, vmap or grad, since the fit looks at its "
             "simulations. Call xj.learn_densities outside, and use that model inside."

@@ -48,8 +48,12 @@ def _to_version_4(part: Part) -> None:
 
 
 def _to_version_5(part: Part) -> None:
-    """Fits know the laws of their model, and chains know the call that made them."""
-    added = {"Identity": ("laws", "environment", "num_steps"), "ChainCheckpoint": ("origin",)}
+    """Fits know the laws and the angles of their model, and chains know the call that made them."""
+    added = {
+        "Identity": ("laws", "environment", "num_steps"),
+        "Scope": ("angles",),
+        "ChainCheckpoint": ("origin",),
+    }
     part.fields |= dict.fromkeys(added.get(part.name, ()))
 
 

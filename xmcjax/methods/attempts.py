@@ -88,6 +88,7 @@ class Request(NamedTuple):
             group_size=-(-self.num_draws // sample.num_groups),
             note=f"They come from {sample.source}.",
             error=error,
+            origins=jnp.asarray(chosen) if count < self.num_draws else None,
         )
         return Attempt(paths, error, sample=sample)
 
@@ -102,8 +103,9 @@ def draw_unweighted(key: Array, draw: Callable, model: Any, y: Array, num_draws:
     chosen = shuffled_indices(jax.random.fold_in(key, 1), paths.log_weights, num_draws)
     error = None if paths.error is None else jnp.sqrt(paths.error**2 + 1 / paths.num_draws)
     return paths.replace(
-        states=paths.states[chosen], log_density=None, log_weights=None, group_size=1, error=error
-    )
+        states=paths.states[chosen], log_density=None, log_weights=None, group_size=1, error=error,
+        origins=chosen,
+    )  # fmt: skip
 
 
 def pool_runs(key: Array, draw: Callable[[Array, int], Paths], request: Request) -> Attempt[Paths]:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import jax.numpy as jnp
 from jax import Array
 
 import xmcjax
@@ -16,7 +15,8 @@ from xmcjax.methods.accuracy import MAX_ERROR
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.listing import METHODS
 from xmcjax.methods.protocol import Method, Verb, as_method, require_service, serves
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_concrete, is_tracing
+from xmcjax.runtime.precision import match_data_precision
 
 T = TypeVar("T")
 _LOG = logging.getLogger("xmcjax")
@@ -40,6 +40,7 @@ def run_verb(
     method = as_method(method)
     with advising(verb, model, series[0], method.name):
         require_service(method, verb)
+        match_data_precision(method.keeps_digits)
         return method, run(method)
 
 
@@ -56,7 +57,7 @@ def run_draws(
 
     Under `jit` or `vmap` no error can be measured, so the first default that takes the model runs.
     """
-    if method is not None or not is_concrete(key, model, y, jnp.zeros(())):
+    if method is not None or is_tracing():
         return run_verb(verb, method, model, [y], lambda own: attempt(own, request).value)  # type: ignore[arg-type, return-value]
     target = _NOISE_SHARE / math.sqrt(max(request.num_draws, _MIN_DRAWS_FOR_TARGET))
     return _Chooser(verb, model, [y], _TOLERANCE * target).run(
@@ -144,6 +145,7 @@ class _Chooser:
                 _LOG.debug("%s does not apply: %s", listed.name, refusal)
                 self.refusal = refusal
                 return
+            match_data_precision(method.keeps_digits)
             self._record(_MethodTrial(method, attempt(method, self._best_sample()), held))
 
     def _has_failed(self) -> bool:

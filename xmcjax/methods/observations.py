@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from xmcjax.core.checks import check_model
 from xmcjax.core.laws import normal_parts
 from xmcjax.core.laws.densities import independent_groups
 from xmcjax.core.model import (
@@ -19,10 +20,11 @@ from xmcjax.core.model import (
     observation_law,
     sees_y,
 )
-from xmcjax.core.shapes import inspect_laws
+from xmcjax.core.shapes import inspect_laws, trace
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.linalg import factorise
-from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.arrays import full_precision, is_tracing
+from xmcjax.runtime.padding import rounded_length
 
 _MAX_DRAWS_AT_ONCE = 2000
 _CANDIDATES, _NEAREST = 1024, 256  # simulations for one gap of one draw, and those regressed on
@@ -45,19 +47,37 @@ def for_each_draw(
     return jax.lax.map(one, (jax.random.split(key, count), params, own), batch_size=batch)
 
 
+def pad_for_forecast(model: Any, y: Array) -> Array:
+    """y with gaps after it up to one of few lengths, if the model allows them.
+
+    They leave the law of the last observed state as it is, and spare each new length a compilation.
+    """
+    length = rounded_length(len(y))
+    if is_tracing() or sees_y(model):
+        return y
+    try:
+        trace(check_model(model, length), length)
+    except ValueError:  # an input ends before that
+        return y
+    return np.pad(y, [(0, length - len(y))] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)  # type: ignore[return-value]
+
+
 def continue_path(
-    key: Array, model: StateSpaceModel, x: Array, y: Array, horizon: int
+    key: Array, model: StateSpaceModel, x: Array, y: Array, start: Any, horizon: int
 ) -> tuple[Array, Array]:
-    """The states and observations after the series, whose last state is `x`."""
+    """The states and observations from step `start` on, after the state `x` and the row `y`."""
 
     def step(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, tuple]:
         keys, t = inputs
         x = draw_transition(keys[0], model, carry[0], t - 1, carry[1])
         seen = draw_observation(keys[1], model, x, t)
-        return (x, cast(seen, y.dtype).reshape(y.shape[1:])), (x, seen)
+        return (x, cast(seen, y.dtype).reshape(y.shape)), (x, seen)
 
-    inputs = jax.random.split(key, (horizon, 2)), len(y) + jnp.arange(horizon, dtype=jnp.int32)
-    return jax.lax.scan(step, (x, y[-1]), inputs)[1]
+    inputs = (
+        jax.random.split(key, (horizon, 2)),
+        jnp.int32(start) + jnp.arange(horizon, dtype=jnp.int32),
+    )
+    return jax.lax.scan(step, (x, y), inputs)[1]
 
 
 def fill_gaps(key: Array, model: StateSpaceModel, path: Array, y: Array) -> tuple[Array, Array]:

@@ -93,6 +93,7 @@ class Method:
 
     Attributes:
         exact: whether its draws follow p(x | y) exactly, and independently.
+        keeps_digits: whether a verb runs in float64 for it, unless y is in float32.
         worth_trying_above: as a default, it is tried only while the error of every earlier
             method is above this one.
         unsuited_to: verbs for which it is neither chosen nor recommended, though it could run.
@@ -104,6 +105,7 @@ class Method:
     """
 
     exact: ClassVar[bool] = False
+    keeps_digits: ClassVar[bool] = False
     worth_trying_above: ClassVar[float] = 0.0
     unsuited_to: ClassVar[tuple[Verb, ...]] = ()
     simulates: ClassVar[bool] = False

@@ -11,15 +11,24 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr, logsumexp, ndtri
 
-from xmcjax.core.laws import draw, normal_parts, observed_log_density
-from xmcjax.core.model import Model, StateSpaceModel, draw_initial, draw_transition, observation_law
-from xmcjax.core.shapes import inspect_laws
+from xmcjax.core.laws import draw, has_density, normal_parts, observed_log_density
+from xmcjax.core.model import (
+    Model,
+    StateSpaceModel,
+    draw_initial,
+    draw_transition,
+    is_learned,
+    observation_law,
+)
+from xmcjax.core.shapes import angles, inspect_laws
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.linalg import diagonal, factorise
 from xmcjax.methods.observations import dependent_groups
 from xmcjax.methods.resampling import systematic
 
 _SIMULATIONS = 2**15  # of y at each step, where its law is not normal
+_FEW = 64  # simulations beyond y, below which the density measures that tail better
+_TAIL_NODES, _UNIT_NODES = 256, 64  # for counts, the second are one apart
 
 
 def along_series(
@@ -27,14 +36,16 @@ def along_series(
 ) -> tuple[Array, Array]:
     """The residuals, and `beyond`. `predict(key, t)` gives states and log weights given y[:t]."""
     groups = inspect_laws(dependent_groups, model, len(y))
+    apart = len(set(groups)) == len(groups)
+    has_tails = apart and not is_learned(model) and not angles(model, len(y)).observation
+    has_tails = has_tails and inspect_laws(_observes_with_density, model, len(y))
 
     def step(inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         keys, t, row = inputs
         x, log_weights = predict(keys[0], t)
         parts = jax.vmap(lambda x: normal_parts(observation_law(model, x, t)))(x)
         if parts is None:
-            in_turn = len(set(groups)) == len(groups) > 1
-            return _by_rank(keys[1], model, x, log_weights, row, t, in_turn)
+            return _by_rank(keys[1], model, x, log_weights, row, t, apart, has_tails)
         means, roots = parts
         covs = roots**2 if roots.ndim == 2 else roots @ roots.mT
         values = of_normals(log_weights, means.reshape(len(x), -1), covs, row.ravel())
@@ -97,36 +108,86 @@ def _by_rank(
     log_weights: Array,
     row: Array,
     t: Array,
-    in_turn: bool,
+    apart: bool,
+    has_tails: bool,
 ) -> tuple[Array, Array]:
-    """The rank of y among simulations, with the ties of atoms and counts broken at random."""
+    """The rank of y among simulations, with the ties of atoms and counts broken at random.
+
+    Columns that are `apart` are judged in turn. If their law `has_tails`, its density gives those
+    that the simulations hardly reach.
+    """
     choice_key, draw_key, tie_key = jax.random.split(key, 3)
-    x = x[systematic(choice_key, _normalised(log_weights), _SIMULATIONS)]
     flat, order = row.ravel(), jnp.arange(row.size)
 
+    def fit(x: Array, values: Array) -> Array:
+        return observed_log_density(observation_law(model, x, t), values.reshape(row.shape))
+
+    def fit_before(x: Array, i: Array) -> Array:
+        return (
+            fit(x, jnp.where(order < i, flat, jnp.nan)) if apart and row.size > 1 else jnp.zeros(())
+        )
+
     def simulate(key: Array, x: Array) -> tuple[Array, Array]:
-        law = observation_law(model, x, t)
+        drawn = cast(draw(key, observation_law(model, x, t)), row.dtype).ravel()
+        return drawn, jax.vmap(fit_before, (None, 0))(x, order)
 
-        def before(i: Array) -> Array:
-            return observed_log_density(law, jnp.where(order < i, flat, jnp.nan).reshape(row.shape))
-
-        drawn = cast(draw(key, law), row.dtype).ravel()
-        return drawn, jax.vmap(before)(order) if in_turn else jnp.zeros_like(flat)
-
-    drawn, fits = jax.vmap(simulate)(jax.random.split(draw_key, _SIMULATIONS), x)
+    chosen = x[systematic(choice_key, _normalised(log_weights), _SIMULATIONS)]
+    drawn, fits = jax.vmap(simulate)(jax.random.split(draw_key, _SIMULATIONS), chosen)
     weights = jnp.exp(_normalised(jnp.where(jnp.isnan(drawn), jnp.nan, fits)))
     below, equal, above = (
         jnp.sum(weights * compare(drawn, flat[None]), axis=0)
         for compare in (jnp.less, jnp.equal, jnp.greater)
     )
     # y itself counts as one more draw, so that its rank is uniform, and its score finite.
-    tied = equal + jnp.sum(weights**2, axis=0)
+    one = jnp.sum(weights**2, axis=0)
     share = jax.random.uniform(tie_key, flat.shape, minval=1e-6, maxval=1 - 1e-6)
-    lower, upper = below + share * tied, above + (1 - share) * tied
-    size = -ndtri(jnp.minimum(lower, upper) / (lower + upper))
-    seen = ~jnp.isnan(flat)
-    values = jnp.where(seen, jnp.where(lower < upper, -size, size), jnp.nan)
-    return values, seen & (equal + jnp.minimum(below, above) == 0)
+    lower, upper = below + share * (equal + one), above + (1 - share) * (equal + one)
+    size, side = -ndtri(jnp.minimum(lower, upper) / (lower + upper)), jnp.sign(lower - upper)
+    seen, outer = ~jnp.isnan(flat), equal + jnp.minimum(below, above)
+
+    def tail(i: Array) -> Array:
+        log_shares = _normalised(log_weights + jax.vmap(fit_before, (0, None))(x, i))
+
+        def log_density(value: Array) -> Array:
+            fits = jax.vmap(fit, (0, None))(x, jnp.where(order == i, value, jnp.nan))
+            return logsumexp(jnp.where(jnp.isnan(fits), -jnp.inf, log_shares + fits))
+
+        scale = jnp.nanmean(jnp.abs(drawn[:, i] - flat[i]))
+        own = jnp.where(side[i] > 0, 1 - share[i], share[i])
+        return _log_tail(log_density, flat[i], side[i], scale, whole[i], own)
+
+    if has_tails:
+        whole = jnp.all((drawn == jnp.round(drawn)) | jnp.isnan(drawn), axis=0)
+        far = seen & (outer < _FEW * one) & (whole | (equal == 0))  # an atom has no density
+        tails = jax.lax.map(
+            lambda i: jax.lax.cond(far[i], tail, lambda _: jnp.nan + flat[i], i), order
+        )
+        size = jnp.where(known := jnp.isfinite(tails) & (tails < -1), _tail_score(tails), size)
+        outer += known
+    return jnp.where(seen, side * size, jnp.nan), seen & (outer == 0)
+
+
+def _log_tail(
+    log_density: Callable, value: Array, side: Array, scale: Array, whole: Array, own_share: Array
+) -> Array:
+    """The log probability beyond `value` on this side, with a share of a count's own mass.
+
+    The nodes lie ever farther apart, and the log density is taken as straight between them.
+    """
+    real = scale * jnp.append(0.0, jnp.geomspace(1e-7, 1e6, _TAIL_NODES - 1))
+    far = jnp.geomspace(2.0, 1e3 * jnp.maximum(scale, 1.0), _TAIL_NODES - _UNIT_NODES)
+    counts = jnp.arange(_TAIL_NODES) + jnp.pad(jnp.floor(far - 2), (_UNIT_NODES, 0))
+    nodes = value + side * jnp.where(whole, counts, real)
+    logs, widths = jax.lax.map(log_density, nodes), jnp.abs(jnp.diff(nodes))
+    fall = jnp.clip(logs[:-1] - logs[1:], -30.0, 30.0)
+    fall = jnp.where(jnp.abs(fall) > 1e-4, fall, 1e-4)
+    sizes = -jnp.expm1(-fall) / jnp.where(whole, -jnp.expm1(-fall / widths), fall / widths)
+    sizes = sizes.at[0].multiply(jnp.where(whole, own_share, 1.0))
+    return logsumexp(jnp.where(jnp.isfinite(logs[:-1]), logs[:-1] + jnp.log(sizes), -jnp.inf))
+
+
+def _observes_with_density(model: StateSpaceModel, x: Array) -> bool:
+    return has_density(observation_law(model, x, jnp.asarray(0)))
 
 
 def _normalised(log_weights: Array) -> Array:

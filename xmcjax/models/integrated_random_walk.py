@@ -1,6 +1,6 @@
 """A smooth trend observed with noise."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +23,7 @@ class IntegratedRandomWalk(NoisyTrend):
     def linear_form(self) -> LinearGaussian:
         return LinearGaussian(
             initial_mean=self.initial_mean,
-            initial_cov=self.initial_var * jnp.eye(2),
+            initial_cov=self._initial_var * jnp.eye(2),
             transition_matrix=np.array([[1.0, 1.0], [0.0, 1.0]]),
             transition_cov=self.sigma_x**2 * jnp.diag(np.array([0.0, 1.0])),
             observation_matrix=np.array([[1.0, 0.0]]),
@@ -38,7 +38,5 @@ class IntegratedRandomWalk(NoisyTrend):
                 "IntegratedRandomWalk.initial_mean must be one number, or a pair: (level, slope)."
             )
 
-    def _level_at(self, t: int) -> tuple[float, float]:
-        level, slope = np.broadcast_to(self.initial_mean, 2).tolist()
-        shocks = float(self.sigma_x) ** 2 * (t - 1) * t * (2 * t - 1) / 6
-        return level + t * slope, float(self.initial_var) * (1 + t**2) + shocks
+    def _mean_at(self, level: Any) -> Any:
+        return level * np.array([1.0, 0.0])

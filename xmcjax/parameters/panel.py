@@ -165,6 +165,8 @@ def _differ(first: Any, second: Any) -> bool:
 
 
 def _padded(arrays: Any, **how: Any) -> np.ndarray:
+    if not all(map(np.ndim, arrays)):  # such as a default start, which suits each series
+        return np.stack(np.broadcast_arrays(*arrays))
     size = max(map(len, arrays))
     return np.stack(
         [np.pad(a, [(0, size - len(a))] + [(0, 0)] * (a.ndim - 1), **how) for a in arrays]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.extend.core
 import numpy as np
 
 P = ParamSpec("P")
@@ -19,6 +20,12 @@ def is_concrete(*trees: Any) -> bool:
     if len(trees) == 1 and type(trees[0]) is np.ndarray:  # the usual case, and a hot one
         return True
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Whether this runs under a transformation such as `jit`, `vmap` or `grad`."""
+    with jax.extend.core.take_current_trace() as trace:
+        return type(trace).__name__ != "EvalTrace"
 
 
 def same_values(first: Any, second: Any, *, roundings: int = 0) -> Any:
@@ -39,7 +46,7 @@ def same_values(first: Any, second: Any, *, roundings: int = 0) -> Any:
 
 
 def float_dtype() -> np.dtype:
-    """float32, or float64 when the user has enabled it."""
+    """float32; or float64, if the user has enabled it or the present call needs it."""
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 

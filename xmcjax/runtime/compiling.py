@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from xmcjax.runtime import devices
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_tracing
 
 # LLVM's higher levels unroll the loops of random generators, which takes up to ten times as long
 # and gains nothing. XLA's older emitters would save a little more, but they can crash.
@@ -24,7 +23,7 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable], Any]:
 
         @functools.wraps(function)
         def wrapped(*args: Any) -> Any:
-            outermost = is_concrete(args, jnp.zeros(()))
+            outermost = not is_tracing()
             return (quick if outermost and devices.on_cpu() and _is_known() else plain)(*args)
 
         wrapped.trace = plain.trace  # type: ignore[attr-defined]

@@ -80,14 +80,25 @@ def with_auto_axes(array: T) -> T:
     return jax.device_put(array, NamedSharding(mesh, sharding.spec))
 
 
+def platform() -> str:
+    """That of the device on which programs now run, which `jax.default_device` may have set."""
+    device = jax.default_device.value
+    return jax.default_backend() if device is None else str(getattr(device, "platform", device))
+
+
 def on_cpu() -> bool:
     """Whether to make the choices that suit a CPU: small blocks, one to a core."""
-    return jax.default_backend() == "cpu"
+    return platform() == "cpu"
+
+
+def has_float64() -> bool:
+    """Whether the device computes in it. A TPU only emulates it, so that is left to the user."""
+    return platform() in ("cpu", "gpu", "cuda", "rocm")
 
 
 def widest_floats() -> Any:
-    """A context with float64. A TPU only emulates that, so there it is left to the user."""
-    return jax.enable_x64(jax.default_backend() != "tpu" or float_dtype() == np.float64)
+    """A context with float64, where the device has it."""
+    return jax.enable_x64(has_float64() or float_dtype() == np.float64)
 
 
 def is_main_process() -> bool:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_tracing
 
 _EXACT_NEIGHBOURS = 4  # lengths like one another that are compiled for, before they tell of a loop
 _exact: dict[tuple, set[int]] = collections.defaultdict(set)
@@ -28,16 +28,22 @@ def padded_length(kind: tuple, length: int) -> int:
     return length
 
 
+def rounded_length(length: int) -> int:
+    """One of few lengths, which is longer by at most a quarter or 31 steps."""
+    unit = max(32, 1 << max(length.bit_length() - 3, 0))
+    return -(-length // unit) * unit
+
+
 def with_padding(
-    kind: tuple, run: Callable[[Any], Any], y: Any, is_sound: Callable[[Any], Any], *others: Any
+    kind: tuple, run: Callable[[Any], Any], y: Any, is_sound: Callable[[Any], Any]
 ) -> tuple[Any, bool]:
     """`run(y)`, or `run` on `y` with missing steps after it; and whether it is the latter.
 
     Those steps change nothing before them. But a model may overflow in them, or refuse them for
-    want of inputs, and then `y` itself serves. `others` are what `run` closes over.
+    want of inputs, and then `y` itself serves.
     """
     extra = padded_length(kind, len(y)) - len(y) if type(y) is np.ndarray else 0
-    if extra and is_concrete(others, jax.numpy.zeros(())):
+    if extra and not is_tracing():
         padding = [(0, extra)] + [(0, 0)] * (y.ndim - 1)
         with contextlib.suppress(ValueError, TypeError):  # one that y causes is raised below
             result = jax.device_get(run(np.pad(y, padding, constant_values=np.nan)))

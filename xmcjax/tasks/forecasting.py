@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.checks import check_count, check_key
@@ -62,7 +61,7 @@ def forecast(
 
     def observe(key: Array, draws: Draws) -> Unknowns:
         assert draws.states is not None
-        given = own_model(longer), draws.params, draws.states[:, -1], values
+        given = own_model(longer), draws.params, draws.states[:, -1], values[-1], num_steps
         states, observations = for_each_draw(continue_path, (horizon,), key, *given)
         return Unknowns(states, observations, draws.approximate)
 
@@ -74,7 +73,7 @@ def forecast(
     return Forecast(
         named(states, labels.state),
         observations,
-        jnp.asarray(values),
+        values,
         on_later_steps(labels, dates, num_steps, horizon),
         found.method,
         found.approximate or is_learned(checked),

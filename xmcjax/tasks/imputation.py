@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -16,8 +15,10 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import named
 from xmcjax.methods.observations import fill_gaps, fills_exactly, for_each_draw
 from xmcjax.methods.protocol import as_method
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_concrete, is_tracing
 from xmcjax.runtime.capacity import require_memory
+from xmcjax.runtime.devices import to_host
+from xmcjax.runtime.precision import has_more_digits
 from xmcjax.tasks.draws import Unknowns, draw_unknowns, without_failures
 from xmcjax.tasks.posterior_draws import Draws
 from xmcjax.tasks.results import Imputation
@@ -70,10 +71,15 @@ def impute(
         count=count, horizon=0, longer=checked, observe=observe,
     )  # fmt: skip
     states, observations = without_failures(type(model).__name__, *found[:2])
+    if values.dtype == np.float32 and has_more_digits(y) and not is_tracing():
+        known = check_inputs(model, y, all_digits=True)[1]
+        if not np.array_equal(known, values, equal_nan=True):  # what is known stays as it was
+            values = known
+            observations = np.where(np.isnan(known), to_host(observations), known)  # type: ignore[assignment]
     return Imputation(
         named(states, labels.state),
         observations,
-        jnp.asarray(values),
+        values,
         labels,
         found.method,
         found.approximate or is_learned(checked),

@@ -11,6 +11,7 @@ from xmcjax.core.paths import flattened
 from xmcjax.methods.kalman.forms import is_linear
 from xmcjax.parameters.panel import Stack, each_paths
 from xmcjax.runtime.arrays import is_concrete, same_values
+from xmcjax.runtime.precision import require_float64
 
 
 class Draws(NamedTuple):
@@ -39,6 +40,8 @@ def of_posterior(
             f"The posterior has draws of {unknown[0]}, which is no field of "
             f"{type(model).__name__}. Pass the model that it was drawn for."
         )
+    if any(draws.dtype == np.float64 for draws in posterior.params.values()):
+        require_float64()
     paths = _paths_for(posterior, model, y)
     usable, size = paths is not None, len(next(iter(posterior.params.values())))
     index = np.asarray(posterior.path_index) if usable else np.arange(size)

@@ -8,6 +8,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
+from xmcjax.core.angles import nearest_turn, where_angle
 from xmcjax.core.checks import band_levels, check_count
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.paths import Paths
@@ -55,9 +56,18 @@ class _JointDraws(Record):
         """What both plots take."""
         (low, high), paths = band_levels(level), self._paths(states=False)
         draws = to_host(self.observations).reshape(*self.observations.shape[:2], -1)[..., shown]
+        data = to_host(self.series).reshape(len(self.series), -1)[:, shown]
+        angles = tuple(i for i, column in enumerate(shown) if column in paths.labels.angles)
+        bands = to_host(Paths(draws, labels=Labels(angles=angles)).quantile([low, 0.5, high]))
+        if angles:  # on the turn around the direction that they have on the whole
+            turn = np.angle(np.exp(1j * bands[1]).sum(axis=0))
+            data = where_angle(angles, nearest_turn(data, turn), data)
+            bands = bands + where_angle(
+                angles, nearest_turn(bands[1], turn) - bands[1], 0 * bands[1]
+            )
         return {
-            "bands": to_host(Paths(draws).quantile([low, 0.5, high])),
-            "data": to_host(self.series).reshape(len(self.series), -1)[:, shown],
+            "bands": bands,
+            "data": data,
             "levels": (low, high),
             "names": [paths.labels.elements[i] for i in shown],
         }

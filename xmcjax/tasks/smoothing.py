@@ -4,11 +4,10 @@ from typing import Any
 
 from jax import Array
 
-from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model, is_learned
-from xmcjax.core.paths import Paths, flattened, with_labels
+from xmcjax.core.paths import Paths, with_labels
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
 from xmcjax.methods.attempts import Attempt, Request
@@ -16,6 +15,7 @@ from xmcjax.methods.choosing import run_draws, run_verb
 from xmcjax.methods.protocol import SMOOTH, Method, as_method
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_room
+from xmcjax.runtime.precision import match_data_precision
 
 
 @one_call
@@ -39,7 +39,9 @@ def smooth(
     """
     check_key(key)
     num_draws = check_count("num_draws", num_draws)
-    method = None if method is None else as_method(method)
+    if method is not None:
+        method = as_method(method)
+        match_data_precision(method.keeps_digits)  # early, so that y is not checked twice
     model, values, labels = check_inputs(model, method.align(y) if method else y)
     path_size = len(values) * state_spec(model, len(values)).size
     require_room(num_draws, path_size, method.devices if method else None)
@@ -49,7 +51,6 @@ def smooth(
         _, paths = run_verb(
             SMOOTH, method, model, [values], lambda own: own.draw(key, model, values, num_draws)
         )
-    warn_if_wrapped(model, flattened(paths))
     paths = paths.replace(
         observations=values,
         approximate=paths.approximate or is_learned(model),

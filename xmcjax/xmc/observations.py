@@ -20,7 +20,7 @@ from xmcjax.core.stored import Simulations
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.observations import for_each_draw
 from xmcjax.methods.protocol import OneStep
-from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.arrays import float_dtype, is_tracing
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.prediction.fitting import fit_predictor
 from xmcjax.xmc.sampling.fitting import fit_sampler
@@ -33,7 +33,7 @@ def draw_jointly(
     key: Array, model: Any, y: Array, method: Options, params: dict, count: int, horizon: int
 ) -> tuple[Array, Array]:
     """States and observations over the `horizon` after y; if that is 0, over y and its gaps."""
-    _require_concrete(key, model, y)
+    _refuse_tracing()
     y = np.pad(y, [(0, horizon)] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)  # type: ignore[assignment]
     (state, observation), rows = model_shapes(model, len(y)), np.asarray(y).reshape(len(y), -1)
 
@@ -70,7 +70,7 @@ def one_step(key: Array, model: Any, y: Array, method: Options) -> OneStep:
     The columns become steps of one series. Between the quantiles, and beyond them, the normal score
     is taken to be linear in y.
     """
-    _require_concrete(key, model, y)
+    _refuse_tracing()
     pilot_key, store_key, fit_key, noise_key = jax.random.split(key, 4)
     rows, width = np.asarray(y).reshape(len(y), -1), y[0].size
     atoms = _Atoms.of(np.asarray(simulate_paths(pilot_key, model, len(y), _PILOT_PATHS)[1]), width)
@@ -130,8 +130,8 @@ class _Atoms(NamedTuple):
         return y + jnp.where(self.whole, shares, room)
 
 
-def _require_concrete(*arguments: Any) -> None:
-    if not is_concrete(arguments, jnp.zeros(())):
+def _refuse_tracing() -> None:
+    if is_tracing():
         raise TypeError("XMC cannot be fitted under jit, vmap or grad. Make this call outside.")
 
 

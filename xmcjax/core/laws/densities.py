@@ -84,6 +84,13 @@ def independent_groups(law: Law, shape: tuple[int, ...]) -> list[int]:
     return [i * apart for i in range(math.prod(shape))]
 
 
+def angle_positions(law: Law, shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The elements of a flat value that are angles."""
+    parts = zip(law.parts, law.layout.shapes, strict=True) if isinstance(law, Joint) else None
+    flags = [is_angle(part) for part, own in parts or [(law, shape)] for _ in range(math.prod(own))]
+    return tuple(i for i, flag in enumerate(flags) if flag)
+
+
 def wrap_angles(values: Any) -> Any:
     """To the turn from −π to π. One that lies there already stays as it is."""
     turns = (abs(values) > math.pi) * ((values + math.pi) // (2 * math.pi))

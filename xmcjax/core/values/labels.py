@@ -14,13 +14,16 @@ class Labels:
 
     A dict state has the layout `state`. A state that is one array may have names in `elements`.
     `skipped` marks the steps that were added for periods that the series skips, and `short_inputs`
-    names the model's inputs that have no rows for those steps.
+    names the model's inputs that have no rows for those steps. `angles` and `column_angles` are the
+    positions of the angles in a flat state and among the columns.
     """
 
     index: Any = None
     names: tuple[str, ...] = ()
     state: Layout | None = None
     elements: tuple[str, ...] = ()
+    angles: tuple[int, ...] = ()
+    column_angles: tuple[int, ...] = ()
     skipped: Any = dataclasses.field(default=None, repr=False)
     short_inputs: tuple[str, ...] = dataclasses.field(default=(), repr=False)
 
@@ -36,7 +39,8 @@ class Labels:
         """For results whose elements are the columns of y."""
         unique = len(set(self.names)) == size
         numbered = ("y",) if size == 1 else tuple(f"y{i}" for i in range(size))
-        return Labels(self.index, self.names, elements=self.names if unique else numbered)
+        elements = self.names if unique else numbered
+        return Labels(self.index, self.names, elements=elements, angles=self.column_angles)
 
     def step(self, t: Any) -> str:
         """A step in words, with its date if it has one."""
@@ -56,7 +60,7 @@ class Labels:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Labels) or (self.names, self.state) != (other.names, other.state):
             return False
-        if self.elements != other.elements:
+        if (self.elements, self.angles) != (other.elements, other.angles):
             return False
         if self.index is None or other.index is None:
             return self.index is other.index

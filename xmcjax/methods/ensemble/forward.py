@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core.angles import about_direction, nearest_turn, where_angle
 from xmcjax.core.columns import draw_columns, draw_first
 from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
-from xmcjax.core.shapes import state_spec
+from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.learning.regression import Regression, fit_regression
 from xmcjax.methods.ensemble import linear, local
@@ -72,8 +73,11 @@ def forward(
     spec, size = state_spec(model, len(y)), options.num_members
     each, series = functools.partial(draw_columns, model, spec), y.reshape(len(y), -1)
 
+    circular = angles(model, len(y))
+
     def weigh(state: tuple, inputs: tuple) -> Weighed:
         (x, previous, limits), (keys, value, t) = state, inputs
+        x = about_direction(x.T, jnp.isfinite(x).all(axis=0), circular.state).T
         if options.linear:
             valid = jnp.isfinite(x).all(axis=0)
             share = (~valid).mean(dtype=x.dtype)
@@ -86,6 +90,7 @@ def forward(
             signs = signs._replace(lost=jnp.maximum(signs.lost, share))
         else:
             simulated = each(draw_observation, keys[1], x, t)
+            simulated = _turned_to(value, simulated.T, circular.observation).T
             valid = (jnp.abs(x) < _HUGE).all(axis=0) & jnp.isfinite(simulated).all(axis=0)
             x, simulated = (
                 jnp.where(valid[None], a, a[:, valid.argmax(), None]) for a in (x, simulated)
@@ -146,7 +151,8 @@ def _linear_step(
 
     def observe(key: Array, column: Array) -> Array:
         state = as_state(spec, column).reshape(spec.shape).astype(spec.dtype)
-        return draw_observation(key, model, state, t).reshape(-1).astype(x.dtype)
+        drawn = draw_observation(key, model, state, t).reshape(-1).astype(x.dtype)
+        return _turned_to(y, drawn, angles(model, len(series)).observation)
 
     def linearise(i: Array, x: Array) -> Array:
         """Move the members from where y says that they were, and undo that shift linearly."""
@@ -164,6 +170,14 @@ def _linear_step(
     lost = 1 - jnp.isfinite(signal).all().astype(x.dtype)
     updated = linear.rotate(rotation_key, linear.update(x, signal, noise, y, tapers))
     return x, updated, _signs(signal, sd, y, lost)
+
+
+def _turned_to(y: Array, simulated: Array, positions: tuple[int, ...]) -> Array:
+    """Rows of simulated values, with their angles on the turn around those of the real row."""
+    if not positions:
+        return simulated
+    centre = jnp.broadcast_to(jnp.nan_to_num(y), simulated.shape)
+    return where_angle(positions, nearest_turn(simulated, centre), simulated)
 
 
 def as_state(spec: jax.ShapeDtypeStruct, x: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from xmcjax.methods.linalg import factorise
 from xmcjax.runtime.noise import normal
 
 _SHARED_DRAWS = 32  # at every member, with the same keys: additive noise then cancels exactly
@@ -55,9 +56,10 @@ def update(x: Array, signal: Array, noise: Array, y: Array, tapers: Array | None
     if tapers is not None:  # a column of y stands where the element that it weighs most does
         between = tapers[jnp.argmax(tapers, axis=0)]
         cross, own = cross * tapers, own * (between + between.T) / 2
-    ridge = jnp.where(used, 30 * jnp.finfo(x.dtype).eps * len(y), 1.0)
-    noise = noise * jnp.outer(scale, scale) + jnp.diag(ridge)
-    total_root, noise_root = jnp.linalg.cholesky(own + noise), jnp.linalg.cholesky(noise)
+    noise = noise * jnp.outer(scale, scale) + jnp.diag(~used)
+    # In the noise itself, this ridge would put a floor under what a precise sensor can tell.
+    ridge = 30 * jnp.finfo(x.dtype).eps * len(y) * jnp.eye(len(y))
+    total_root, noise_root = jnp.linalg.cholesky(own + noise + ridge), factorise(noise).lower
     shift = cross @ cho_solve((total_root, True), jnp.where(used, (y - centre) * scale, 0.0))
     reduced = solve_triangular(total_root + noise_root, anomalies, lower=True)
     reduced = solve_triangular(total_root, reduced, lower=True, trans="T")

@@ -15,6 +15,7 @@ from xmcjax.learning.regression import arcsinh, compress
 
 _SAMPLE = 256  # members from which quantiles are taken
 _RIDGE = 1e-3  # of standardised features, some of which are nearly alike
+_LINEAR_RIDGE, _CLEARLY_LESS = 1e-6, 0.8
 _ROWS_PER_FEATURE = 16  # effective ones, that the weights must leave
 
 
@@ -29,7 +30,14 @@ def weights_and_shifts(
     left = _variance(x - explained, equal) + 1e-4 * _variance(x, equal)
     distance = jnp.sum(explained**2 * _inverse(left)[:, None], axis=0)
     log_weights = _kernel(jnp.where(valid, distance, jnp.inf), share)
-    return log_weights, -_slopes(x, gaps, jax.nn.softmax(log_weights)) @ gaps
+    weights = jax.nn.softmax(log_weights)
+    shifts = -_slopes(x, gaps, weights) @ gaps
+    # The features only approximate a straight line, too roughly for a precise sensor.
+    plain = jnp.where(jnp.isnan(y)[:, None], 0.0, simulated - y[:, None])
+    plain *= _inverse(jnp.abs(plain) @ weights)[:, None]
+    straight = -_slopes(x, plain, weights, _LINEAR_RIDGE) @ plain
+    better = _variance(x + straight, weights) < _CLEARLY_LESS * _variance(x + shifts, weights)
+    return log_weights, jnp.where(better[:, None], straight, shifts)
 
 
 def _feature_gaps(simulated: Array, y: Array) -> Array:
@@ -54,14 +62,14 @@ def _feature_gaps(simulated: Array, y: Array) -> Array:
     return gaps.reshape(-1, simulated.shape[1])
 
 
-def _slopes(x: Array, features: Array, weights: Array) -> Array:
+def _slopes(x: Array, features: Array, weights: Array, ridge: float = _RIDGE) -> Array:
     """Of the weighted least-squares fit of `x`."""
     root = jnp.sqrt(weights)[None]
     centred = (features - (features @ weights)[:, None]) * root
     gram = centred @ centred.T
     # What varies only by rounding is constant.
     scale = jnp.where(jnp.diagonal(gram) > 1e-9, jax.lax.rsqrt(jnp.diagonal(gram)), 0.0)
-    gram = gram * jnp.outer(scale, scale) + _RIDGE * jnp.eye(len(gram), dtype=x.dtype)
+    gram = gram * jnp.outer(scale, scale) + ridge * jnp.eye(len(gram), dtype=x.dtype)
     cross = centred @ ((x - (x @ weights)[:, None]) * root).T * scale[:, None]
     return cho_solve((jnp.linalg.cholesky(gram), True), cross).T * scale[None]
 

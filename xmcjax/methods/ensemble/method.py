@@ -11,7 +11,7 @@ from flax import struct
 from jax import Array
 from jaxtyping import Float
 
-from xmcjax.core.angles import warn_if_wrapped
+from xmcjax.core.angles import nearest_turn, where_angle
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.density import require_markov
 from xmcjax.core.errors import UnsupportedModelError, fail_check, one_call
@@ -19,7 +19,7 @@ from xmcjax.core.marginals import Marginals
 from xmcjax.core.model import Model, draw_transition
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
-from xmcjax.core.shapes import state_spec, step_size
+from xmcjax.core.shapes import angles, state_spec, step_size
 from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
@@ -130,7 +130,8 @@ class Ensemble(Method):
                 f"unreliable. Use {10 * spec.size} or more, or xj.ensemble_filter."
             )
         paths = draw_paths(draw_key, run, num_draws, not self._is_linear(y))
-        states = jnp.moveaxis(paths, -1, 0).reshape(num_draws, len(y), *spec.shape)
+        states = _wrapped(jnp.moveaxis(paths, -1, 0), angles(model, len(y)).state)
+        states = states.reshape(num_draws, len(y), *spec.shape)
         return Paths(as_state(spec, states).astype(spec.dtype), group_size=num_draws)
 
     def run(
@@ -210,15 +211,16 @@ def ensemble_filter(
         lambda y: method.run(key, model, y, smooths=False),
         values,
         lambda _: True,  # what fails in the padding is cut off
-        key,
-        model,
     )
     if padded:
         run = jax.tree.map(lambda steps: steps[: len(values)], run)
     check_run(run, type(model).__name__, labels)
-    result = EnsembleMarginals(jax.device_put(run.mean), jax.device_put(run.cov), labels, values)
-    warn_if_wrapped(model, result)
-    return result
+    mean = _wrapped(jax.device_put(run.mean), labels.angles)
+    return EnsembleMarginals(mean, jax.device_put(run.cov), labels, values)
+
+
+def _wrapped(states: Array, positions: tuple[int, ...]) -> Array:
+    return where_angle(positions, nearest_turn(states, 0.0), states) if positions else states
 
 
 @quick_jit(2, 3)

@@ -10,17 +10,20 @@ from jax import Array
 from jax.scipy.special import ndtri
 from jaxtyping import Float
 
+from xmcjax.core.angles import about_direction
 from xmcjax.core.checks import check_levels
 from xmcjax.core.marginals import Marginals
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.grid.recursions import Masses, moments, spacing
+from xmcjax.runtime.precision import keeps_digits
 from xmcjax.runtime.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@keeps_digits
 class GridMarginals(Marginals, Record):
     """The law of each `x[t]`: its moments, and its density at the grid's points.
 
@@ -46,7 +49,8 @@ class GridMarginals(Marginals, Record):
             The quantiles, with the levels on the first axes.
         """
         check_levels(q)
-        return _quantile(jnp.asarray(q, self.points.dtype), self.points, self.density)
+        points = _each_steps_points(self.points, self.density, self.labels)
+        return _quantile(jnp.asarray(q, self.points.dtype), points, self.density)
 
     def to_frame(self, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> "pd.DataFrame":
         """As `Paths.to_frame`.
@@ -61,13 +65,20 @@ class GridMarginals(Marginals, Record):
 
 
 def marginals(masses: Masses, log_probs: Array, labels: Labels, approximate: bool) -> GridMarginals:
-    mean, variance = moments(masses.points, log_probs)
     density = jnp.exp(log_probs) / spacing(masses.points)
+    mean, variance = moments(_each_steps_points(masses.points, density, labels), log_probs)
     log_likelihood = masses.log_increments.sum()
     return GridMarginals(
         mean[:, None], variance[:, None, None], log_likelihood, masses.points, density, labels,
         approximate,
     )  # fmt: skip
+
+
+def _each_steps_points(points: Array, density: Array, labels: Labels) -> Array:
+    """`(T, points)`. Those of an angle lie on the turn around that step's mean direction."""
+    if not labels.angles:
+        return jnp.broadcast_to(points, density.shape)
+    return jax.vmap(lambda row: about_direction(points[:, None], row, (0,))[:, 0])(density)
 
 
 @jax.jit
@@ -76,7 +87,9 @@ def _quantile(q: Array, points: Array, density: Array) -> Array:
         """On the normal scale the distribution function is nearly straight between two points."""
         return ndtri(jnp.clip(shares, 1e-12, 1 - jnp.finfo(shares.dtype).eps))
 
-    def at_step(row: Array) -> Array:
+    def at_step(points: Array, row: Array) -> Array:
+        order = jnp.argsort(points)
+        points, row = points[order], row[order]
         return jnp.interp(scores(q), scores((row.cumsum() - row / 2) / row.sum()), points)
 
-    return jax.vmap(at_step, out_axes=-1)(density)[..., None]
+    return jax.vmap(at_step, out_axes=-1)(points, density)[..., None]

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_count
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import (
     MethodFailedError,
     UnsupportedModelError,
     holding_warnings,
+    one_call,
     release_warnings,
 )
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
@@ -34,8 +34,9 @@ from xmcjax.methods.grid.recursions import (
     forward_backward,
     spread_over_cells,
 )
-from xmcjax.methods.protocol import POSTERIOR, FilterTable, Method, OneStep, Verb
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.methods.observations import pad_for_forecast
+from xmcjax.methods.protocol import FORECAST, POSTERIOR, FilterTable, Method, OneStep, Verb
+from xmcjax.runtime.arrays import is_concrete, is_tracing
 from xmcjax.runtime.capacity import require_memory
 
 # A default grid has the larger number of points that keeps T × points² within the last number.
@@ -82,8 +83,9 @@ class Grid(Method):
     def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> "Grid":
         """A small grid that is seen to have converged for this model and series."""
         self.check(model, y := series[0])
-        if verb.varies or not is_concrete(model, y, jnp.zeros(())):
+        if verb.varies or is_tracing():
             raise UnsupportedModelError("A grid cannot adapt under jit, or as parameters change.")
+        y = pad_for_forecast(model, y) if verb == FORECAST else y
         size = next((n for n in _DEFAULT_POINTS if len(y) * n**2 <= _MAX_DEFAULT_WORK), None)
         if size is None or is_learned(model):
             raise UnsupportedModelError("A grid would evaluate too many costly densities.")
@@ -99,6 +101,7 @@ class Grid(Method):
             raise UnsupportedModelError(str(failure)) from None
         return Grid(num_points=size, bounds=(float(points[0]), float(points[-1])))
 
+    @one_call
     def filter(self, model: Model, y: Any) -> GridMarginals:
         """The laws p(x[t] | y[:t + 1]) and the log-likelihood.
 
@@ -113,6 +116,7 @@ class Grid(Method):
         masses = self._masses(markov, values, cover_filter=True)
         return _marginals(markov, masses, masses.log_filtered, labels).replace(observations=values)
 
+    @one_call
     def smoother(self, model: Model, y: Any) -> GridMarginals:
         """The laws p(x[t] | y) and the log-likelihood.
 
@@ -127,6 +131,7 @@ class Grid(Method):
         masses = self._masses(markov, values)
         return _marginals(markov, masses, masses.log_smoothed, labels).replace(observations=values)
 
+    @one_call
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """log p(y), differentiable in the model.
 
@@ -147,8 +152,12 @@ class Grid(Method):
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """These draws do not lie on the points, so their quantiles are as good as their means."""
         key, spread_key = jax.random.split(key)
+        last, is_default = len(y) - 1, request.target is not None
+        y = pad_for_forecast(model, y) if request.last_step_only and is_default else y
         paths, masses = self._draw(key, model, y, max(request.num_draws, _MIN_SPREAD_DRAWS))
         states, error = spread_over_cells(spread_key, paths.states, masses)
+        if request.last_step_only:
+            states = jax.lax.dynamic_slice_in_dim(states, jnp.asarray(last), 1, axis=1)
         return Attempt(paths.replace(states=states[: request.num_draws], log_density=None), error)
 
     def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
@@ -166,6 +175,7 @@ class Grid(Method):
                 "the states under every plausible parameter."
             )
 
+    @one_call
     def log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
         model, y, _ = self._check(model, y)
         terms = self._increments(model, y)
@@ -210,6 +220,4 @@ def scoring_smoother(model: Model, y: Any) -> GridMarginals:
 
 
 def _marginals(model: Model, masses: Masses, log_masses: Array, labels: Labels) -> GridMarginals:
-    result = marginals(masses, log_masses, labels, is_learned(model))
-    warn_if_wrapped(model, result)
-    return result
+    return marginals(masses, log_masses, labels, is_learned(model))

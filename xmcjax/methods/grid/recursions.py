@@ -131,12 +131,13 @@ def spacing(points: Array) -> Array:
     return (points[-1] - points[0]) / (len(points) - 1)
 
 
+@jax.jit
 def moments(points: Array, log_probs: Array) -> tuple[Array, Array]:
-    """The mean and variance at each step."""
-    probs = jax.nn.softmax(log_probs, axis=1)
-    mode = points[jnp.argmax(probs, axis=1)]
-    mean = mode + jnp.sum(probs * (points[None] - mode[:, None]), axis=1)
-    return mean, jnp.sum(probs * (points[None] - mean[:, None]) ** 2, axis=1)
+    """The mean and variance at each step, of one row of points or of one for each step."""
+    probs, points = jax.nn.softmax(log_probs, axis=1), jnp.broadcast_to(points, log_probs.shape)
+    mode = jnp.take_along_axis(points, jnp.argmax(probs, axis=1, keepdims=True), axis=1)
+    mean = mode[:, 0] + jnp.sum(probs * (points - mode), axis=1)
+    return mean, jnp.sum(probs * (points - mean[:, None]) ** 2, axis=1)
 
 
 def _as_states(model: StateSpaceModel, y: Array, points: Array) -> Array:

@@ -95,7 +95,9 @@ def simulate(
     z = jax.random.normal(first_key, (len(system.initial_mean), 1))
     first = system.initial_mean[:, None] + dot(factorise(system.initial_cov).lower, z)
     past = jnp.zeros((num_steps, system.observation_matrix.shape[-2]))
-    return simulate_from(noise_key, system, feedback, intercepts, first[:, 0], past, 0)
+    return simulate_from(
+        noise_key, system, feedback, intercepts, first[:, 0], past, jnp.arange(num_steps)
+    )
 
 
 def simulate_from(
@@ -104,12 +106,13 @@ def simulate_from(
     feedback: Feedback,
     intercepts: Intercepts,
     state: Array,
-    past: Array,
-    start: int,
+    past: Array | None,
+    times: Array,
 ) -> tuple[Array, Array]:
-    """The steps from `start` on, after the `state` and the lags of y in it.
+    """The steps at `times`, after the `state` and the lags of y in it.
 
-    `past` has a row for every step, and holds y before `start` and zeros from there.
+    `past` has a row for every step, and holds y before those times and zeros from there. It may be
+    None if there are no intercepts.
     """
     (dy, dx), root = system.observation_matrix.shape[-2:], noise_root(system)
 
@@ -120,9 +123,10 @@ def simulate_from(
         x = f + step.f + dot(entry(feedback.state, t), lags) + dot(step.F, previous) + noise[:dx]
         y = g + step.g + dot(entry(feedback.observation, t), lags) + dot(step.H, x) + noise[dx:]
         y = y if step.J is None else y + dot(step.J, previous)
-        return (x, jnp.vstack([y, lags])[: len(lags)], past.at[t].set(y[:, 0])), (x[:, 0], y[:, 0])
+        past = None if past is None else past.at[t].set(y[:, 0])
+        return (x, jnp.vstack([y, lags])[: len(lags)], past), (x[:, 0], y[:, 0])
 
-    inputs = jnp.arange(start, len(past)), jax.random.normal(key, (len(past) - start, dx + dy, 1))
+    inputs = times, jax.random.normal(key, (len(times), dx + dy, 1))
     return jax.lax.scan(advance, (state[:dx, None], state[dx:, None], past), inputs)[1]
 
 

@@ -14,6 +14,7 @@ from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import TimeVarying
 from xmcjax.methods.linalg import stationary_cov
 from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.precision import require_float64
 
 REQUIRED = ("transition_matrix", "transition_cov", "observation_matrix", "observation_cov")
 _NEAR_UNIT, _MAX_ROUNDING = 0.9, 0.002
@@ -141,11 +142,14 @@ def check_stable(place: str, matrix: Any, mend: str) -> None:
         return
     radius = np.abs(np.linalg.eigvals(np.atleast_2d(np.asarray(matrix, np.float64)))).max()
     if radius >= 1 - 2 * np.finfo(float_dtype()).eps:
+        if radius < 1:
+            require_float64()
         raise ValueError(
             f"{place} has a root of modulus {radius:.6g}, so there is no stationary law to start "
             f"from. {mend}"
         )
     if radius > _NEAR_UNIT and float_dtype() == np.float32 and _loses_digits(matrix, radius):
+        require_float64()
         warn(
             f"{place} has a root of modulus {radius:.6g}, so near 1 that float32 loses the digits "
             "of its stationary law, and the results are unreliable. Enable float64 at the start of "

@@ -71,23 +71,56 @@ def log_likelihood(system: System, y: Array, *, parallel: bool = False) -> Array
 
 
 @jax.custom_jvp
-@full_precision
 def _streamed_log_likelihood(system: System, y: Array) -> Array:
+    return _stream(system, y)[1]
+
+
+@jax.custom_jvp
+@full_precision
+def last_moments(system: System, y: Array, length: Array) -> tuple[Array, Array, Array]:
+    """The mean and covariance of the state at step `length` − 1 given y up to it, and log p(y).
+
+    The later rows of y must be missing. Nothing is kept of past steps.
+    """
+    (cov, means, effects), value = _stream(system, y, length)
+    loads = dot(means[:, :-1], effects.root)
+    mean = means[:, -1] + dot(means[:, :-1], effects.mean)[:, 0]
+    return mean, symmetric(cov + dot(loads, loads.T)), value
+
+
+@last_moments.defjvp
+def _differentiate_last(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    def from_all_steps(system: System, y: Array) -> tuple[Array, Array, Array]:
+        mean, cov, value = filter_moments(system, y)
+        return mean[primals[2] - 1], cov[primals[2] - 1], value
+
+    return jax.jvp(from_all_steps, primals[:2], tangents[:2])
+
+
+@full_precision
+def _stream(system: System, y: Array, length: Array | None = None) -> tuple[tuple, Array]:
+    """After the first `length` steps: the covariance and columns given δ, δ's law; and log p(y)."""
     start = split_start(system)
 
-    def advance(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-        cov, means, top, redundant, impossible = carry
+    def advance(before: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
+        cov, means, top, redundant, impossible = before
         step, row = system.at(inputs[0]), inputs[1]
         gain = advance_cov(step, cov, ~jnp.isnan(row))
         means, innovations = _advance_columns(step, gain, means, row[:, None])
         top, squares = triangularise(jnp.vstack([dot(gain.whitener, innovations), top]), len(top))
         impossible |= contradicts(gain, innovations[:, -1], row)
-        carry = gain.cov, means, top, redundant | gain.redundant, impossible
-        return carry, gain.log_det + squares[0]
+        after = (
+            (gain.cov, means, top, redundant | gain.redundant, impossible),
+            gain.log_det + squares[0],
+        )
+        if length is None:
+            return after
+        return jax.tree.map(functools.partial(jnp.where, inputs[0] < length), after, (before, 0.0))
 
     first = start.cov, start.means, start.prior, jnp.zeros(y.shape[1], bool), jnp.asarray(False)
-    (_, _, top, *flags), terms = jax.lax.scan(advance, first, (jnp.arange(len(y)), y))
-    return _conclude(system, read_effects(start, top, jnp.zeros(1)), terms.sum(), *flags)[0]
+    (cov, means, top, *flags), terms = jax.lax.scan(advance, first, (jnp.arange(len(y)), y))
+    effects = read_effects(start, top, jnp.zeros(1))
+    return (cov, means, effects), _conclude(system, effects, terms.sum(), *flags)[0]
 
 
 @_streamed_log_likelihood.defjvp

@@ -10,9 +10,11 @@ from xmcjax.core.checks import check_model
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.shapes import model_shapes
+from xmcjax.methods.kalman.centring import Centred, centre, is_far_from_zero
 from xmcjax.methods.kalman.fields import sizes
 from xmcjax.methods.kalman.system import System
 from xmcjax.runtime.arrays import float_dtype, is_concrete
+from xmcjax.runtime.precision import require_float64
 
 _LAWS = ("initial", "transition", "observation", "simulate_path")
 
@@ -47,7 +49,9 @@ def require_linear(model: Any, y: Array) -> None:
 
 def is_complete(model: Model, y: Array) -> bool:
     """Whether y may feed back and is known to have no gap, so that its lags need no state."""
-    return not isinstance(model, StateSpaceModel) and is_concrete(y) and not np.isnan(y).any()
+    if isinstance(model, StateSpaceModel) or not is_concrete(y) or np.isnan(y).any():
+        return False
+    return float_dtype() == np.float64 or not is_far_from_zero(y)  # only a state can be centred
 
 
 def has_factor_form(model: Model) -> bool:
@@ -61,10 +65,20 @@ def linear_system(model: Any, y: Array, complete: bool = False) -> System:
     return model.linear_form().system(y, complete=complete)
 
 
+def centred_system(
+    model: Any, y: Array, complete: bool = False, remainder: Array | None = None
+) -> Centred:
+    """`linear_system` and the series, with any large level taken out of both."""
+    y = y.reshape(len(y), -1)
+    remainder = None if remainder is None else remainder.reshape(y.shape)
+    return centre(linear_system(model, y, complete), y, remainder)
+
+
 def check_result(model: Any, log_likelihood: Array) -> None:
     """Turn a log-likelihood that is not finite into an error that names the cause."""
     if not is_concrete(log_likelihood) or math.isfinite(value := np.asarray(log_likelihood).item()):
         return
+    require_float64()
     name = type(model).__name__
     if value == -math.inf:
         raise ValueError(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
@@ -18,10 +18,12 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman import filtering
+from xmcjax.methods.kalman.centring import split_digits
 from xmcjax.methods.kalman.factors import method as factor_method
 from xmcjax.methods.kalman.factors import recursions as factor_recursions
 from xmcjax.methods.kalman.factors.layout import PanelLayout, layout_for
 from xmcjax.methods.kalman.forms import (
+    centred_system,
     check_result,
     has_factor_form,
     is_complete,
@@ -35,6 +37,7 @@ from xmcjax.methods.kalman.sampling import draw_states
 from xmcjax.methods.protocol import FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.padding import with_padding
+from xmcjax.runtime.precision import match_data_precision
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,6 +55,7 @@ class Kalman(Method):
     parallel: bool = False
 
     exact: ClassVar[bool] = True
+    keeps_digits: ClassVar[bool] = True
 
     def check(self, model: Any, y: Array) -> None:
         require_linear(model, y)
@@ -94,6 +98,7 @@ class Kalman(Method):
         ess = jnp.full(len(y), jnp.inf)
         return OneStep(values, terms, ess, diffuse=jnp.isnan(values), joint=True)
 
+    @one_call
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The exact log p(y), in memory that holds no covariance of a past step.
 
@@ -108,26 +113,30 @@ class Kalman(Method):
         Returns:
             A scalar.
         """
-        model, y, _ = check_inputs(model, y)
+        match_data_precision()
+        model, y, _ = check_inputs(model, y, all_digits=True)
         require_linear(model, y)
         value, padded = with_padding(
             (_log_likelihood, type(model)),
-            lambda y: _log_likelihood(model, y, *self._gaps(model, y), self.parallel),
+            lambda y: _log_likelihood(
+                model, *split_digits(y), *self._gaps(model, y), self.parallel
+            ),
             y,
             np.isfinite,
-            model,
         )
         value = jax.device_put(value) if padded else value
         check_result(model, value)
         return value
 
+    @one_call
     def log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
-        return self._innovations(*check_inputs(model, y)[:2]).log_terms
+        match_data_precision()
+        return self._innovations(*check_inputs(model, y, all_digits=True)[:2]).log_terms
 
     def _innovations(self, model: Model, y: Array) -> Innovations:
         """Of a checked model and series."""
         require_linear(model, y)
-        found = _innovations(model, y, *self._gaps(model, y), self.parallel)
+        found = _innovations(model, *split_digits(y), *self._gaps(model, y), self.parallel)
         check_result(model, found.log_terms.sum())
         return found
 
@@ -165,32 +174,32 @@ def _draw(
             key, model.factor_form(), layout, y, num_draws, antithetic=method.antithetic
         )
         return states, None, value
-    y = y.reshape(len(y), -1)
-    system = linear_system(model, y, complete)
+    system, y, shift = centred_system(model, y, complete)
     states, log_density, value = draw_states(
         key, system, y, num_draws, antithetic=method.antithetic, parallel=method.parallel
     )
+    states += shift[None, None, : system.num_visible]
     states = states.reshape(num_draws, len(y), *state_spec(model, len(y)).shape)
     return states, None if getattr(model, "singular_paths", False) else log_density, value
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _log_likelihood(
-    model: Any, y: Array, layout: PanelLayout | None, complete: bool, parallel: bool
+    model: Any, y: Array, remainder: Any, layout: PanelLayout | None, complete: bool, parallel: bool
 ) -> Array:
     if layout is not None:
         return factor_method.log_likelihood(model.factor_form(), layout, y)
-    y = y.reshape(len(y), -1)
-    return filtering.log_likelihood(linear_system(model, y, complete), y, parallel=parallel)
+    system, y, _ = centred_system(model, y, complete, remainder)
+    return filtering.log_likelihood(system, y, parallel=parallel)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _innovations(
-    model: Any, y: Array, layout: PanelLayout | None, complete: bool, parallel: bool
+    model: Any, y: Array, remainder: Any, layout: PanelLayout | None, complete: bool, parallel: bool
 ) -> Innovations:
     if layout is not None:
         return factor_recursions.innovations(model.factor_form(), layout, y)
-    y = y.reshape(len(y), -1)
-    return innovations(linear_system(model, y, complete), y, parallel=parallel)
+    system, y, _ = centred_system(model, y, complete, remainder)
+    return innovations(system, y, parallel=parallel)

@@ -14,24 +14,34 @@ from jax.scipy.special import ndtri
 from jaxtyping import Float
 
 from xmcjax.core.checks import check_count, check_levels
+from xmcjax.core.errors import one_call
 from xmcjax.core.marginals import Marginals
 from xmcjax.core.matching import later_dates
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
+from xmcjax.methods.kalman.centring import split_digits
 from xmcjax.methods.kalman.filtering import filter_moments
-from xmcjax.methods.kalman.forms import check_result, is_complete, linear_system, require_linear
+from xmcjax.methods.kalman.forms import (
+    centred_system,
+    check_result,
+    is_complete,
+    linear_system,
+    require_linear,
+)
 from xmcjax.methods.kalman.smoother import smoother_moments
 from xmcjax.methods.linalg import dot, sandwich, symmetric
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.padding import first_steps, with_padding
+from xmcjax.runtime.precision import keeps_digits, match_data_precision
 from xmcjax.runtime.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@keeps_digits
 class Normals(Marginals, Record):
     """A normal law for each step."""
 
@@ -105,6 +115,7 @@ class ForecastMoments(Normals):
         return Normals(self.observation_mean, self.observation_cov, labels=labels)
 
 
+@one_call
 def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
     """Filter a series; Algorithm 1 of Hauber, Schumacher and Zhang (2019).
 
@@ -122,9 +133,10 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
     result, padded = _run(_filter, model, y, parallel)
     result = first_steps(result, len(y), mean=0, cov=0) if padded else result
     check_result(model, result.log_likelihood)
-    return result.replace(labels=labels, observations=y)
+    return result.replace(labels=labels, observations=split_digits(y)[0])
 
 
+@one_call
 def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed:
     """Smooth a series; Proposition 2 of Hauber, Schumacher and Zhang (2019).
 
@@ -142,9 +154,10 @@ def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed
         result = result.replace(lag_cov=result.lag_cov[: len(y) - 1])
         result = first_steps(result, len(y), mean=0, cov=0)
     check_result(model, result.log_likelihood)
-    return result.replace(labels=labels, observations=y)
+    return result.replace(labels=labels, observations=split_digits(y)[0])
 
 
+@one_call
 def kalman_forecast(
     model: Model, y: Any, *, horizon: int, parallel: bool = False
 ) -> ForecastMoments:
@@ -164,10 +177,9 @@ def kalman_forecast(
     model, y, labels = _prepare(model, y, horizon)
     (result, log_likelihood), padded = with_padding(
         (_forecast, type(model)),
-        lambda longer: _forecast(model, longer, len(y) - horizon, horizon, parallel),
+        lambda longer: _forecast(model, *split_digits(longer), len(y) - horizon, horizon, parallel),
         y,
         lambda found: np.isfinite(found[1]),
-        model,
     )
     if is_concrete(result):
         log_likelihood = np.asarray(log_likelihood) + 0 * np.sum(
@@ -180,7 +192,8 @@ def kalman_forecast(
 
 
 def _prepare(model: Model, y: Any, horizon: int = 0) -> tuple[Model, Array, Labels]:
-    model, y, labels = check_inputs(model, y, horizon)
+    match_data_precision()
+    model, y, labels = check_inputs(model, y, horizon, all_digits=True)
     require_linear(model, y)
     return model, y.reshape(len(y), -1), labels
 
@@ -188,38 +201,39 @@ def _prepare(model: Model, y: Any, horizon: int = 0) -> tuple[Model, Array, Labe
 def _run(program: Any, model: Model, y: Array, parallel: bool) -> tuple[Any, bool]:
     return with_padding(
         (program, type(model)),
-        lambda y: program(model, y, is_complete(model, y), parallel),
+        lambda y: program(model, *split_digits(y), is_complete(model, y), parallel),
         y,
         lambda result: np.isfinite(result.log_likelihood),
-        model,
     )
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-@full_precision
-def _filter(model: Model, y: Array, complete: bool, parallel: bool) -> Filtered:
-    system = linear_system(model, y, complete)
-    mean, cov, log_likelihood = filter_moments(system, y, parallel=parallel)
-    dx = system.num_visible
-    return Filtered(mean[:, :dx], cov[:, :dx, :dx], log_likelihood)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3))
-@full_precision
-def _smooth(model: Model, y: Array, complete: bool, parallel: bool) -> Smoothed:
-    system = linear_system(model, y, complete)
-    mean, cov, lag_cov, log_likelihood = smoother_moments(system, y, parallel=parallel)
-    dx = system.num_visible
-    return Smoothed(mean[:, :dx], cov[:, :dx, :dx], lag_cov[:, :dx, :dx], log_likelihood)
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
-def _forecast(
-    model: Model, y: Array, first: int, horizon: int, parallel: bool
-) -> tuple[ForecastMoments, Array]:
-    system = linear_system(model, y)
+def _filter(model: Model, y: Array, remainder: Any, complete: bool, parallel: bool) -> Filtered:
+    system, y, shift = centred_system(model, y, complete, remainder)
     mean, cov, log_likelihood = filter_moments(system, y, parallel=parallel)
+    dx = system.num_visible
+    return Filtered((mean + shift[None])[:, :dx], cov[:, :dx, :dx], log_likelihood)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+@full_precision
+def _smooth(model: Model, y: Array, remainder: Any, complete: bool, parallel: bool) -> Smoothed:
+    system, y, shift = centred_system(model, y, complete, remainder)
+    mean, cov, lag_cov, log_likelihood = smoother_moments(system, y, parallel=parallel)
+    dx = system.num_visible
+    mean += shift[None]
+    return Smoothed(mean[:, :dx], cov[:, :dx, :dx], lag_cov[:, :dx, :dx], log_likelihood)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+@full_precision
+def _forecast(
+    model: Model, y: Array, remainder: Any, first: int, horizon: int, parallel: bool
+) -> tuple[ForecastMoments, Array]:
+    system, centred = linear_system(model, y), centred_system(model, y, False, remainder)
+    mean, cov, log_likelihood = filter_moments(centred.system, centred.y, parallel=parallel)
+    mean += centred.shift[None]
 
     def observe(t: Array) -> tuple[Array, Array]:
         step = system.at(t)

@@ -15,6 +15,7 @@ from xmcjax.methods.kalman.system import SystemStep
 from xmcjax.methods.linalg import diagonal, dot, factorise, sandwich, symmetric, tolerance
 
 LOG_2PI = math.log(2 * math.pi)
+_STORED_ROUNDING = 1e-6  # float64 data may have been simulated or saved in float32
 
 
 class Gain(NamedTuple):
@@ -55,6 +56,11 @@ def advance_cov(step: SystemStep, cov: Array, observed: Array) -> Gain:
     known = diagonal(updated) <= tolerance(cov) ** 2 * before
     # After a long gap that is as small as the noise, which is no rounding.
     known &= diagonal(from_noise) <= tolerance(cov) * diagonal(step.Q + sandwich(gain, step.R))
+    if step.S is None:  # nor is what is left of an observation's own noise, however small
+        variances = diagonal(step.R)[:, None]
+        noise_share = dot((whitener**2).sum(0, keepdims=True), variances)[0, 0]
+        rounding = dot(gain**2, variances)[:, 0] + tolerance(cov) * before * noise_share
+        known &= diagonal(sandwich(gain, step.R)) <= tolerance(cov) * rounding
     updated -= jax.lax.stop_gradient(jnp.where(known[:, None] | known[None], updated, 0.0))
 
     log_det = factor.log_det + LOG_2PI * jnp.sum(factor.kept & observed, dtype=cov.dtype)
@@ -95,5 +101,6 @@ def contradicts(gain: Gain, innovation: Array, target: Array) -> Array:
     """Whether a redundant observation differs from the value that the others give it."""
     surprise = innovation - dot(gain.spread, dot(gain.whitener, innovation[:, None]))[:, 0]
     share = tolerance(innovation)
-    slack = 10 * jnp.sqrt(share * gain.scale) + 100 * share * jnp.abs(target)
+    rounding = max(100 * share, _STORED_ROUNDING)
+    slack = 10 * jnp.sqrt(share * gain.scale) + rounding * jnp.abs(target)
     return jnp.any(gain.redundant & (jnp.abs(surprise) > slack))

@@ -101,25 +101,27 @@ def run(
     record: Callable[[Step], Any],
     *,
     resample_last: bool = True,
-    keep_last: bool = False,
+    stop: Array | None = None,
 ) -> tuple[Any, Any]:
     """Scan over a key and the `inputs` of each step.
 
     Returns the particles that the last step moved, and what `record` keeps of each step. With
-    `keep_last`, the first result is the last step's own particles and normalised log weights.
+    `stop`, the first result is that step's own particles and normalised log weights.
     """
 
     def one_step(carry: tuple, given: tuple) -> tuple[tuple, Any]:
-        key, inputs, last = given
-        carry, step = advance(key, model, carry[0], carry[1], inputs, resample_last or ~last)
-        if keep_last:
-            own = step.particles, step.log_weights
-            carry = jax.lax.cond(last, lambda: own, lambda: carry)
-        return carry, record(step)
+        key, inputs, t = given
+        may_resample = resample_last or t < len(keys) - 1
+        moved, step = advance(key, model, carry[0], carry[1], inputs, may_resample)
+        if stop is None:
+            return moved, record(step)
+        own = step.particles, step.log_weights
+        stage = jnp.sign(t - stop) + 1
+        return jax.lax.switch(stage, [lambda: moved, lambda: own, lambda: carry]), record(step)
 
-    last = jnp.arange(len(keys)) == len(keys) - 1
-    carry, records = jax.lax.scan(one_step, (particles, log_weights), (keys, inputs, last))
-    return carry if keep_last else carry[0], records
+    given = keys, inputs, jnp.arange(len(keys))
+    carry, records = jax.lax.scan(one_step, (particles, log_weights), given)
+    return carry[0] if stop is None else carry, records
 
 
 def equal_weights(size: int, dtype: Any) -> Array:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_key
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
 from xmcjax.core.series import check_inputs
-from xmcjax.core.shapes import state_spec
+from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import advising
 from xmcjax.methods.particle.forward import BLOCK, forward
@@ -79,15 +78,12 @@ def particle_filter(
         lambda y: _filter(key, model, y, len(values), options, keep),
         values,
         lambda found: found[0].failed_at < 0,
-        key,
-        model,
     )
     if padded:
         axes = dict.fromkeys(("mean", "cov", "ess", "particles", "log_weights"), 0)
         result = first_steps(result, len(values), run_means=1, **axes)
     with advice():
         check_filter(result, signs, options.num_particles, labels)
-    warn_if_wrapped(model, result)
     return result.replace(labels=labels, observations=values, approximate=is_learned(model))
 
 
@@ -113,7 +109,9 @@ def _filter(
     """Steps from `length` on are padding."""
     runs = for_each_run(lambda key: forward(key, model, y, options), key, options.num_runs)
     real = (jnp.arange(len(y)) < length)[None]
-    result = pool(jnp.where(real, runs.log_increments, 0.0), runs.mean, runs.cov, runs.ess)
+    increments = jnp.where(real, runs.log_increments, 0.0)
+    circular = angles(model, len(y)).state
+    result = pool(increments, runs.mean, runs.cov, runs.ess, circular=circular)
     result = with_particles(result, runs.particles, runs.log_weights) if keep else result
     return result, FilterDiagnostics(jnp.where(real, runs.num_failed, 0), runs.overlap)
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core.angles import about_direction
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.core.shapes import state_spec
+from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.core.values.failures import has_failed
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
@@ -48,22 +49,22 @@ class _StepInputs(NamedTuple):
 
 def forward(key: Array, model: StateSpaceModel, y: Array, options: FilterOptions) -> History:
     """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
-    return _forward(key, model, y, options, keep_last=False)[1]
+    return _forward(key, model, y, options, None)[1]
 
 
-def forward_to_end(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions
+def forward_to(
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, step: Array
 ) -> tuple[tuple[Array, Array], History]:
-    """The last step's particles and log weights too, so that the history need not be stored."""
-    ((particles, _), log_weights), history = _forward(key, model, y, options, keep_last=True)
+    """One step's particles and log weights too, so that the history need not be stored."""
+    ((particles, _), log_weights), history = _forward(key, model, y, options, step)
     return (particles, log_weights), history
 
 
 def _forward(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, keep_last: bool
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, stop: Array | None
 ) -> tuple[Any, History]:
     size, state = options.num_particles, state_spec(model, len(y))
-    moves = build_moves(key, model, state, y, options.kind)
+    moves, circular = build_moves(key, model, state, y, options.kind), angles(model, len(y)).state
 
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
         return jax.random.split(key, size), normal(noise_key, (size, state.size))
@@ -91,13 +92,13 @@ def _forward(
     def record(step: Step) -> History:
         (x, origins), (num_failed, t) = step.particles, step.note
         overlap = jax.lax.cond(
-            ((t + 1) % BLOCK == 0) | (t == len(y) - 1),
+            ((t + 1) % BLOCK == 0) | (t == (len(y) - 1 if stop is None else stop)),
             lambda: jnp.sum(jnp.bincount(origins, jnp.exp(step.log_weights), length=size) ** 2),
             lambda: jnp.zeros((), y.dtype),
         )
         return History(
             x, step.log_weights, step.ancestors, step.parents[0], step.parent_log_weights,
-            step.log_increment, *summarise(x, step.log_weights), num_failed, overlap,
+            step.log_increment, *summarise(x, step.log_weights, circular), num_failed, overlap,
             jnp.asarray(y)[t],
         )  # fmt: skip
 
@@ -118,7 +119,7 @@ def _forward(
         inputs,
         record,
         resample_last=False,
-        keep_last=keep_last,
+        stop=stop,
     )
 
 
@@ -130,11 +131,14 @@ def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, si
     return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
 
 
-def summarise(particles: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+def summarise(
+    particles: Array, log_weights: Array, circular: tuple[int, ...]
+) -> tuple[Array, Array, Array]:
     """The mean `(dx,)`, covariance and effective sample size under normalised weights."""
     weights = jnp.exp(log_weights)
     total = weights.sum()  # 1, but only as precisely as the logs were known
     x = particles.reshape(len(particles), -1).astype(weights.dtype)
+    x = about_direction(x, weights, circular)
     if x.shape[1] == 1 and devices.on_cpu():  # sums over flat arrays are many times faster
         x = jnp.where(weights > 0, x[:, 0], 0)
         mean = jnp.sum(weights * x, keepdims=True) / total

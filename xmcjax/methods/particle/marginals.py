@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import logsumexp
 from jaxtyping import Float, Shaped
 
+from xmcjax.core.angles import about_direction
 from xmcjax.core.diagnostics import log_mean_standard_error, pareto_index
 from xmcjax.core.errors import MethodFailedError, fail_check, warn
 from xmcjax.core.marginals import Marginals
@@ -20,12 +21,14 @@ from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.precision import keeps_digits
 from xmcjax.runtime.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+@keeps_digits
 class ParticleMarginals(Marginals, Record):
     """The law of each `x[t]`, as weighted particles give it.
 
@@ -86,6 +89,7 @@ class ParticleMarginals(Marginals, Record):
         flat = particles.reshape(*particles.shape[:2], -1)
 
         def at_step(x: Array, log_weights: Array) -> Array:
+            x = about_direction(x, jnp.exp(log_weights), self.labels.angles)
             return Paths(x, log_weights=log_weights).quantile(q)
 
         return jax.vmap(at_step, out_axes=-2)(flat, log_weights)
@@ -123,9 +127,12 @@ class FilterDiagnostics(NamedTuple):
     overlap: Array
 
 
-def pool(log_increments: Array, means: Array, covs: Array, ess: Array) -> ParticleMarginals:
+def pool(
+    log_increments: Array, means: Array, covs: Array, ess: Array, *, circular: tuple[int, ...] = ()
+) -> ParticleMarginals:
     """Average independent runs, which lie along the first axis."""
     num_runs, num_steps = log_increments.shape
+    means = about_direction(means, jnp.ones(num_runs), circular)
     failed = ~jnp.isfinite(log_increments)
     # What follows a run's first failure means nothing, and must not turn −inf into NaN.
     steps, first = jnp.arange(num_steps), jnp.where(failed.any(1), failed.argmax(1), num_steps)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.angles import warn_if_wrapped
 from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.density import laws_lacking, require_densities, require_markov
 from xmcjax.core.errors import (
@@ -26,7 +25,7 @@ from xmcjax.core.errors import (
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
-from xmcjax.core.shapes import state_spec
+from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
@@ -199,7 +198,6 @@ class FFBS(Method):
             )
         else:
             check_run(smoothed, signs, options.num_particles, labels)
-        warn_if_wrapped(model, smoothed)
         return smoothed.replace(labels=labels, observations=values, approximate=is_learned(model))
 
     def _options(self, quadratic: bool, min_default: int = 0) -> FilterOptions:
@@ -318,17 +316,20 @@ def _draw(
 def _smooth(
     key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, by_ancestry: bool
 ) -> tuple[ParticleMarginals, ParticleMarginals, FilterDiagnostics]:
+    circular = angles(model, len(y)).state
+
     def one_run(key: Array) -> tuple:
         run = forward(key, model, y, options)
         log_weights = (
             descendants_log_weights(run) if by_ancestry else marginal_log_weights(model, run)
         )
-        return run, log_weights, jax.vmap(summarise)(run.particles, log_weights)
+        moments = functools.partial(summarise, circular=circular)
+        return run, log_weights, jax.vmap(moments)(run.particles, log_weights)
 
     runs, log_weights, (means, covs, ess) = for_each_run(one_run, key, options.num_runs)
-    filtered = pool(runs.log_increments, runs.mean, runs.cov, runs.ess)
+    filtered = pool(runs.log_increments, runs.mean, runs.cov, runs.ess, circular=circular)
     means = jnp.where(filtered.failed_at < 0, means, jnp.nan)
-    smoothed = pool(runs.log_increments, means, covs, ess)
+    smoothed = pool(runs.log_increments, means, covs, ess, circular=circular)
     smoothed = with_particles(smoothed, runs.particles, log_weights)
     return filtered, smoothed, FilterDiagnostics(runs.num_failed, runs.overlap)
 

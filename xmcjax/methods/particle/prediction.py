@@ -10,17 +10,19 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.core.shapes import state_spec
+from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods import accuracy
+from xmcjax.methods.observations import pad_for_forecast
 from xmcjax.methods.particle.filter import check_filter, for_each_run
-from xmcjax.methods.particle.forward import forward, forward_to_end
+from xmcjax.methods.particle.forward import forward, forward_to
 from xmcjax.methods.particle.marginals import FilterDiagnostics, ParticleMarginals, pool
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.protocol import OneStep
 from xmcjax.methods.quantile_residuals import along_series, moved_once
 from xmcjax.methods.resampling import shuffled_indices
 from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.padding import first_steps
 
 _JUDGED_STEPS = 8  # at the end of the series; a few runs measure the error of one step poorly
 
@@ -40,7 +42,10 @@ def draw_last(
 ) -> tuple[Array, float | None]:
     """Draws `(D, 1, ...)` of the last state, and their error if there are several runs."""
     options.require_room(state_spec(model, len(y)).size, 0)
-    states, filtered, signs = _draw_last(key, model, y, options, num_draws)
+    padded = pad_for_forecast(model, y)
+    states, filtered, signs = _draw_last(key, model, padded, len(y) - 1, options, num_draws)
+    if len(padded) > len(y):
+        filtered = first_steps(jax.device_get(filtered), len(y), mean=0, cov=0, ess=0, run_means=1)
     check_filter(filtered, signs, options.num_particles, Labels())
     if options.num_runs == 1 or not is_concrete(filtered):
         return states, None
@@ -50,21 +55,31 @@ def draw_last(
     return states, accuracy.error_of_runs(variances, variances, len(means), len(means), math.inf)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _draw_last(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, num_draws: int
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    stop: Array,
+    options: FilterOptions,
+    num_draws: int,
 ) -> tuple[Array, ParticleMarginals, FilterDiagnostics]:
+    """Steps after `stop` are padding."""
+    real = jnp.arange(len(y)) <= stop
+
     def one_run(key: Array) -> tuple:
-        last, run = forward_to_end(key, model, y, options)
-        return last, (run.log_increments, run.mean, run.cov, run.ess), (run.num_failed, run.overlap)
+        last, run = forward_to(key, model, y, options, stop)
+        parts = run.log_increments, run.num_failed, run.overlap
+        increments, *signs = (jnp.where(real, part, 0) for part in parts)
+        return last, (increments, run.mean, run.cov, run.ess), signs
 
     key, choice_key = jax.random.split(key)
     last, summaries, signs = jax.lax.map(one_run, jax.random.split(key, options.num_runs))
     particles, log_weights = (part.reshape(-1, *part.shape[2:]) for part in last)
     states, filtered = (
         particles[shuffled_indices(choice_key, log_weights, num_draws)],
-        pool(*summaries),
+        pool(*summaries, circular=angles(model, len(y)).state),
     )
     if jnp.issubdtype(states.dtype, jnp.floating):
         states = jnp.where(filtered.failed_at < 0, states, jnp.nan)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.diagnostics import log_mean_standard_error
-from xmcjax.core.errors import MethodFailedError, UnsupportedModelError, fail_check
+from xmcjax.core.errors import MethodFailedError, UnsupportedModelError, fail_check, one_call
 from xmcjax.core.laws import observed_log_density
 from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.paths import Paths
@@ -26,7 +26,8 @@ from xmcjax.core.weights import check_weights
 from xmcjax.methods.attempts import MIN_WEIGHTED_DRAWS, Attempt, Request
 from xmcjax.methods.kalman.forms import is_linear
 from xmcjax.methods.linalg import diagonal
-from xmcjax.methods.protocol import ESTIMATE, POSTERIOR, ChainSizes, Method, OneStep, Verb
+from xmcjax.methods.observations import pad_for_forecast
+from xmcjax.methods.protocol import ESTIMATE, FORECAST, POSTERIOR, ChainSizes, Method, OneStep, Verb
 from xmcjax.methods.spdk import modes, nearby, prediction
 from xmcjax.methods.spdk.mode import Expansion, Mode, ModeProblem, expand, find_mode
 from xmcjax.methods.spdk.path_move import GaussianMove
@@ -40,8 +41,9 @@ from xmcjax.methods.spdk.state import (
     require_linear_state,
 )
 from xmcjax.methods.spdk.unweighted import Resampled, resample_batches, resampling_error
-from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete
+from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete, is_tracing
 from xmcjax.runtime.capacity import require_memory
+from xmcjax.runtime.padding import rounded_length
 from xmcjax.runtime.records import Record
 
 # Weights leave a bias that falls as 1 / draws, so fewer draws than this are resampled from more.
@@ -49,6 +51,7 @@ _MIN_DRAWS_FOR_WEIGHTS = 64
 _MIN_DRAWS_FOR_SE = 4  # fewer hold at most one whole antithetic pair
 _MIN_BATCH, _BATCH_NUMBERS = 256, 2**25  # the second bounds a batch whose last step alone is kept
 _MAX_NUMBERS = 2**28  # that a default draws in all its batches: some seconds on a CPU
+_MAX_FORECAST_NUMBERS = 2**22  # draws × steps of the least batch
 _MIN_ESS = 50  # below which the ESS is itself too noisy to measure an error by
 _RESIDUAL_DRAWS, _MIN_RESIDUAL_ESS = 2000, 20
 _MEND = "The smoothing law is far from normal, or the series is long. More draws may help."
@@ -124,7 +127,10 @@ class SPDK(Method):
         form, y = declared_form(model), series[0]
         if form is not None and form.diffuse:  # no other method takes such a start
             return self
-        if not is_concrete(model, y, jnp.zeros(())):
+        if verb == FORECAST and _MIN_BATCH * len(y) > _MAX_FORECAST_NUMBERS:
+            raise UnsupportedModelError("It draws whole paths, which cost far more than a filter.")
+        y = pad_for_forecast(model, y) if verb == FORECAST else y
+        if is_tracing():
             trusted = form is not None
         elif verb in (ESTIMATE, POSTERIOR):
             # A mode that is missed shifts a log-likelihood little, though it can move a mean far.
@@ -154,7 +160,8 @@ class SPDK(Method):
         model, path_size = require_linear_state(model, y), len(y) * state_spec(model, len(y)).size
         size = max(request.num_draws, _MIN_BATCH)
         if request.last_step_only:
-            size = min(size, max(_BATCH_NUMBERS // path_size, _MIN_BATCH))
+            longest = rounded_length(len(y)) * path_size // len(y)
+            size = min(size, max(_BATCH_NUMBERS // longest, _MIN_BATCH))
         require_memory(3 * size * path_size, f"{size:,} draws", "Lower num_draws.")
         resample = functools.partial(self._resample, key, model, y, request, size)
         if request.target is None:
@@ -189,6 +196,7 @@ class SPDK(Method):
                 )
         return result
 
+    @one_call
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """The log of an unbiased estimate of p(y). For a fixed key it is smooth in the model.
 
@@ -213,6 +221,7 @@ class SPDK(Method):
         check_weights(log_weights, _MEND)
         return value
 
+    @one_call
     def approximation(self, model: Model, y: Any) -> Approximation:
         """The mode, the approximating model and the Laplace log-likelihood.
 
@@ -249,6 +258,7 @@ class SPDK(Method):
         return nearby.find_nearby(model, y, None, self.max_iterations).expansion
 
     @full_precision
+    @one_call
     def log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
         """log p(y[t] | y[:t]) for each t, under the Laplace approximation."""
         model, y, _ = check_inputs(model, y)
@@ -272,9 +282,10 @@ class SPDK(Method):
         num_batches: int,
         checked: bool = True,
     ) -> Attempt[Paths]:
-        first_step = len(y) - 1 if request.last_step_only else 0
-        shape = request.num_draws, size, first_step
-        found, laplace, outcome = _resample(key, model, y, num_batches, *shape, self)
+        last = len(y) - 1 if request.last_step_only else None
+        y = pad_for_forecast(model, y) if last is not None and request.target else y
+        sizes = request.num_draws, size
+        found, laplace, outcome = _resample(key, model, y, num_batches, last, *sizes, self)
         self._report(model, outcome)
         total, error = size * num_batches, None
         if is_concrete(found):
@@ -287,7 +298,8 @@ class SPDK(Method):
                     "the results are unreliable. The smoothing law is far from normal."
                 )
         log_likelihood = laplace + (found.log_total - math.log(total))
-        return Attempt.of(Paths(found.states, log_likelihood=log_likelihood, error=error))
+        paths = Paths(found.states, log_likelihood=log_likelihood, origins=found.origins)
+        return Attempt.of(paths.replace(error=error))
 
     def _report(self, model: Model, outcome: _Outcome) -> None:
         if not is_concrete(outcome):
@@ -373,20 +385,20 @@ def _draw(
     return paths, outcome
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 @full_precision
 def _resample(
     key: Array,
     model: StateSpaceModel,
     y: Array,
     num_batches: Array,
+    only_step: Array | None,
     num_draws: int,
     batch_size: int,
-    first_step: int,
     method: SPDK,
 ) -> tuple[Resampled, Array, _Outcome]:
     problem, mode, laplace, outcome = _solve(model, y, method.max_iterations)
-    found = resample_batches(key, problem, mode, num_draws, batch_size, num_batches, first_step)
+    found = resample_batches(key, problem, mode, num_draws, batch_size, num_batches, only_step)
     states = found.states.reshape(num_draws, -1, *state_spec(model, len(y)).shape)
     return found._replace(states=jnp.where(outcome.converged, states, jnp.nan)), laplace, outcome
 

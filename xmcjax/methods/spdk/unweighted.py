@@ -18,6 +18,7 @@ class Resampled(NamedTuple):
     states: Array
     log_total: Array
     log_total_square: Array
+    origins: Array  # the number of each path among all that were drawn
 
     @property
     def ess(self) -> Array:
@@ -31,25 +32,31 @@ def resample_batches(
     num_draws: int,
     batch_size: int,
     num_batches: Array,
-    first_step: int,
+    only_step: Array | None,
 ) -> Resampled:
-    """The steps from `first_step` on. Only one batch is in memory at a time.
+    """Whole paths, or their `only_step`. Only one batch is in memory at a time.
 
     Each draw is replaced by one from the new batch, with that batch's share of the weight so far.
     """
 
+    def wanted(paths: Array) -> Array:
+        return paths if only_step is None else paths[:, only_step, None]
+
     def add_batch(i: Array, kept: Resampled) -> Resampled:
         draw_key, choice_key, swap_key = jax.random.split(jax.random.fold_in(key, i), 3)
         states, log_weights, _ = sample(draw_key, problem, mode, batch_size, (1,))
-        chosen = states[:, first_step:][shuffled_indices(choice_key, log_weights, num_draws)]
+        chosen = shuffled_indices(choice_key, log_weights, num_draws)
         log_total = jnp.logaddexp(kept.log_total, own := logsumexp(log_weights))
         swaps = jnp.log(jax.random.uniform(swap_key, (num_draws, 1, 1))) < own - log_total
         log_total_square = jnp.logaddexp(kept.log_total_square, logsumexp(2 * log_weights))
-        return Resampled(jnp.where(swaps, chosen, kept.states), log_total, log_total_square)
+        states = jnp.where(swaps, wanted(states)[chosen], kept.states)
+        origins = jnp.where(swaps[:, 0, 0], i * batch_size + chosen, kept.origins)
+        return Resampled(states, log_total, log_total_square, origins.astype(jnp.int32))
 
-    path = mode.point.path[first_step:]
+    path = wanted(mode.point.path[None])[0]
     nothing = jnp.full((), -jnp.inf, path.dtype)
-    empty = Resampled(jnp.full((num_draws, *path.shape), jnp.nan, path.dtype), nothing, nothing)
+    states = jnp.full((num_draws, *path.shape), jnp.nan, path.dtype)
+    empty = Resampled(states, nothing, nothing, jnp.zeros(num_draws, jnp.int32))
     return jax.lax.fori_loop(0, num_batches, add_batch, empty)
 
 

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from xmcjax.methods.resampling import shuffled_indices
 from xmcjax.methods.switching.gaussians import GaussianMixture, condition, pool, predict, weigh
 from xmcjax.methods.switching.rotations import product, transpose
 from xmcjax.methods.switching.selection import Kept, Selection, select
 from xmcjax.methods.switching.system import RegimeStep, SwitchingSystem, time_steps
-from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.arrays import float_dtype, full_precision
 
 
 class Particles(NamedTuple):
@@ -54,22 +55,54 @@ def run_forward(
     key: Array, system: SwitchingSystem, y: Array, num_particles: int, selection: Selection
 ) -> RegimeFilterRun:
     """Filter the series, and keep what the backward passes need."""
-    steps, m, n = time_steps(system, y), len(system.initial_mean), num_particles
+    steps = time_steps(system, y)
+    advance = functools.partial(_advance, selection)
+    inputs = jax.random.split(key, len(y)), steps
+    return RegimeFilterRun(steps, *jax.lax.scan(advance, _start(system, num_particles), inputs)[1])
 
-    def advance(parents: tuple, inputs: tuple[Array, RegimeStep]) -> tuple[tuple, tuple]:
-        offspring = _offspring(inputs[1], *parents)
-        log_increment = logsumexp(offspring.log_weight)
-        offspring = offspring._replace(log_weight=offspring.log_weight - log_increment)
-        kept = select(inputs[0], offspring.log_weight, n, selection)
-        # Normalising the kept weights again would bias the likelihood under "chi2".
-        log_weight, regime, _, mean, root, _ = offspring.keep(kept)
-        return (log_weight, regime, mean[:m], root[:, :m]), (offspring, kept, log_increment)
 
-    one_live = jnp.full(n, -jnp.inf, y.dtype).at[0].set(0.0)
-    start = one_live, jnp.zeros(n, jnp.int32), jnp.zeros((m, n)), jnp.zeros((m, m, n))
-    return RegimeFilterRun(
-        steps, *jax.lax.scan(advance, start, (jax.random.split(key, len(y)), steps))[1]
-    )
+@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@full_precision
+def draw_last(
+    key: Array,
+    system: SwitchingSystem,
+    y: Array,
+    num_particles: int,
+    selection: Selection,
+    num_draws: int,
+) -> tuple[Array, Array]:
+    """Draws `(D, 1, m + 1)` of the last state and regime, and the likelihood's increments."""
+
+    def advance(parents: tuple, inputs: tuple[Array, RegimeStep]) -> tuple[tuple, Array]:
+        parents, (_, _, log_increment) = _advance(selection, parents, inputs)
+        return parents, log_increment
+
+    key, choice_key, noise_key = jax.random.split(key, 3)
+    inputs = jax.random.split(key, len(y)), time_steps(system, y)
+    last, increments = jax.lax.scan(advance, _start(system, num_particles), inputs)
+    chosen = shuffled_indices(choice_key, last[0], num_draws)
+    _, regime, mean, root = (part[..., chosen] for part in last)
+    x = mean + jnp.sum(root * jax.random.normal(noise_key, (len(root), 1, num_draws)), axis=0)
+    return jnp.vstack([x, regime[None].astype(x.dtype)]).T[:, None], increments
+
+
+def _start(system: SwitchingSystem, n: int) -> tuple[Array, ...]:
+    m = len(system.initial_mean)
+    one_live = jnp.full(n, -jnp.inf, float_dtype()).at[0].set(0.0)
+    return one_live, jnp.zeros(n, jnp.int32), jnp.zeros((m, n)), jnp.zeros((m, m, n))
+
+
+def _advance(
+    selection: Selection, parents: tuple, inputs: tuple[Array, RegimeStep]
+) -> tuple[tuple, tuple[Particles, Kept, Array]]:
+    m, n = parents[2].shape
+    offspring = _offspring(inputs[1], *parents)
+    log_increment = logsumexp(offspring.log_weight)
+    offspring = offspring._replace(log_weight=offspring.log_weight - log_increment)
+    kept = select(inputs[0], offspring.log_weight, n, selection)
+    # Normalising the kept weights again would bias the likelihood under "chi2".
+    log_weight, regime, _, mean, root, _ = offspring.keep(kept)
+    return (log_weight, regime, mean[:m], root[:, :m]), (offspring, kept, log_increment)
 
 
 def _offspring(

@@ -11,6 +11,7 @@ from xmcjax.methods.switching.model import SwitchingModel, system_of
 from xmcjax.methods.switching.system import SwitchingSystem
 from xmcjax.runtime.arrays import float_dtype, is_concrete
 from xmcjax.runtime.capacity import require_memory
+from xmcjax.runtime.precision import require_float64
 
 
 def require_switching(model: Model, method: str) -> SwitchingSystem:
@@ -52,6 +53,7 @@ def check_finite(*results: Array) -> None:
     for result in results:
         bad = ~np.isfinite(result).all(axis=tuple(range(1, result.ndim)))
         if bad.any():
+            require_float64()
             mend = "" if jax.config.jax_enable_x64 else ", or enable float64"  # type: ignore[attr-defined]
             raise ValueError(
                 f"The Kalman recursions overflowed {result.dtype} at step {bad.argmax()}. Check "

@@ -7,16 +7,16 @@ import jax
 from jax import Array
 
 from xmcjax.core.checks import check_choice, check_count, check_key
-from xmcjax.core.errors import holding_warnings, release_warnings
+from xmcjax.core.errors import holding_warnings, one_call, release_warnings
 from xmcjax.core.model import Model
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
-from xmcjax.methods.attempts import Attempt, Request
+from xmcjax.methods.attempts import Attempt, Request, pool_runs
 from xmcjax.methods.protocol import ESTIMATE, Method, OneStep, Verb
 from xmcjax.methods.switching import prediction
 from xmcjax.methods.switching.backward import REJUVENATIONS, Rejuvenation, draw_paths
-from xmcjax.methods.switching.forward import log_increments, run_forward
+from xmcjax.methods.switching.forward import draw_last, log_increments, run_forward
 from xmcjax.methods.switching.inputs import check_finite, require_particles, require_switching
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
 
@@ -60,12 +60,12 @@ class RaoBlackwell(Method):
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """If its error is above the target, it tries again with more particles."""
         with holding_warnings() as held:
-            first = Method.attempt_draws(self, key, model, y, request)
+            first = self._attempt(key, model, y, request)
         if request.target is None or (first.error or 0.0) <= request.target:
             release_warnings(held)
             return first
         larger = dataclasses.replace(self, num_particles=_GROWTH * self.num_particles)
-        return Method.attempt_draws(larger, jax.random.fold_in(key, 1), model, y, request)
+        return larger._attempt(jax.random.fold_in(key, 1), model, y, request)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         system = require_switching(model, "xj.RaoBlackwell")
@@ -74,6 +74,7 @@ class RaoBlackwell(Method):
         check_finite(result.log_terms)
         return result
 
+    @one_call
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """The log of the forward filter's unbiased estimate of p(y).
 
@@ -87,6 +88,7 @@ class RaoBlackwell(Method):
         """
         return self.log_terms(key, model, y).sum()
 
+    @one_call
     def log_terms(self, key: Array, model: Model, y: Any) -> Array:
         check_key(key)
         model, y, _ = check_inputs(model, y)
@@ -95,3 +97,20 @@ class RaoBlackwell(Method):
         increments = log_increments(key, system, y, self.num_particles, self.selection)
         check_finite(increments)
         return increments
+
+    def _attempt(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
+        if not request.last_step_only:
+            return Method.attempt_draws(self, key, model, y, request)
+        system = require_switching(model, "xj.RaoBlackwell")
+        require_particles(system, self.num_particles, 0)
+
+        def draw(key: Array, count: int) -> Paths:
+            states, increments = draw_last(
+                key, system, y, self.num_particles, self.selection, count
+            )
+            check_finite(increments)
+            return Paths(states)
+
+        if request.target is None:
+            return Attempt.of(draw(key, request.num_draws))
+        return pool_runs(key, draw, request)

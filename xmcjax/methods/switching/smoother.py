@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.core.checks import check_choice, check_count, check_key
+from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
@@ -21,6 +22,7 @@ from xmcjax.methods.switching.selection import SELECTIONS, Selection
 from xmcjax.runtime.padding import with_padding
 
 
+@one_call
 def switching_filter(
     key: Array, model: Model, y: Any, *, num_particles: int = 100, selection: Selection = "kl"
 ) -> RegimeMoments:
@@ -51,14 +53,13 @@ def switching_filter(
         lambda y: filtered_moments(key, system, y, num_particles, selection),
         values,
         lambda _: True,  # what fails in the padding is cut off
-        key,
-        model,
     )
     probs, mean, cov, increments = (a[: len(values)] for a in found) if padded else found
     check_finite(increments, mean, cov)
     return jax.device_put(RegimeMoments(probs, mean, cov, increments.sum(), values, labels))
 
 
+@one_call
 def switching_smoother(
     key: Array,
     model: Model,

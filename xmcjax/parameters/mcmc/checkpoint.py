@@ -15,6 +15,7 @@ from xmcjax.parameters.mcmc.joint import JointKernel, JointState
 from xmcjax.parameters.mcmc.origin import Origin, refusal
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.panel import Stack
+from xmcjax.runtime.precision import keep_float32, require_float64
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record
 
@@ -63,6 +64,12 @@ class ChainCheckpoint(Record):
             learning_plan,
             origin=origin,
         )
+
+    def match_precision(self) -> None:
+        """Go on in the precision of these chains, unless the user has enabled float64."""
+        if self.states["position"].dtype == np.float64:
+            require_float64()
+        keep_float32()
 
     def continued_by(self, origin: Origin, model: Any, *, whole_call: bool) -> Origin:
         """`origin` with these chains' number, unless `Origin.require_same` refuses its call."""

@@ -8,6 +8,8 @@ import scipy.special
 import scipy.stats
 from numpyro import diagnostics
 
+MAX_R_HAT, MIN_ESS = 1.05, 200
+
 
 def r_hat(draws: np.ndarray) -> float:
     """The larger split R-hat of the ranks of the draws and of their distances from the median."""
@@ -30,6 +32,16 @@ def tail_ess(draws: np.ndarray) -> float:
 def mean_error(draws: np.ndarray) -> float:
     """The Monte Carlo standard error of the mean."""
     return float(draws.std(ddof=1) / np.sqrt(_ess(_halves(draws))))
+
+
+def need_more(draws: np.ndarray, room: int) -> bool:
+    """Whether draws `(steps, chains, numbers)` fall short, and `room` times as many may do."""
+    columns = [column for column in draws.T if np.ptp(column) > 0]
+    ess = min(map(bulk_ess, columns), default=0.0)
+    # Chains in separate modes are worth about their number, however long they run.
+    if room * ess < MIN_ESS / 2:
+        return False
+    return ess < MIN_ESS or max(map(r_hat, columns)) > MAX_R_HAT
 
 
 def _ess(draws: np.ndarray) -> float:

@@ -17,17 +17,18 @@ from xmcjax.parameters.mcmc import convergence
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.parameters.mcmc.export import to_arviz
 from xmcjax.parameters.roles import element_label
+from xmcjax.runtime.precision import keeps_digits
 from xmcjax.runtime.pytrees import Aside
 from xmcjax.runtime.records import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_WORST_R_HAT, _MIN_ESS = 1.05, 200
 _WORST_TAIL, _EVEN, _MIN_WEIGHTS = 0.7, 2.0, 25  # the second is the weights' sd over their mean
 _RARE = 0.02  # of proposals that fail, or that leave the trained region
 
 
+@keeps_digits
 class Posterior(Record):
     """What `xj.sample_posterior` returns. Draws are flat, with one chain after another.
 
@@ -199,9 +200,9 @@ def check_posterior(posterior: Posterior) -> None:
             f"Only {acceptance:.1%} of proposals were accepted: raise num_warmup, or num_draws if "
             "the likelihood is estimated."
         )
-    if r_hat[apart] > _WORST_R_HAT:
+    if r_hat[apart] > convergence.MAX_R_HAT:
         warn(f"The chains disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
-    elif ess[scarce] < _MIN_ESS:
+    elif ess[scarce] < convergence.MIN_ESS:
         warn(f"The draws of {scarce} are worth only {ess[scarce]:.0f} independent ones. {mend}")
     if (failed := stats["failed"].mean()) > _RARE:
         warn(

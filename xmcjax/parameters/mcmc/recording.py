@@ -1,5 +1,6 @@
 """The sampling itself: what is kept of each step, and the file from which a killed run resumes."""
 
+import math
 import os
 import time
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 from xmcjax.core.model import Model
 from xmcjax.core.shapes import state_spec
 from xmcjax.io.saved import load, overwrite
+from xmcjax.parameters.mcmc import convergence
 from xmcjax.parameters.mcmc.chains import STRIDE, Chains
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.parameters.mcmc.origin import Origin
@@ -59,32 +61,41 @@ def read_checkpoint(
 def record(
     chains: Chains,
     num_samples: int,
-    thinning: int | None,
+    max_samples: int,
+    num_paths: int,
     done: dict[str, Any] | None,
     write: Callable[[dict[str, Any] | None], None] | None,
     progress: bool | None,
 ) -> dict[str, Any]:
     """Go on from what is `done` to `num_samples` steps. Arrays have the axes step, chain.
 
-    A path is kept at every `thinning`th step, if the kernel has one; `path_steps` lists those.
+    Up to `max_samples`, the steps are doubled while the chains have not converged. Each chain keeps
+    about its share of `num_paths` paths, if the kernel has any; `path_steps` lists their steps.
     """
     parts, count = [] if done is None else [done], 0 if done is None else len(done["position"])
-    due = 0.0
+    share, due = num_paths / len(chains.states.position), 0.0
+    thinning = math.ceil(num_samples / share) if share else None
     if write is not None and done is None:
         write(None)  # the warm-up is worth keeping too
-    with progress_bar(num_samples, "Sampling", progress) as bar:
-        bar.update(min(count, num_samples))
-        for first in range(count, num_samples, STRIDE):
-            parts.append(_stride(chains, first, thinning))
-            bar.update(min(STRIDE, num_samples - first))
-            if write is not None and (time.perf_counter() >= due or first + STRIDE >= num_samples):
-                started, parts = time.perf_counter(), [_joined(parts)]
-                write(parts[0])
-                due = started + (time.perf_counter() - started) / _WRITING_SHARE
-    whole = _joined(parts)
+    while True:
+        with progress_bar(num_samples, "Sampling", progress) as bar:
+            bar.update(min(count, num_samples))
+            while count < num_samples:
+                parts.append(_stride(chains, count, thinning))
+                bar.update(min(STRIDE, num_samples - count))
+                count += STRIDE
+                if write is not None and (time.perf_counter() >= due or count >= num_samples):
+                    started, parts = time.perf_counter(), [_joined(parts)]
+                    write(parts[0])
+                    due = started + (time.perf_counter() - started) / _WRITING_SHARE
+        whole, room = _joined(parts), max_samples // num_samples
+        if room < 2 or not convergence.need_more(whole["position"][:num_samples], room):
+            break
+        num_samples *= 2
+        thinning = thinning and thinning * (1 + (num_samples > thinning * share))
     steps, paths = whole.pop("path_steps"), whole.pop("path")
-    kept = {"path_steps": steps[steps < num_samples]}
-    kept["path"] = None if paths is None else paths[steps < num_samples]
+    wanted = (steps < num_samples) & (steps % (thinning or 1) == 0)
+    kept = {"path_steps": steps[wanted], "path": None if paths is None else paths[wanted]}
     return jax.tree.map(lambda a: a[:num_samples], whole) | kept
 
 

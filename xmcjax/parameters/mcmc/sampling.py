@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import os
 import time
 from collections.abc import Iterator, Mapping
@@ -56,6 +55,7 @@ from xmcjax.xmc.sampling.fitting import fit_sampler
 from xmcjax.xmc.sampling.sampler import Sampler
 
 _PATH_ELEMENTS = 2**25  # beyond this, the paths are thinned by default
+_DEFAULT_SAMPLES, _MAX_DEFAULT_SAMPLES = 1000, 8000
 
 
 @one_call
@@ -65,7 +65,7 @@ def sample_posterior(
     y: Any,
     *,
     prior: Mapping[str, Any],
-    num_samples: int = 1000,
+    num_samples: int | None = None,
     method: Any = None,
     num_chains: int = DEFAULT_CHAINS,
     num_warmup: int | None = None,
@@ -87,8 +87,10 @@ def sample_posterior(
         model: a state space model.
         y: a series, or an `xj.Panel` of them.
         prior: a NumPyro distribution for each unknown field.
-        num_samples, num_warmup: the steps of each chain. The warm-up's default suits the number of
-            parameters and chains, and it goes on while it has not found the posterior.
+        num_samples: the draws of each chain. By default they are 1,000, and are doubled up to
+            8,000 while the chains disagree or are worth too few independent draws.
+        num_warmup: the steps before those. The default suits the number of parameters and chains,
+            and goes on while the chains have not found the posterior.
         method: by default the first of `xj.METHODS` that takes the model: `xj.Kalman()`,
             `xj.RaoBlackwell()`, `xj.SPDK()`, `xj.FFBS()`, for which the observation's density is
             learned if it has none, or `xj.XMC()`. Or a fitted sampler or likelihood, or any method
@@ -110,10 +112,11 @@ def sample_posterior(
     check_key(key)
     if not is_concrete(key, model, y):
         raise TypeError("xj.sample_posterior cannot run under jit or vmap; xj.mcmc's kernels can.")
-    num_samples, num_chains = (
-        check_count("num_samples", num_samples, 4),
-        check_count("num_chains", num_chains),
-    )
+    if num_samples is None:
+        num_samples, max_samples = _DEFAULT_SAMPLES, _MAX_DEFAULT_SAMPLES
+    else:
+        num_samples = max_samples = check_count("num_samples", num_samples, 4)
+    num_chains = check_count("num_chains", num_chains)
     num_warmup, num_paths, num_refinements = (
         None if value is None else check_count(name, value, 0)
         for name, value in (
@@ -131,6 +134,8 @@ def sample_posterior(
     if checkpoint is not None:
         check_writable(checkpoint)
     saved, y = read_checkpoint(checkpoint, earlier), aligned(aligned(y, method), sampler)
+    if (begun := saved or earlier) is not None:
+        begun.match_precision()
     checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
     if exact and is_learned(checked):
         raise ValueError("exact=True was asked for, but this model's densities are learned.")
@@ -147,7 +152,7 @@ def sample_posterior(
     fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
     options: Any = method if method and method.offers("fit_for_chain") else XMC(progress=progress)
     run = _PosteriorRun(checked, data, prior, options, sampler, num_refinements, progress)
-    kernel = run.make_kernel(fit_key, method, num_draws, exact, earlier := saved or earlier)
+    kernel = run.make_kernel(fit_key, method, num_draws, exact, earlier := begun)
     if earlier is None:
         size, refinements = len(kernel.proposal.walk_root), run.num_refinements or 0
         strides, steps = plan_warmup(num_warmup, size, num_chains, refinements)
@@ -165,11 +170,11 @@ def sample_posterior(
     if num_paths is None:
         width = num_series * num_steps * state_spec(checked, num_steps).size
         num_paths = _PATH_ELEMENTS // width + 1
-    thinning = math.ceil(num_samples * num_chains / num_paths) if num_paths else None
     with run.clock("sampling"):
         write = writer(checkpoint, snapshot)
-        draws = record(chains, num_samples, thinning, saved and saved.draws, write, progress)  # type: ignore[arg-type]
-        kept = draws.pop("path_steps")
+        done = None if saved is None else saved.draws
+        draws = record(chains, num_samples, max_samples, num_paths, done, write, progress)
+        kept, num_samples = draws.pop("path_steps"), len(draws["position"])
         draws = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), draws)
         params = jax.device_get(values_at(kernel.space, draws["position"]))
     params, paths = {name: params[name] for name in kernel.space.names}, None

@@ -17,7 +17,7 @@ from jax import Array
 
 from xmcjax.core.columns import as_columns
 from xmcjax.learning.training import map_on_cores, num_cores
-from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.arrays import full_precision, is_tracing
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, on_cpu
 from xmcjax.runtime.noise import Lanes, uniform_triple
 from xmcjax.runtime.pytrees import cast_floats, gather
@@ -58,7 +58,7 @@ class Tables(Record):
         XLA gives a loop one core. Each path has its own random numbers, so many are shared out.
         """
         count = min(num_cores(), num_draws // _MIN_SHARE)
-        if count < 2 or devices.mesh is not None or not is_concrete(self, key, y, jnp.zeros(())):
+        if count < 2 or devices.mesh is not None or is_tracing():
             return self._draw(key, y, num_draws, 0, devices)
         size, self = -(-num_draws // count), jax.device_put(self)
         parts = map_on_cores(

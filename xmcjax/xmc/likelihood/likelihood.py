@@ -10,7 +10,7 @@ from flax import struct
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.model import Model
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.pytrees import cast_floats
@@ -41,6 +41,7 @@ class Likelihood(FittedMethod):
     def approximate(self) -> bool:
         return True
 
+    @one_call
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The approximate log p(y), differentiable in the prior's fields.
 
@@ -54,6 +55,7 @@ class Likelihood(FittedMethod):
         """
         return self.log_terms(key, model, y).sum()
 
+    @one_call
     def log_terms(self, key: Array | None, model: Model, y: Any) -> Array:
         series, _, model = self.scope.read(y, model)  # type: ignore[assignment]
         values = self.scope.flatten(series)

@@ -13,11 +13,11 @@ from xmcjax.core.errors import warn
 from xmcjax.core.matching import has_dated_inputs, match_labels
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
-from xmcjax.core.shapes import layouts, observation_spec
+from xmcjax.core.shapes import angles, layouts, observation_spec
 from xmcjax.core.stored import Simulations
 from xmcjax.core.values.labels import Labels, names_of
 from xmcjax.core.values.times import first_time
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_tracing
 from xmcjax.xmc import defaults
 from xmcjax.xmc.features.gaps import Gaps
 from xmcjax.xmc.options import Options
@@ -45,7 +45,7 @@ def check_fit_inputs(key: Array, model: Model, y: Any, num_steps: Any, method: A
     options = Options() if method is None else method
     if not isinstance(options, Options):
         raise TypeError(f"method must be an xj.XMC(...); got {method!r}.")
-    if not is_concrete(key, model, y, jnp.zeros(())):
+    if is_tracing():
         raise TypeError(
             "XMC cannot be fitted under jit, vmap or grad, since it looks at its simulations. Fit "
             "outside, and use the fit inside."
@@ -100,6 +100,7 @@ def prepare(
         whole_observations=not jnp.issubdtype(observation.dtype, jnp.floating),
         columns=inputs.columns,
         first_date=inputs.first_date,
+        angles=angles(model, gaps.num_steps).state or None,
         state=layouts(model, gaps.num_steps).state,
     )
     if y is not None and prior is None:

@@ -36,12 +36,13 @@ class Scope(Record):
     columns: tuple[str, ...] = struct.field(pytree_node=False)
     first_date: str | None = struct.field(pytree_node=False)  # for which the inputs were taken
     state: Layout | None = struct.field(pytree_node=False)
+    angles: tuple[int, ...] | None = struct.field(pytree_node=False, default=None)  # in the state
 
     def read(self, y: Any, model: Model | None) -> tuple[Array, Labels, Model | None]:
         """`y` with its columns in the fit's order, its labels, and `model` on its dates."""
         values, labels = as_series(y)
         values, labels = in_order(values, labels, self.columns, "the fit")
-        labels = dataclasses.replace(labels, state=self.state)
+        labels = dataclasses.replace(labels, state=self.state, angles=self.angles or ())
         if labels.index is not None:
             # A fit that was told the lengths of the steps has one step for each row of y.
             sizes = {name: field.size for name, field in self.identity.values.items()}

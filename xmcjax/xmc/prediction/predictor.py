@@ -17,7 +17,7 @@ from xmcjax.core.model import Model
 from xmcjax.core.series import as_series
 from xmcjax.core.values.frames import make_frame
 from xmcjax.core.values.labels import Labels, as_pandas, to_numbers, unmasked
-from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete
+from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete, is_tracing
 from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.padding import with_padding
 from xmcjax.runtime.pytrees import cast_floats
@@ -67,6 +67,7 @@ class Predictor(Fitted):
         """What is predicted: the mean, median or mode if there is a loss, then the quantiles."""
         return self.goal.columns
 
+    @one_call
     def predict(self, y: Any, *, model: Model | None = None, mesh: Mesh | None = None) -> Array:
         """The prediction of every step, `(T, *target_shape)`; step 3 of Algorithm 1.
 
@@ -100,8 +101,6 @@ class Predictor(Fitted):
                 lambda y: run(y[None]),
                 values[0],
                 lambda _: True,
-                self,
-                theta,
             )
             steps = np.arange(values.shape[1]), int(bool(self.goal.quantiles))
             result = jax.device_put(np.take(result, *steps)) if padded else result
@@ -210,7 +209,7 @@ class Predictor(Fitted):
     def _call(self, function: Any, *arguments: Any) -> Any:
         if self.rule.traceable:
             return function(*arguments)
-        if not is_concrete(arguments, jnp.zeros(())):
+        if is_tracing():
             raise TypeError(
                 "This predictor's regressor runs outside JAX, so it cannot be used under jit, vmap "
                 "or scan. Call it outside; predict takes a batch."

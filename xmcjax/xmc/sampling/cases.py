@@ -53,7 +53,7 @@ def calibration_cases(
     def draw(key: Array, i: int) -> Array:
         if sampler.paths is None:
             return sampler.conditionals.draw(key, series[..., i], num_draws, theta)[0]
-        return choose_paths(key, sampler.paths, num_draws)
+        return jnp.asarray(sampler.paths)[choose_paths(key, len(sampler.paths), num_draws)]
 
     return states, draw
 
@@ -67,6 +67,6 @@ def _fresh_states(key: Array, model: StateSpaceModel, sampler: Any, count: int) 
     return paths[..., np.arange(count) * paths.shape[2] // count]
 
 
-def choose_paths(key: Array, paths: np.ndarray, count: int) -> Array:
-    """Without replacement, while there are enough."""
-    return jnp.asarray(paths)[jax.random.choice(key, len(paths), (count,), count > len(paths))]
+def choose_paths(key: Array, size: int, count: int) -> Array:
+    """The positions of `count` of `size` paths. None comes again before all have come."""
+    return jnp.resize(jax.random.permutation(key, size), (count,))

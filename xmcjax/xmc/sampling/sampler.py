@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.density import joint_log_density, require_densities
-from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.errors import UnsupportedModelError, one_call, warn
 from xmcjax.core.laws.densities import wrap_angles
 from xmcjax.core.model import Model, own_model
 from xmcjax.core.paths import Paths, flattened
@@ -23,7 +23,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.layout import named
 from xmcjax.methods.protocol import ChainSizes
 from xmcjax.random.counts import failed
-from xmcjax.runtime.arrays import is_concrete, same_values
+from xmcjax.runtime.arrays import is_concrete, is_tracing, same_values
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.pytrees import cast_floats
@@ -55,6 +55,7 @@ class Sampler(FittedMethod):
     has_density: bool = struct.field(pytree_node=False)
     paths: np.ndarray | None = None  # true ones: the draws, where no fit can stand for them
 
+    @one_call
     def sample(
         self,
         key: Array,
@@ -108,14 +109,16 @@ class Sampler(FittedMethod):
             fitted = result(states, log_density if self.has_density else None)
         if self.paths is None:
             return fitted  # type: ignore[return-value]
-        chosen = choose_paths(jax.random.fold_in(key, 1), self.paths, num_draws)
-        return result(cast_floats(chosen, values.dtype), None, fitted)
+        chosen = choose_paths(jax.random.fold_in(key, 1), len(self.paths), num_draws)
+        paths = result(cast_floats(jnp.asarray(self.paths)[chosen], values.dtype), None, fitted)
+        return paths.replace(origins=chosen if num_draws > len(self.paths) else None)
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """`sample`, as a method of `xj.smooth`. It refuses a model that it was not fitted for."""
         paths = self.sample(key, y, num_draws=num_draws, model=own_model(model))
         return flattened(paths)
 
+    @one_call
     def log_prob(self, states: Any, y: Any, *, model: Model | None = None) -> Array:
         """The log density under the sampler of paths `(D, T, *state_shape)`, or of one path.
 
@@ -277,7 +280,7 @@ class Sampler(FittedMethod):
 
     def _for_other_series(self) -> "Sampler":
         mend = "Fit it with this y, or for any series with num_steps= in place of y=."
-        if (fallback := vars(self).get("_fallback")) is None or not is_concrete(jnp.zeros(())):
+        if (fallback := vars(self).get("_fallback")) is None or is_tracing():
             raise ValueError(f"The sampler was fitted for another series than this y. {mend}")
         warn(
             "The sampler was focused on another series, so one that is fitted for any series "
