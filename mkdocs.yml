@@ -83,6 +83,7 @@ nav:
           - reference/api/results.md
       - reference/xmc.md
       - reference/departures.md
+      - reference/precision.md
       - reference/format.md
       - reference/data.md
       - reference/architecture.md

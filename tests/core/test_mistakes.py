@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
-from tests.toys import MEAN, Y, assert_mean
+from tests.toys import MEAN, Y
 
 KEY, RNG, TABLE = jax.random.key(0), np.random.default_rng(0), np.ones(9)
 
@@ -128,6 +128,3 @@ def test_a_period_is_never_cut_to_a_whole_number():
 def test_a_diffuse_model_is_told_how_to_become_proper(method):
     with pytest.raises(xj.UnsupportedModelError, match="diffuse=False"):
         xj.smooth(KEY, xj.models.LocalLevel(1.0, 1.0, diffuse=True), Y, method=method)
-
-    away = xj.smooth(KEY, Heading(-0.2), y + 2 * math.pi - 3.6, method=method)
-    assert_mean(away.states, -0.2, 5000)

@@ -87,6 +87,15 @@ def test_a_fault_in_the_simulator_arrives_as_itself(simulator, like, error, mess
     assert not caplog.records
 
 
+def test_a_missing_cpu_backend_is_named(monkeypatch):
+    def only_cuda(backend):
+        raise RuntimeError(f"Unknown backend {backend}")
+
+    monkeypatch.setattr(jax, "local_devices", only_cuda)
+    with pytest.raises(ValueError, match="JAX_PLATFORMS=cuda,cpu"):
+        xj.External(noisy, 0.0).simulator(KEY)
+
+
 def test_a_late_fault_of_an_earlier_program_does_not_take_its_place():
     def fail(error):
         with carrying_errors():

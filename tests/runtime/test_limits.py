@@ -16,6 +16,7 @@ from tests.switching.enumeration import random_model
 from tests.toys import Walk, Y
 from xmcjax.learning.blocks import Blocks
 from xmcjax.runtime import capacity, devices, padding, programs
+from xmcjax.runtime.devices import on_cpu
 
 KEY = jax.random.key(0)
 LEVEL, NILE = xj.models.LocalLevel(38.0, 123.0, 1000.0, 1e4), xj.datasets.nile()
@@ -178,3 +179,10 @@ def test_a_verb_frees_the_programs_before_the_memory_maps_run_out(monkeypatch, t
     # Maps that freeing does not release are no reason to free again.
     programs._MAX_MAPS.write_text(str(int(1.9 * programs._maps_kept)))
     assert not run()
+
+
+def test_the_default_device_decides_what_suits(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert not on_cpu()
+    with jax.default_device(jax.devices("cpu")[0]):
+        assert on_cpu()

@@ -69,9 +69,10 @@ def map_on_cores(
         yield from map(function, items)
         return
     workers, x64 = min(num_cores(), most), float_dtype() == jnp.float64
+    device = jax.default_device.value
 
     def run(item: A) -> B:
-        with jax.enable_x64(x64):  # set by a context manager, it holds for one thread only
+        with jax.enable_x64(x64), jax.default_device(device):  # each holds for one thread only
             return jax.block_until_ready(function(item))
 
     with concurrent.futures.ThreadPoolExecutor(workers) as pool:

@@ -18,6 +18,7 @@ from tests.inference.mcmc.geweke import (
     drifting_posterior,
     poor_sampler,
 )
+from xmcjax.parameters.mcmc import sampling
 from xmcjax.parameters.mcmc.posterior import check_posterior
 
 pytestmark = pytest.mark.slow
@@ -96,6 +97,16 @@ def test_a_resumed_run_goes_on_from_the_last_state(posterior):
 def test_resuming_another_posterior_is_refused(posterior, change):
     with pytest.raises(ValueError, match="The run to resume had another"):
         nile(resume=posterior, **change)
+
+
+def test_default_chains_go_on_until_they_are_worth_enough(monkeypatch):
+    monkeypatch.setattr(sampling, "_DEFAULT_SAMPLES", 25)
+    found = nile()
+    length = len(found.params["sigma_x"]) // found.num_chains
+    assert length in (50, 100, 200) and min(found.ess.values()) >= 200
+    assert 160 <= found.paths.num_draws <= 320
+    with pytest.warns(xj.ReliabilityWarning, match="Draw more"):
+        assert len(nile(num_samples=25).params["sigma_x"]) == 25 * found.num_chains
 
 
 def test_diagnostics_agree_with_arviz(posterior):

@@ -44,12 +44,24 @@ def _as_arrays(value: Any) -> Any:
 
 
 def _call(simulator: Callable, args: tuple, like: Any, key: Array) -> Any:
+    _require_host()
     spec = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), like)
     host = functools.partial(_on_host, simulator, spec)
     drawn = jax.pure_callback(
         host, spec, jax.random.key_data(key), args, vmap_method="broadcast_all"
     )
     return {name: drawn[name] for name in like} if isinstance(like, dict) else drawn
+
+
+def _require_host() -> None:
+    """JAX hands a callback its arguments on the CPU's backend, and would fail in mid-run."""
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError:
+        raise ValueError(
+            "xj.External runs on the CPU, which JAX_PLATFORMS leaves out. Add it after the "
+            "accelerator, as in JAX_PLATFORMS=cuda,cpu, or leave that variable unset."
+        ) from None
 
 
 def _on_host(simulator: Callable, spec: Any, keys: Any, args: tuple) -> Any:

@@ -54,7 +54,8 @@ def factor(name: str, model: Model, y: Any, *, method: Any, key: Array | None = 
         raise TypeError(f"{method.name} simulates its likelihood. Pass key=, to fix its draws.")
     key = jax.random.key(0) if key is None else key
     check_key(key)
-    values, labels = fill_skipped(model, *as_series(y))  # a model loses its labels under `jit`
+    # This is done here, since a model loses its labels under `jit`.
+    values, labels = fill_skipped(model, *as_series(y, all_digits=True))
     y = y if labels.skipped is None else labels.on(values)
     model, names = match_labels(model, labels)
     if (order := column_order(labels.names, names, type(model).__name__)) is not None:
@@ -70,7 +71,7 @@ def _terms(method: Method, key: Array, model: Model, y: Any) -> Array:
     if not method.offers("log_terms"):
         return value
     terms = method.log_terms(key, *jax.lax.stop_gradient((model,)), y)
-    series = as_series(y)[0]
+    series = as_series(y, all_digits=True)[0]
     terms = terms[np.flatnonzero(observed_steps(series))] if is_concrete(series) else terms
     terms = jax.lax.stop_gradient(jnp.where(jnp.isfinite(terms), terms, 0.0))
     return terms + (value - terms.sum()) / max(len(terms), 1)

@@ -9,6 +9,7 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.checks import check_count
+from xmcjax.runtime.devices import on_cpu
 from xmcjax.runtime.extras import import_extra
 from xmcjax.runtime.noise import seed_from
 from xmcjax.runtime.records import Record
@@ -61,7 +62,7 @@ class Boosting(Estimator):
             "use_missing": False,
             "deterministic": True,
             "force_col_wise": True,
-            "num_threads": 1,  # each core takes a step
+            "num_threads": 1 if on_cpu() else 0,  # on a CPU each core takes a step; 0 is all
             "verbosity": -1,
         }
         for level in levels:

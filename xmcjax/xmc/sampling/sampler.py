@@ -283,7 +283,7 @@ class Sampler(FittedMethod):
         if (fallback := vars(self).get("_fallback")) is None or is_tracing():
             raise ValueError(f"The sampler was fitted for another series than this y. {mend}")
         warn(
-            "The sampler was focused on another series, so one that is fitted for any series "
-            f"stands in for it, and is less accurate. {mend}"
+            "The sampler was fitted for another series, so one for any series stands in for it, "
+            f"and is less accurate. {mend}"
         )
         return fallback()
