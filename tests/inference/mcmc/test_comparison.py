@@ -131,7 +131,7 @@ def test_a_simulated_walk_gets_particle_mcmc(kind, length, tmp_path):
         xj.save(tmp_path / "chains.xmc", posterior.checkpoint)
         options = {"resume": xj.load(tmp_path / "chains.xmc"), "num_samples": 200}
         assert xj.sample_posterior(jax.random.key(1), kind(), y, prior=prior, **options).approximate
-        with pytest.raises(xj.UnsupportedModelError, match="Drop exact=True"):
+        with pytest.raises(xj.UnsupportedModelError, match="drop exact=True"):
             xj.sample_posterior(KEY, kind(), y, prior=prior, exact=True)
         return
     terms = posterior.to_arviz(key=KEY).log_likelihood["y"].values[0, ::50]
