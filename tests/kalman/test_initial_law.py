@@ -33,4 +33,4 @@ def test_estimates_are_as_under_a_flat_start(y):
     model, free = xj.models.LocalLevel(300.0, 2000.0), ["sigma_x", "sigma_y"]
     found, flat = (xj.estimate(KEY, m, y, free=free) for m in (model, model.replace(diffuse=True)))
     np.testing.assert_allclose(found.to_frame(), flat.to_frame(), rtol=0.01)
-    assert found.model.initial_var is None  # so that it suits the next series too
+    assert found.model.initial_var is model.initial_var  # so that it suits the next series too

@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 from xmcjax.core.errors import warn
 from xmcjax.core.identity import follow_laws
-from xmcjax.core.model import Model, StateSpaceModel, TimeVarying, draw_initial
+from xmcjax.core.model import Default, Model, StateSpaceModel, TimeVarying, draw_initial
 from xmcjax.core.values.layout import Layout
 from xmcjax.runtime.arrays import float_dtype, is_concrete, is_tracing
 from xmcjax.runtime.compiling import quick_jit
@@ -154,8 +154,8 @@ def _leaf_fields(cls: type) -> tuple[tuple[str, bool], ...]:
 
 
 def _check_field(model: Model, name: str, real: bool, num_steps: int) -> Any:
-    if (value := getattr(model, name)) is None:
-        value = model._fallbacks.get(name)
+    if type(value := getattr(model, name)) is Default:
+        value = float(value)
     if type(value) is float and abs(value) < 1e38:  # the usual case, without NumPy's overhead
         array, constraint = np.array(value, float_dtype()), model.constraints.get(name)
         if constraint is None or constraint is constraints.real:

@@ -77,6 +77,14 @@ class TimeVarying(Node):
         return jnp.asarray(self.values)[t]
 
 
+@jax.tree_util.register_static
+class Default(float):
+    """A field's default, which is known as such under `jit` too. A checked model has the number.
+
+    It is no leaf, so multiply it by 1.0 before JAX sees it.
+    """
+
+
 class Layouts(NamedTuple):
     """Of the state and of the observation, where they are dicts."""
 
@@ -92,7 +100,6 @@ class Model(Node):
     """
 
     constraints: ClassVar[dict[str, Constraint]] = {}
-    _fallbacks: ClassVar[dict[str, Any]] = {}  # what a checked model has in fields left at None
     _revision: ClassVar[int] = 0  # `core.identity` renews it when the laws have changed
 
     def simulate_path(self, key: Array, num_steps: int) -> tuple[Array, Array]:

@@ -23,7 +23,7 @@ class IntegratedRandomWalk(NoisyTrend):
     def linear_form(self) -> LinearGaussian:
         return LinearGaussian(
             initial_mean=self.initial_mean,
-            initial_cov=self._initial_var * jnp.eye(2),
+            initial_cov=1.0 * self.initial_var * jnp.eye(2),
             transition_matrix=np.array([[1.0, 1.0], [0.0, 1.0]]),
             transition_cov=self.sigma_x**2 * jnp.diag(np.array([0.0, 1.0])),
             observation_matrix=np.array([[1.0, 0.0]]),

@@ -19,7 +19,7 @@ class LocalLevel(NoisyTrend):
 
     def initial(self) -> Law:
         refuse_diffuse(self)
-        return normal_law(self.initial_mean, jnp.sqrt(self._initial_var))
+        return normal_law(self.initial_mean, jnp.sqrt(1.0 * self.initial_var))
 
     def transition(self, x: Array, t: Array) -> Law:
         return normal_law(x, self.sigma_x)
@@ -30,7 +30,7 @@ class LocalLevel(NoisyTrend):
     def linear_form(self) -> LinearGaussian:
         return LinearGaussian(
             initial_mean=self.initial_mean,
-            initial_cov=self._initial_var,
+            initial_cov=1.0 * self.initial_var,
             transition_matrix=1.0,
             transition_cov=self.sigma_x**2,
             observation_matrix=1.0,

@@ -1,13 +1,16 @@
 """The parameters that the models of a trend observed with noise share."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+import math
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from numpyro.distributions import constraints
 
+from xmcjax.core.model import Default
 from xmcjax.methods.kalman.linear import LinearModel
 from xmcjax.runtime.arrays import Real, float_dtype, is_concrete
 
@@ -26,7 +29,7 @@ class NoisyTrend(LinearModel):
     sigma_x: Real
     sigma_y: Real
     initial_mean: Real = 0.0
-    initial_var: Real | None = None
+    initial_var: Real = Default(_WIDE)
     _: dataclasses.KW_ONLY
     diffuse: bool = struct.field(pytree_node=False, default=False)
 
@@ -37,34 +40,37 @@ class NoisyTrend(LinearModel):
         "initial_var": constraints.nonnegative,
     }
 
-    _fallbacks: ClassVar[dict[str, Any]] = {"initial_var": _WIDE}
-
-    @property
-    def _initial_var(self) -> Real:
-        return _WIDE if self.initial_var is None else self.initial_var
-
     def _mean_at(self, level: Any) -> Any:
         """`initial_mean` with another level."""
         return level
 
     def _start_for(self, checked: Self, y: Any) -> Self:
         """The checked model, with a default start that suits y; for `check_inputs`."""
-        if self.initial_var is not None or self.diffuse or y.size != len(y):
+        if type(self.initial_var) is not Default or self.diffuse or y.size != len(y):
             return checked
-        xp: Any = np if is_concrete(y, checked.initial_mean) else jnp
-        y, own = y.ravel(), xp.asarray(checked.initial_mean)
-        steps = xp.argsort(xp.isnan(y), stable=True)[:_EARLY]
-        first, changes = y[steps[0]], y[steps] - y[steps[0]]
-        distance, seen = abs(first - own.ravel()[0]), changes == changes
-        changes, count = xp.where(seen, changes, 0), xp.maximum(seen.sum(), 1)
-        sd = xp.maximum(changes @ changes / count - (changes.sum() / count) ** 2, 0) ** 0.5
-        sd = xp.where(sd > 0, sd, distance)
-        unfit = sd * (distance + sd) > _MAX_PULL * _WIDE
-        unfit |= distance > _MAX_DISTANCE * _WIDE**0.5
-        if xp is np and not unfit:
+        own = checked.initial_mean
+        first, step, sd = _early_values(y.ravel())
+        distance = abs(first - (own.item(0) if is_concrete(own) else own.ravel()[0]))  # type: ignore[union-attr]
+        sd += (sd == 0) * distance
+        too_narrow = sd * (distance + sd) > _MAX_PULL * _WIDE
+        if (unfit := too_narrow | (distance > _MAX_DISTANCE * _WIDE**0.5)) is False:
             return checked
-        variance = xp.maximum(_WIDE, 1e4 * sd**2) * (1 + steps[0])
+        xp: Any = np if unfit is True else jnp
+        variance = xp.maximum(_WIDE, 1e4 * sd**2) * (1 + step)
         return checked.replace(
             initial_mean=xp.where(unfit, checked._mean_at(first), own).astype(float_dtype()),
             initial_var=xp.where(unfit, variance, _WIDE).astype(float_dtype()),
         )
+
+
+def _early_values(y: Any) -> tuple[Any, Any, Any]:
+    """The first known value, its step, and the sd of the first few; Python's own if concrete."""
+    if not is_concrete(y):
+        steps = jnp.argsort(jnp.isnan(y), stable=True)[:_EARLY]
+        y = jax.lax.stop_gradient(y)
+        return y[steps[0]], steps[0], jnp.nanstd(y[steps] - y[steps[0]])
+    steps = (y == y).nonzero()[0][:_EARLY]
+    values = y[steps].tolist() or [math.nan]
+    mean = sum(values) / len(values)
+    sd = math.sqrt(sum((value - mean) ** 2 for value in values) / len(values))
+    return values[0], steps[0] if len(steps) else 0, sd
