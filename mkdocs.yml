@@ -97,4 +97,5 @@ nav:
       - measurements/mcmc.md
       - measurements/classical.md
       - measurements/scale.md
+      - measurements/accelerator.md
       - measurements/alternatives.md

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import NUTS, init_to_median
 
-from xmcjax.learning.training import map_on_cores
+from xmcjax.runtime.batching import map_tasks
 
 
 def program(y):
@@ -46,7 +46,7 @@ def run_nuts(key, y, num_chains, num_steps, num_runs, length):
         return state, np.vstack(draws)
 
     def all_chains(states, calls):
-        return zip(*map_on_cores(lambda state: go_on(state, calls), states), strict=True)
+        return zip(*map_tasks(lambda state: go_on(state, calls), states), strict=True)
 
     start = time.perf_counter()
     first = kernel.init(key, num_steps, model_args=(y,), model_kwargs={})

@@ -17,7 +17,7 @@ _HOST = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)"
 def off_cpu():
     """Make the choices that the library makes for an accelerator."""
     # JAX's caches of traces do not know of the patch, unless a setting that they watch changes too.
-    with mock.patch.object(devices, "on_cpu", lambda: False), _FRESH_TRACES(True):
+    with mock.patch.object(devices, "platform", lambda: "gpu"), _FRESH_TRACES(True):
         yield
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
@@ -82,6 +83,44 @@ def shared():
     assert_same_law(xj.estimators.Recurrent(memory_size=6, hidden=(8,)), 5)
 
 
+def particles():
+    from tests.toys import LOG_LIKELIHOOD, MEAN, Walk, assert_mean
+
+    options = {"num_particles": 4000, "keep_particles": True}
+    spread = xj.particle_filter(key(), Walk(), Y, mesh=mesh(), **options)
+    assert {shard.data.shape for shard in spread.particles.addressable_shards} == {(3, 1000)}
+    assert spread.log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.2)
+    for method in (xj.FFBS(num_particles=5001, mesh=mesh()), xj.Ensemble(mesh=mesh())):
+        assert_mean(np.asarray(xj.smooth(key(), Walk(), Y, method=method).states), MEAN, 500)
+
+
+def pieces():
+    from tests.toys import MEAN, Walk, assert_mean, without_densities
+    from xmcjax.runtime import batching
+
+    programs, run_batch = set(), batching._run_batch
+
+    def noting(program, fixed, devices, *rest):
+        assert devices.count == 4
+        programs.add(program.__name__)
+        return run_batch(program, fixed, devices, *rest)
+
+    batching._run_batch = noting
+    counts = xj.models.StochasticVolatility(0.0, 0.8, 0.7)
+    paths = xj.smooth(key(), without_densities(counts), Y, method=xj.XMC(mesh=mesh(), effort=0.05))
+    assert_mean(paths.states, xj.Grid().smoother(counts, Y).mean[:, 0], 400)
+    assert_mean(
+        np.asarray(xj.smooth(key(), Walk(), Y, method=xj.HMC(mesh=mesh())).states), MEAN, 300
+    )
+    level, prior = xj.models.LocalLevel(1.0, 1.0, 0.0, 1.0), {"sigma_x": dist.LogNormal(0.0, 0.3)}
+    options = {"prior": prior, "num_chains": 7, "num_samples": 100, "num_paths": 0}
+    spread, alone = (
+        xj.sample_posterior(key(), level, Y, mesh=m, **options) for m in (mesh(), None)
+    )
+    np.testing.assert_allclose(spread.params["sigma_x"], alone.params["sigma_x"], rtol=1e-6)
+    assert programs >= {"_draws", "_run", "run_stage", "_advance"}
+
+
 def launch():
     """In a new network namespace: bring up loopback, and run two workers."""
     with socket.socket() as control:
@@ -105,6 +144,7 @@ def launch():
 def worker(number):
     jax.distributed.initialize("127.0.0.1:8476", num_processes=2, process_id=int(number))
     from tests.toys import MEAN, Walk, assert_mean
+    from xmcjax.runtime import batching
     from xmcjax.runtime.devices import to_host
 
     assert (jax.device_count(), jax.local_device_count()) == (4, 2)
@@ -122,7 +162,16 @@ def worker(number):
     errors = to_host(predictor.predict(series, mesh=mesh())) - to_host(states)
     assert errors.var() < 0.7  # the exact smoother has 0.49, with a standard error of 0.025
     xj.save("fit", predictor)
-    result = {"frame": paths.to_frame().to_dict(), "predictions": predictions.tolist()}
+    filtered = xj.particle_filter(key(), Walk(), Y, num_particles=400, mesh=mesh())
+    runs = batching.Each(list(jax.random.split(key(), 5)))
+    with batching.spreading(mesh()):
+        drawn = [float(a) for a in batching.map_batched(jax.jit(jax.random.normal), runs)]
+    assert drawn == pytest.approx([float(jax.random.normal(own)) for own in runs.rows])
+    result = {
+        "filter": filtered.to_frame().to_dict(),
+        "frame": paths.to_frame().to_dict(),
+        "predictions": predictions.tolist(),
+    }
     Path("result.json").write_text(json.dumps(result))
 
 

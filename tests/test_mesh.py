@@ -23,10 +23,7 @@ def run(command, devices, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "scenario",
-    ["by_paths", *(pytest.param(name, marks=pytest.mark.long) for name in ("by_steps", "shared"))],
-)
+@pytest.mark.parametrize("scenario", ["by_paths", "by_steps", "shared", "particles", "pieces"])
 def test_four_devices_agree_with_one(scenario, tmp_path):
     run([sys.executable, SCENARIOS, scenario], 4, tmp_path)
 

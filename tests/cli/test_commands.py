@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import re
 import shlex
 import shutil
@@ -301,3 +302,14 @@ def test_help_imports_nothing_heavy():
         "assert not {'jax', 'numpy', 'pandas'} & set(sys.modules)"
     )
     assert b"--log-returns" in subprocess.check_output([sys.executable, "-c", script])
+
+
+def test_compiled_programs_are_kept_in_the_users_own_cache(tmp_path):
+    (tmp_path / "y.csv").write_text("y\n1\n2\n3\n")
+    own = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    own |= {"XDG_CACHE_HOME": str(tmp_path / "cache"), "HOME": str(tmp_path)}
+    words = f"filter {tmp_path / 'y.csv'} --model local-level --param sigma_x=1 sigma_y=1".split()
+    script = "import sys, xmcjax.cli; sys.exit(xmcjax.cli.main())"
+    subprocess.run([sys.executable, "-c", script, *words], env=own, check=True)
+    (folder,) = tmp_path.rglob("xmcjax")
+    assert folder.stat().st_mode & 0o077 == 0 and list(folder.glob("jit_*"))

@@ -81,7 +81,10 @@ def build_method(options: Namespace) -> Any:
     known = [field.name for field in dataclasses.fields(cls)]
     values, parameters = parse_pairs(options.option, "--option"), inspect.signature(cls).parameters
     check_names(
-        values, [n for n in known if n != "progress"], f"--method {options.method}", "--option"
+        values,
+        [n for n in known if n not in ("progress", "mesh")],
+        f"--method {options.method}",
+        "--option",
     )
     for option, value in values.items():
         _check_kind(option, value, parameters[option].annotation)

@@ -11,8 +11,11 @@ from xmcjax.densities import frames, structure, training
 from xmcjax.densities.density import Density, Given, covariates
 from xmcjax.densities.rows import CHUNK, NUM_ANCHORS, LawRows, LawSimulator
 from xmcjax.densities.structure import UnlearnableError
-from xmcjax.learning.training import map_on_cores
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.batching import (
+    Each,
+    map_batched,
+)
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.pytrees import cast_floats, stack, take
@@ -240,15 +243,13 @@ def _fit_networks(
     hidden, updates = (32, 32) if size <= 2 else (16, 16), int(np.clip(count // 128, 2000, 4000))
     earlier = np.tri(size, k=-1, dtype=bool)[:, : size * (correlation is not None)]
     masks = np.hstack([mask, mask & (groups > 1), earlier])
-
-    def train(i: int) -> tuple:
-        own = read.shared, read.own[i], given.t, take(value, i), counts[i]
-        return training.fit_network(
-            jax.random.fold_in(key, i), hidden, groups, updates, masks[i], own
-        )
-
     value, read, counts = jax.tree.map(np.asarray, (value, read, counts))
-    trained = list(map_on_cores(train, range(size)))
+    keys = [jax.random.fold_in(key, i) for i in range(size)]
+    settings, common = (hidden, groups, updates), (read.shared, given.t)
+    own = Each((masks, read.own, value, counts))
+    trained = list(
+        map_batched(training.fit_network, Each(keys), *settings, common, own, static=(1, 2))
+    )
     held = count // 10
     misfits = [
         training.misfit(np.asarray(scores), rows.t[order[:held]], read.own[i, 0, :held])

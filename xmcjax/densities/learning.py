@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_key
 from xmcjax.core.density import laws_lacking, require_markov
@@ -28,6 +29,7 @@ from xmcjax.methods.ensemble.health import require_finite, unreached
 from xmcjax.methods.ensemble.limits import Limits
 from xmcjax.methods.ensemble.method import draw_paths
 from xmcjax.runtime.arrays import float_dtype, is_tracing
+from xmcjax.runtime.batching import spreading
 from xmcjax.runtime.noise import numpy_generator
 
 MAX_MISFIT = 0.25  # in standard deviations of a law, beyond which its density is unreliable
@@ -35,7 +37,9 @@ _PRIOR_DRAWS, _PRIOR_RUNS = 4096, 4  # of the fields, and those that get an ense
 
 
 @one_call
-def learn_densities(key: Array, model: Model, *, y: Any, prior: Any = None) -> Any:
+def learn_densities(
+    key: Array, model: Model, *, y: Any, prior: Any = None, mesh: Mesh | None = None
+) -> Any:
     """Learn a density for each of the model's `xj.Implicit` laws, at states that suit `y`.
 
     Args:
@@ -44,6 +48,7 @@ def learn_densities(key: Array, model: Model, *, y: Any, prior: Any = None) -> A
         y: the series near which the densities must be good.
         prior: maps fields to NumPyro distributions or arrays of draws, over which they must be
             good too. A field that only shifts or scales a law needs none.
+        mesh: the devices among which the simulations and the laws' elements are divided.
 
     Returns:
         The same model, whose laws now have a `log_prob`. It draws from the true simulators. Every
@@ -56,7 +61,8 @@ def learn_densities(key: Array, model: Model, *, y: Any, prior: Any = None) -> A
     if not (laws := laws_lacking(model, values)):
         return model
     fields = _prior_draws(jax.random.split(key, 4)[0], model, prior, len(values))
-    return learn_laws(key, model, values, labels, laws, fields)
+    with spreading(mesh):
+        return learn_laws(key, model, values, labels, laws, fields)
 
 
 def learn_laws(

@@ -18,8 +18,11 @@ from xmcjax.core.model import (
     sees_y,
     transition_law,
 )
-from xmcjax.learning.training import map_on_cores
 from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.batching import (
+    Each,
+    map_batched,
+)
 from xmcjax.runtime.compiling import quick_jit
 
 NUM_ANCHORS = 8
@@ -79,23 +82,20 @@ class LawSimulator:
 
     def draws(self, key: Array, rows: LawRows) -> np.ndarray:
         """One independent draw a row, `(R, elements)`. The same key gives the same noise."""
-        return self._in_chunks(functools.partial(_draws, key), rows)
+        return self._in_chunks(_draws, rows, key)
 
     def anchors(self, rows: LawRows) -> np.ndarray:
         """`(R, NUM_ANCHORS, elements)`."""
         return self._in_chunks(_anchors, rows)
 
-    def _in_chunks(self, function: Any, rows: LawRows) -> np.ndarray:
+    def _in_chunks(self, program: Any, rows: LawRows, *key: Array) -> np.ndarray:
         size = len(rows.t)
-
-        def run(start: int) -> np.ndarray:
-            chunk = jax.tree.map(lambda a: a[np.arange(start, start + CHUNK) % size], rows)
-            y = np.asarray(self.y)[chunk.t] if sees_y(self.model) and self.y is not None else None
-            drawn = function(self.model, self.law, self.state, (chunk, y), start)
-            return np.asarray(drawn, np.float64)
-
-        first = run(0)  # compiled once, before the cores share the rest
-        return np.concatenate([first, *map_on_cores(run, range(CHUNK, size, CHUNK))])[:size]
+        starts = np.arange(0, size, CHUNK, dtype=np.int32)
+        chunks = jax.tree.map(lambda a: a[(starts[:, None] + np.arange(CHUNK)) % size], rows)
+        y = np.asarray(self.y)[chunks.t] if sees_y(self.model) and self.y is not None else None
+        given = self.model, self.law, self.state, Each((chunks, y)), Each(starts), *key
+        drawn = map_batched(program, *given, static=(1, 2))
+        return np.concatenate([np.asarray(part, np.float64) for part in drawn])[:size]
 
 
 def _law_at(model: StateSpaceModel, law: str, state: Any, given: tuple) -> Law:
@@ -104,9 +104,9 @@ def _law_at(model: StateSpaceModel, law: str, state: Any, given: tuple) -> Law:
     return law_of(model.replace(**row.fields), law, x, row.t, y)  # type: ignore[arg-type]
 
 
-@quick_jit(2, 3)
+@quick_jit(1, 2)
 @full_precision
-def _draws(key: Array, model: Any, law: str, state: Any, rows: tuple, start: int) -> Array:
+def _draws(model: Any, law: str, state: Any, rows: tuple, start: int, key: Array) -> Array:
     def one(key: Array, row: tuple) -> Array:
         return jnp.ravel(draw(key, _law_at(model, law, state, row)))
 

@@ -73,15 +73,22 @@ def _fit_histograms(points: Array, shares: Array) -> tuple[Array, Array]:
 @quick_jit(1, 2)
 @full_precision
 def fit_network(
-    key: Array, hidden: tuple[int, ...], num_clocks: int, num_updates: int, mask: Array, rows: tuple
+    key: Array,
+    hidden: tuple[int, ...],
+    num_clocks: int,
+    num_updates: int,
+    common: tuple,
+    rows: tuple,
 ) -> tuple[Networks, tuple[Array, Array]]:
     """One element's network, and its scores on the first tenth of the rows, which are held out.
 
-    `rows` are the shared and own inputs, the steps, the `shape.Value` and whether each row counts,
-    in random order along the last axis. `mask` tells which shared inputs the element may read.
+    `common` holds the shared inputs and the steps. `rows` holds a mask of the shared inputs that
+    this element may read, its own inputs, its `shape.Value`, and whether each row counts. The rows
+    lie along the last axis, in random order.
     The scores are the slopes of each row's log density in a shift and in a log scale.
     """
-    shared, own, size = rows[0], rows[1], rows[2].shape[-1]
+    (shared, times), (mask, own, *targets) = common, rows
+    rows, size = (shared, own, times, *targets), len(times)
     held, batch = size // 10, min(_BATCH, size // 2)
     inputs = jnp.concatenate([shared[:, : 2**14], own[:, : 2**14]])
     scaler = fit_scaler(inputs, robust=False)

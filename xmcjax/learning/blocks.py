@@ -8,9 +8,9 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from xmcjax.learning.training import map_on_cores, num_cores
 from xmcjax.runtime import devices as backend
 from xmcjax.runtime.arrays import float_dtype
+from xmcjax.runtime.batching import map_tasks, num_cores
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, to_host
 from xmcjax.runtime.pytrees import take
 
@@ -71,7 +71,7 @@ class Blocks:
             return [take(stacked, i) for i in range(item[0])]
 
         items = ((len(p), gather(np.pad(p, (0, self.length - len(p)), "edge"))) for p in parts)
-        for results in map_on_cores(run, items, self.devices, most=self.at_once):
+        for results in map_tasks(run, items, self.devices, most=self.at_once):
             yield from results
 
     def scan(self, function: Callable[[A], B], block: A) -> B:

@@ -1,10 +1,6 @@
 """Gradient training with early stopping, for many small networks at once."""
 
-import collections
-import concurrent.futures
-import os
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +8,6 @@ import optax
 from jax import Array
 
 from xmcjax.learning.preconditioning import scale_by_soap
-from xmcjax.runtime import devices as backend
-from xmcjax.runtime.arrays import float_dtype
-from xmcjax.runtime.devices import ONE_DEVICE, Devices
-
-A = TypeVar("A")
-B = TypeVar("B")
 
 
 class Training(NamedTuple):
@@ -50,36 +40,3 @@ def descend(
     direction, moments = optimiser.update(gradient, training.moments)
     rate = peak_rate * jnp.minimum(0.05 + 30 * done, 1 - done)
     return Training(optax.tree.add_scale(training.params, -rate, direction), moments)
-
-
-def num_cores() -> int:
-    """The programs that are worth running side by side; one on an accelerator."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8) if backend.on_cpu() else 1
-
-
-def map_on_cores(
-    function: Callable[[A], B], items: Iterable[A], devices: Devices = ONE_DEVICE, most: int = 8
-) -> Iterator[B]:
-    """`map`, in order. On a CPU each core takes an item, since XLA runs small programs on one.
-
-    Items are made only as they are needed, which bounds the memory that they hold.
-    """
-    if not backend.on_cpu() or devices.mesh is not None:  # a mesh needs its programs in one order
-        yield from map(function, items)
-        return
-    workers, x64 = min(num_cores(), most), float_dtype() == jnp.float64
-    device = jax.default_device.value
-
-    def run(item: A) -> B:
-        with jax.enable_x64(x64), jax.default_device(device):  # each holds for one thread only
-            return jax.block_until_ready(function(item))
-
-    with concurrent.futures.ThreadPoolExecutor(workers) as pool:
-        pending: collections.deque = collections.deque()
-        for item in items:
-            pending.append(pool.submit(run, item))
-            if len(pending) > workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()

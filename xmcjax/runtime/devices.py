@@ -58,7 +58,8 @@ class Devices(Record):
         return self.replicate(tree) if size % self.count else self.split(tree)
 
     def _constrain(self, tree: T, spec: Any) -> T:
-        if (mesh := self.mesh) is None:
+        # Inside a piece of batched work, the devices are already taken.
+        if (mesh := self.mesh) is None or jax.sharding.get_abstract_mesh().manual_axes:
             return tree
 
         def constrain(leaf: jax.Array) -> jax.Array:

@@ -21,10 +21,10 @@ from xmcjax.core.shapes import layouts
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.failures import cast
 from xmcjax.core.values.layout import flat
-from xmcjax.learning.training import map_on_cores
 from xmcjax.methods.protocol import SMOOTH, require_service, split_for_jit
 from xmcjax.plot.comparison import plot_costs
 from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, on_cpu, to_host
 from xmcjax.runtime.progress import progress_bar
@@ -225,7 +225,7 @@ def _draw_all(
         return jax.tree.map(to_host, program(key, model, fitted, (rows, x[rows], y[rows]), devices))
 
     cold, warm = (timed(lambda: batch(0))[1] for _ in range(2))
-    parts, seconds = timed(lambda: list(map_on_cores(batch, range(0, len(y), size), devices)))
+    parts, seconds = timed(lambda: list(map_tasks(batch, range(0, len(y), size), devices)))
     drawn = jax.tree.map(lambda *arrays: np.concatenate(arrays)[: len(y)].astype(float), *parts)
     return drawn, {"compile_seconds": max(cold - warm, 0.0), "draw_seconds": seconds}
 

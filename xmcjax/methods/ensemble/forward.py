@@ -20,6 +20,7 @@ from xmcjax.methods.particle import feynman_kac
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.devices import ONE_DEVICE, Devices
 
 # Of the members that stay effective at a step. Where no shift corrects the kernel, it is narrow.
 _SHARE, _UNSHIFTED_SHARE = 0.2, 0.03
@@ -35,6 +36,7 @@ class EnsembleOptions:
     num_kept: int = 0  # members of each step
     smooths: bool = True
     iterations: int = 1
+    devices: Devices = ONE_DEVICE  # among which the members are divided
 
 
 class EnsembleDiagnostics(NamedTuple):
@@ -77,6 +79,7 @@ def forward(
 
     def weigh(state: tuple, inputs: tuple) -> Weighed:
         (x, previous, limits), (keys, value, t) = state, inputs
+        x, previous = options.devices.split((x, previous), axis=-1)
         x = about_direction(x.T, jnp.isfinite(x).all(axis=0), circular.state).T
         if options.linear:
             valid = jnp.isfinite(x).all(axis=0)
@@ -128,11 +131,11 @@ def forward(
         equal_weights(size, y.dtype), (keys[1:], series, times), record,
     )  # fmt: skip
     if not options.smooths:
-        return run
+        return options.devices.replicate(run)
     # Step t's regression was made at t + 1, and the last step's law is the filter's.
     final = fit_regression(last, jnp.zeros_like(last), robust=False)
     backward = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), run.backward, final)
-    return run._replace(backward=backward)
+    return options.devices.replicate(run._replace(backward=backward))
 
 
 def _linear_step(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jax import Array
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from xmcjax.core.angles import nearest_turn, where_angle
@@ -30,6 +31,7 @@ from xmcjax.methods.protocol import Method, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.noise import normal
 from xmcjax.runtime.padding import with_padding
 from xmcjax.runtime.pytrees import take
@@ -80,6 +82,7 @@ class Ensemble(Method):
         iterations: passes of the linear update at each step. Each further one simulates the last
             move again, from where the new y says that the members were. A few serve a transition
             that is far from linear and has little noise.
+        mesh: the devices among which the members are divided.
     """
 
     num_members: int = DEFAULT_MEMBERS
@@ -87,8 +90,10 @@ class Ensemble(Method):
     localisation: Sequence[Sequence[float]] | np.ndarray | Array | None = None
     linear: bool | None = None
     iterations: int = 1
+    mesh: Mesh | None = None
 
     def __post_init__(self) -> None:
+        Devices.of(self.mesh)
         object.__setattr__(self, "num_members", check_count("num_members", self.num_members, 3))
         object.__setattr__(self, "iterations", check_count("iterations", self.iterations))
         if self.linear is False and self.iterations > 1:
@@ -146,12 +151,13 @@ class Ensemble(Method):
                     f"localisation has shape {tapers.shape}, but the state has {wanted} elements "
                     f"and y has {y[0].size} columns. Give a taper for each pair."
                 )
+        devices = Devices.of(self.mesh)
         width = 8 * step_size(model, len(y))  # the members and their features, with copies
         require_memory(
-            self.num_members * width, f"{self.num_members:,} members", "Lower num_members."
+            self.num_members * width, f"{self.num_members:,} members", "Lower num_members.", devices
         )
         options = EnsembleOptions(
-            self.num_members, self._is_linear(y), num_kept, smooths, self.iterations
+            self.num_members, self._is_linear(y), num_kept, smooths, self.iterations, devices
         )
         return forward(key, markov, y, options, 1.0 * self.inflation, tapers)
 
@@ -185,6 +191,7 @@ def ensemble_filter(
     localisation: Any = None,
     linear: bool | None = None,
     iterations: int = 1,
+    mesh: Mesh | None = None,
 ) -> EnsembleMarginals:
     """The moments of p(x[t] | y[:t + 1]) by an ensemble Kalman filter, from simulations alone.
 
@@ -192,7 +199,7 @@ def ensemble_filter(
         key: a JAX random key.
         model: a state space model.
         y: the series, in which NaN means missing.
-        num_members, inflation, localisation, linear, iterations: as in `xj.Ensemble`.
+        num_members, inflation, localisation, linear, iterations, mesh: as in `xj.Ensemble`.
 
     Returns:
         The members' `mean` and `cov` at each step.
@@ -204,6 +211,7 @@ def ensemble_filter(
         localisation=localisation,
         linear=linear,
         iterations=iterations,
+        mesh=mesh,
     )
     model, values, labels = check_inputs(model, y)
     run, padded = with_padding(

@@ -1,5 +1,6 @@
 """Running the chains: a warm-up that tunes them together, and then the draws."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ from jax import Array
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.learning.backward import fit_backward
 from xmcjax.learning.coding import Coding
-from xmcjax.learning.training import map_on_cores
 from xmcjax.methods.hmc.moves import MOVES, Stage, Tuning, decode, encode, run_stage
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.batching import (
+    Each,
+    map_batched,
+    num_groups,
+)
 from xmcjax.runtime.compiling import quick_jit
 
-GROUPS = 2  # of chains, which run side by side on a CPU
 _ROWS_PER_ELEMENT = 12  # that a new preconditioner needs, lest its noise slow the chains
 
 
@@ -42,7 +45,7 @@ def start_chains(
     tuning = Tuning(
         backward, log_step, jnp.ones_like(log_step), jnp.asarray(max_leapfrog_steps, jnp.int32)
     )
-    count = GROUPS * -(-count // GROUPS)
+    count = num_groups() * -(-count // num_groups())
     return PathChains(
         model, y, coding, coded[..., jnp.arange(count) * coded.shape[2] // count], tuning
     )
@@ -73,14 +76,14 @@ def draw_stage(key: Array, chains: PathChains) -> tuple[PathChains, Stage]:
 
 
 def _advance(key: Array, chains: PathChains) -> Stage:
-    def run(group: tuple[Array, Array]) -> Stage:
-        return run_stage(group[0], chains.model, chains.y, chains.coding, group[1], chains.tuning)
+    keys, paths = _divide(key, chains.paths, math.gcd(num_groups(), chains.paths.shape[2]))
+    given = Each(keys), chains.model, chains.y, chains.coding, Each(paths), chains.tuning
+    return _join(list(map_batched(run_stage, *given, static=(3,))))
 
-    groups = zip(
-        jax.random.split(key, GROUPS), jnp.split(chains.paths, GROUPS, axis=2), strict=True
-    )
-    threaded = is_concrete(key, chains.model, chains.paths, jnp.zeros(()))
-    return _join(list((map_on_cores if threaded else map)(run, groups)))
+
+@quick_jit(2)
+def _divide(key: Array, paths: Array, groups: int) -> tuple[list, list]:
+    return list(jax.random.split(key, groups)), jnp.split(paths, groups, axis=2)
 
 
 @quick_jit()

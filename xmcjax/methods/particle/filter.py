@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_key
 from xmcjax.core.density import require_densities
@@ -28,6 +29,7 @@ from xmcjax.methods.particle.marginals import (
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.protocol import SMOOTH
 from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.padding import first_steps, with_padding
 
 # A block fails with few ancestors, far fewer than its weights explain; or with all but one gone.
@@ -46,6 +48,7 @@ def particle_filter(
     ess_threshold: float = 0.5,
     num_runs: int = 1,
     keep_particles: bool = False,
+    mesh: Mesh | None = None,
 ) -> ParticleMarginals:
     """The laws p(x[t] | y[:t + 1]), and the log of an unbiased estimate of p(y).
 
@@ -61,12 +64,15 @@ def particle_filter(
         num_runs: independent filters of `num_particles` each. The result is their average, and
             their spread gives its standard errors.
         keep_particles: store every step's particles, for quantiles and the Pareto tail index.
+        mesh: the devices among which the particles are divided.
 
     Returns:
         Each step's `mean`, `cov` and `ess`, and the `log_likelihood`.
     """
     check_key(key)
-    options = FilterOptions(num_particles, kind, resampling, ess_threshold, num_runs)
+    options = FilterOptions(
+        num_particles, kind, resampling, ess_threshold, num_runs, Devices.of(mesh)
+    )
     model, values, labels = check_inputs(model, y)
     advice = functools.partial(advising, SMOOTH, model, values, "FFBS")
     with advice():
@@ -76,7 +82,7 @@ def particle_filter(
     (result, signs), padded = with_padding(
         (_filter, type(model)),
         lambda y: _filter(key, model, y, len(values), options, keep),
-        values,
+        values if mesh is None else jnp.asarray(values),  # which is never padded, and so fetched
         lambda found: found[0].failed_at < 0,
     )
     if padded:
@@ -112,8 +118,13 @@ def _filter(
     increments = jnp.where(real, runs.log_increments, 0.0)
     circular = angles(model, len(y)).state
     result = pool(increments, runs.mean, runs.cov, runs.ess, circular=circular)
-    result = with_particles(result, runs.particles, runs.log_weights) if keep else result
-    return result, FilterDiagnostics(jnp.where(real, runs.num_failed, 0), runs.overlap)
+    signs = FilterDiagnostics(jnp.where(real, runs.num_failed, 0), runs.overlap)
+    result, signs = options.devices.replicate((result, signs))
+    if keep:
+        result = with_particles(result, runs.particles, runs.log_weights)
+        kept = options.devices.split((result.particles, result.log_weights), axis=1)
+        result = result.replace(particles=kept[0], log_weights=kept[1])
+    return result, signs
 
 
 def check_filter(

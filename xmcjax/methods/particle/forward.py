@@ -67,9 +67,11 @@ def _forward(
     moves, circular = build_moves(key, model, state, y, options.kind), angles(model, len(y)).state
 
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
-        return jax.random.split(key, size), normal(noise_key, (size, state.size))
+        drawn = jax.random.split(key, size), normal(noise_key, (size, state.size))
+        return options.devices.split(drawn)
 
     def weigh(particles: tuple[Array, Array], at: _StepInputs) -> Weighed:
+        particles = options.devices.split(particles)
         x = particles[0]
         potential = jax.vmap(moves.observe, (0, None, None))(x, at.y, at.t)
         failed = jnp.isnan(potential) | has_failed(x).reshape(size, -1).any(axis=1)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.density import laws_lacking, require_densities, require_markov
@@ -53,6 +54,7 @@ from xmcjax.methods.particle.path_move import ConditionalSMC
 from xmcjax.methods.particle.runs import ParticleRuns, check_particles
 from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.devices import Devices
 
 _MAX_OVERLAP, _MIN_JUDGED = 0.25**2, 64  # fewer paths or particles than this overlap by chance
 # Conditional SMC needs few particles if it samples ancestors. If not, they must grow with T for the
@@ -76,6 +78,7 @@ class FFBS(Method):
         num_runs: independent filters of `num_particles` each, which share the draws between them.
             Standard errors need at least two.
         kind, resampling, ess_threshold: as in `xj.particle_filter`.
+        mesh: the devices among which each filter's particles are divided.
     """
 
     num_particles: int | None = None
@@ -85,6 +88,7 @@ class FFBS(Method):
     resampling: str = "systematic"
     ess_threshold: float = 0.5
     num_runs: int = 1
+    mesh: Mesh | None = None
 
     weighs_particles: ClassVar[bool] = True
 
@@ -149,8 +153,9 @@ class FFBS(Method):
         return ConditionalSMC(first, size, ancestors)
 
     def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
-        options = dataclasses.asdict(self._options(quadratic=False))
-        result = particle_filter(key, model, y, keep_particles=True, **options)
+        options = dict(vars(self._options(quadratic=False)))
+        mesh = options.pop("devices").mesh
+        result = particle_filter(key, model, y, keep_particles=True, mesh=mesh, **options)
         return FilterTable(moments_frame(result, quantiles), result.log_likelihood)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
@@ -203,7 +208,8 @@ class FFBS(Method):
     def _options(self, quadratic: bool, min_default: int = 0) -> FilterOptions:
         default = max(1000 if quadratic else 10_000, min_default)
         size = default if self.num_particles is None else self.num_particles
-        return FilterOptions(size, self.kind, self.resampling, self.ess_threshold, self.num_runs)
+        settings = self.kind, self.resampling, self.ess_threshold, self.num_runs
+        return FilterOptions(size, *settings, Devices.of(self.mesh))
 
     def _require(self, model: Model, y: Array) -> tuple[StateSpaceModel, str]:
         """The model, and the backward pass that it allows."""
@@ -308,7 +314,8 @@ def _draw(
         group_size=share,
         approximate=is_learned(model),
     )
-    return paths, (filtered, signs), origins.sum(axis=0), overlaps.mean() / options.num_runs
+    diversity = origins.sum(axis=0), overlaps.mean() / options.num_runs
+    return options.devices.replicate((paths, (filtered, signs), *diversity))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -331,7 +338,8 @@ def _smooth(
     means = jnp.where(filtered.failed_at < 0, means, jnp.nan)
     smoothed = pool(runs.log_increments, means, covs, ess, circular=circular)
     smoothed = with_particles(smoothed, runs.particles, log_weights)
-    return filtered, smoothed, FilterDiagnostics(runs.num_failed, runs.overlap)
+    signs = FilterDiagnostics(runs.num_failed, runs.overlap)
+    return options.devices.replicate((filtered, smoothed, signs))
 
 
 def _check_diversity(origins: Array, overlap: Array, possible: int) -> None:

@@ -6,6 +6,7 @@ from xmcjax.core.checks import check_choice, check_count
 from xmcjax.methods.particle.moves import KINDS
 from xmcjax.methods.resampling import SCHEMES
 from xmcjax.runtime.capacity import require_memory
+from xmcjax.runtime.devices import ONE_DEVICE, Devices
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,6 +18,7 @@ class FilterOptions:
     resampling: str
     ess_threshold: float
     num_runs: int
+    devices: Devices = ONE_DEVICE  # among which each run's particles are divided
 
     def __post_init__(self) -> None:
         for name in ("num_particles", "num_runs"):
@@ -33,4 +35,6 @@ class FilterOptions:
         """Refuse more particles than memory holds, with their history over so many steps."""
         count = self.num_particles * self.num_runs
         each = 4 * state_size + 10 + kept_steps * (2 * state_size + 2)
-        require_memory(count * each, f"{count:,} particles", "Lower num_particles or num_runs.")
+        require_memory(
+            count * each, f"{count:,} particles", "Lower num_particles or num_runs.", self.devices
+        )

@@ -83,7 +83,7 @@ def _draw_last(
     )
     if jnp.issubdtype(states.dtype, jnp.floating):
         states = jnp.where(filtered.failed_at < 0, states, jnp.nan)
-    return states[:, None], filtered, FilterDiagnostics(*signs)
+    return options.devices.replicate((states[:, None], filtered, FilterDiagnostics(*signs)))
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -103,4 +103,7 @@ def _one_step(key: Array, model: StateSpaceModel, y: Array, options: FilterOptio
     filtered = pool(runs.log_increments, runs.mean, runs.cov, runs.ess)
     terms = logsumexp(runs.log_increments, axis=0) - math.log(options.num_runs)
     signs = FilterDiagnostics(runs.num_failed, runs.overlap)
-    return OneStep(values, terms, filtered.ess, beyond), filtered, signs
+    found, *checked = options.devices.replicate(
+        ((values, terms, filtered.ess, beyond), filtered, signs)
+    )
+    return OneStep(*found), *checked

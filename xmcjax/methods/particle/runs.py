@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -14,13 +15,16 @@ from xmcjax.core.errors import fail_check, warn
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import NO_WEIGHT
-from xmcjax.learning.training import map_on_cores
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample
 from xmcjax.methods.particle.backward import sample_ancestry, sample_mcmc
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.batching import (
+    Each,
+    map_batched,
+)
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
 
@@ -28,7 +32,7 @@ _MCMC_STEPS = 2
 _MIN_ESS = 2  # the error is a mean over the steps, so it hides one step at which the runs collapse
 # The pilot has the fewest runs that can disagree, and leaves most of the work for later.
 _PILOT_RUNS, _PILOT_PARTICLES, _PILOT_SHARE = 2, 2**15, 1 / 8
-_MAX_RUNS = 256  # since the host waits for each
+_MAX_RUNS = 256
 _FILTER_BIAS = 4  # times the filter's variance, since its neighbouring steps bias a smoother too
 _GAIN_WORTH_ALL_WORK = 0.025  # the fall in error for which all the operations are worth spending
 # Ancestry has no other method behind it, and only many runs diversify its early steps. So it may
@@ -76,7 +80,7 @@ class ParticleRuns:
         room = self.effort.memory / (2 * len(self.y) * (state.size + 3) * float_dtype().itemsize)
         self._most = _power_of_two(np.clip(room, 256, 2**20))
         size = min(_PILOT_PARTICLES, self._most)
-        cost = count_operations(_run.trace(*self._arguments(size, 0)).jaxpr) / size
+        cost = count_operations(_run.trace(self.key, *self._arguments(size)).jaxpr) / size
         self._affordable = self.effort.operations / cost  # particles, over all runs
         self._pilot_size = min(
             size,
@@ -130,24 +134,27 @@ class ParticleRuns:
         useful = min(size // 4, self.effort.num_paths // MIN_RUNS)
         return max(useful, -(-self.effort.min_paths // MIN_RUNS), 32)
 
-    def _arguments(self, size: int, i: int) -> tuple:
-        key = jax.random.fold_in(jax.random.fold_in(self.key, size), i)
-        return key, self.model, self.y, size, self._draws(size), self.by_ancestry
+    def _arguments(self, size: int) -> tuple:
+        return self.model, self.y, size, self._draws(size), self.by_ancestry
+
+    def _new_runs(self, size: int, numbers: list[int]) -> Iterator[tuple]:
+        keys = [jax.random.fold_in(jax.random.fold_in(self.key, size), i) for i in numbers]
+        held = size * len(self.y) * (2 * state_spec(self.model, len(self.y)).size + 3)
+        return map_batched(_run, Each(keys), *self._arguments(size), static=(3, 4, 5), numbers=held)
 
     def _sample(self, size: Size) -> PathSample:
         done, checkpoint = self._runs.setdefault(size.particles, []), self.effort.checkpoint
         kept = min(self._draws(size.particles), -(-self.effort.num_paths // size.runs))
-
-        def run(i: int) -> tuple:
-            restored = checkpoint and checkpoint.restore(f"{label} {i}", (0,) * 6)
-            if restored is not None:
-                return *restored, np.full(len(self.y), np.inf)  # a checkpoint holds no ESS
-            paths, *rest = map(np.asarray, _run(*self._arguments(size.particles, i)))
-            return paths[..., :kept].copy(), *rest
-
         label = f"particles {size.particles} {np.asarray(jax.random.key_data(self.key))}"
         numbers = range(len(done), size.runs)
-        for i, result in zip(numbers, map_on_cores(run, numbers), strict=True):
+        saved = {i: checkpoint and checkpoint.restore(f"{label} {i}", (0,) * 6) for i in numbers}
+        new = self._new_runs(size.particles, [i for i in numbers if not saved[i]])
+        for i in numbers:
+            if saved[i]:
+                result = (*saved[i], np.full(len(self.y), np.inf))  # a checkpoint holds no ESS
+            else:
+                paths, *rest = map(np.asarray, next(new))
+                result = (paths[..., :kept].copy(), *rest)
             if checkpoint:
                 checkpoint.keep(f"{label} {i}", result[:6])
             done.append(result)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -13,13 +12,17 @@ import scipy.special
 from jax import Array
 
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
-from xmcjax.learning.training import map_on_cores
+from xmcjax.core.shapes import state_spec
 from xmcjax.methods.particle.forward import log_increments
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.learned import learn_observation, needs_learning
 from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.roles import read_by
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.batching import (
+    Each,
+    map_batched,
+)
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.noise import numpy_generator
 
@@ -78,8 +81,13 @@ class Simulated:
     def runs(self, key: Array, points: np.ndarray, count: int = 1) -> np.ndarray:
         """Terms of the log-likelihood `(points, count, series, T)`; −inf where a filter fails."""
         keys = jax.random.split(key, len(points) * count)
-        tasks = zip(keys, (p for p, _ in itertools.product(points, range(count))), strict=True)
-        terms = np.array(list(map_on_cores(lambda task: self._run(*task), tasks)), float)
+        size, each = _MORE_PARTICLES * self.num_particles, np.repeat(points, count, axis=0)
+        numbers = size * (4 * state_spec(self.model, self.data.y.shape[1]).size + 10)
+        given = self.parameters, size, Each(keys), self.model, self.data
+        own = Each(each.astype(float_dtype()))
+        terms = np.array(
+            list(map_batched(_filter, *given, own, static=(0, 1), numbers=numbers)), float
+        )
         inside = np.all((points >= self.box[:1]) & (points <= self.box[1:]), axis=1)
         terms = terms.reshape(len(points), count, *terms.shape[1:])
         return np.where(inside[:, None, None, None] & np.isfinite(terms), terms, -np.inf)
@@ -103,10 +111,6 @@ class Simulated:
         failed = ~np.isfinite(self.runs(key, point[None], 4)[0]).all(axis=0)
         series, step = np.unravel_index(failed.argmax(), failed.shape)
         return int(series), int(step)
-
-    def _run(self, key: Array, point: np.ndarray) -> Array:
-        size, point = _MORE_PARTICLES * self.num_particles, point.astype(float_dtype())
-        return _filter(self.parameters, size, key, self.model, self.data, point)
 
 
 @quick_jit(0, 1)

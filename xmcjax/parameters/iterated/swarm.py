@@ -17,13 +17,16 @@ from xmcjax.core.laws import observed_log_density
 from xmcjax.core.model import draw_initial, draw_transition, observation_law
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.failures import has_failed
-from xmcjax.learning.training import map_on_cores
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.iterated.likelihood import Simulated
 from xmcjax.parameters.panel import Stack
-from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.batching import (
+    Each,
+    even_groups,
+    map_batched,
+)
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.noise import normal
 
@@ -68,10 +71,7 @@ def search(
     The estimate is the filtered mean, averaged over the last passes. That is far less noisy than
     the last swarm, which has forgotten the early steps.
     """
-    groups = np.array_split(np.arange(len(starts)), min(2 if devices.on_cpu() else 1, len(starts)))
-    size = len(groups[0])
-    groups = [np.resize(group, size) for group in groups]  # one program serves all
-    order = np.unique(np.concatenate(groups), return_index=True)[1]
+    groups = even_groups(len(starts))
     steps, first_only = _steps(problem.data), problem.first_only
     swarms = np.repeat(starts[..., None], problem.num_particles, axis=2).astype(float_dtype())
     last, passes, pulled = starts, [], []
@@ -81,14 +81,12 @@ def search(
     for i in range(num_passes):
         keys = jax.random.split(jax.random.fold_in(key, i), len(starts))
         kicks = walks / np.sqrt(np.where(first_only, len(problem.data.y), len(steps[0]) - 1))[None]
-
-        def advance(group: np.ndarray, given: tuple = (keys, swarms, kicks)) -> Pass:
-            own = given[0][group], given[1][group], given[2][group].astype(float_dtype())
-            shared = problem.model, problem.data, steps, first_only, problem.box
-            return _pass_all(problem.parameters, *own, *shared)
-
-        parts = jax.device_get(list(map_on_cores(advance, groups)))
-        done = jax.tree.map(lambda *a: np.concatenate(a)[order], *parts)
+        own = (Each(part[groups]) for part in (keys, swarms, kicks.astype(float_dtype())))
+        shared = problem.model, problem.data, steps, first_only, problem.box
+        parts = map_batched(_pass_all, problem.parameters, *own, *shared, static=(0,))
+        done = jax.tree.map(
+            lambda *a: np.concatenate(a)[: len(starts)], *jax.device_get(list(parts))
+        )
         swarms = done.swarm
         passes.append(done._replace(swarm=None))
         pulled.append(np.abs(done.last - last) > _PULLED * walks)

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.learning.training import map_on_cores
 from xmcjax.parameters.mcmc.joint import JointInfo, JointKernel, JointState
-from xmcjax.runtime.devices import on_cpu
+from xmcjax.runtime.batching import (
+    Each,
+    even_groups,
+    map_batched,
+)
 from xmcjax.runtime.pytrees import take
 
 STRIDE = 10  # the steps of one call
@@ -38,15 +41,12 @@ class Chains:
         """Take `STRIDE` steps, with these changes to the kernel."""
         self.calls += 1
         kernel, count = self.kernel.replace(**changes), len(self.states.position)
-        # XLA runs such small steps on one core, so a CPU takes the chains in two halves.
-        groups = np.split(np.arange(count), 2 if on_cpu() and count % 2 == 0 else 1)
-        states = jax.device_get(self.states)
-
-        def advance(rows: np.ndarray) -> tuple[JointState, JointInfo]:
-            return _advance(self.key, self.calls, kernel, take(states, rows), rows, count)
-
-        parts = jax.device_get(list(map_on_cores(advance, groups)))
-        visited, info = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1), *parts)
+        groups = even_groups(count)
+        own = Each(take(jax.device_get(self.states), groups)), Each(groups)
+        parts = map_batched(_advance, self.key, self.calls, kernel, *own, count, static=(5,))
+        visited, info = jax.tree.map(
+            lambda *arrays: np.concatenate(arrays, axis=1)[:, :count], *jax.device_get(list(parts))
+        )
         self.states = take(visited, -1)
         return visited, info
 

@@ -13,13 +13,13 @@ from jax import Array
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import StateSpaceModel, draw_observation
 from xmcjax.core.values.failures import cast
-from xmcjax.learning.training import map_on_cores
 from xmcjax.methods.particle.forward import log_increments
 from xmcjax.methods.protocol import Method, split_for_jit
 from xmcjax.parameters.diffuse import count_diffuse
 from xmcjax.parameters.learned import needs_learning
 from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.runtime.devices import widest_floats
 from xmcjax.runtime.pytrees import cast_floats
 
@@ -88,7 +88,7 @@ def _in_batches(function: Callable, key: Array, model: Any, data: Stack, draws: 
         own = jax.tree.map(lambda a: a[rows], draws)
         return function(jax.random.fold_in(key, first), model, data, own)
 
-    return np.concatenate(list(map_on_cores(batch, range(0, count, _BATCH))))[:count]
+    return np.concatenate(list(map_tasks(batch, range(0, count, _BATCH))))[:count]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import UnsupportedModelError, one_call, warn
@@ -48,6 +49,7 @@ from xmcjax.parameters.panel import (
 from xmcjax.parameters.roles import axis_names
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.atomic import check_writable
+from xmcjax.runtime.batching import takes_mesh
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 from xmcjax.xmc.method import XMC
@@ -59,6 +61,7 @@ _DEFAULT_SAMPLES, _MAX_DEFAULT_SAMPLES = 1000, 8000
 
 
 @one_call
+@takes_mesh("nothing was left to draw")
 def sample_posterior(
     key: Array,
     model: Model,
@@ -77,6 +80,7 @@ def sample_posterior(
     resume: Posterior | ChainCheckpoint | None = None,
     checkpoint: str | os.PathLike | None = None,
     progress: bool | None = None,
+    mesh: Mesh | None = None,
 ) -> Posterior:
     """Draw the fields in `prior`, and the path, from their posterior; the others stay fixed.
 
@@ -105,6 +109,7 @@ def sample_posterior(
         resume: an earlier result, to which the new draws are added; or its `.checkpoint`.
         checkpoint: a file that keeps the chains and their draws. The same call goes on from it.
         progress: show a progress bar; by default, in terminals and notebooks.
+        mesh: the devices among which the chains are divided.
 
     Returns:
         The draws with their diagnostics, the `method` that made them, and log p(y).

@@ -16,8 +16,8 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.columns import as_columns
-from xmcjax.learning.training import map_on_cores, num_cores
 from xmcjax.runtime.arrays import full_precision, is_tracing
+from xmcjax.runtime.batching import map_tasks, num_cores
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, on_cpu
 from xmcjax.runtime.noise import Lanes, uniform_triple
 from xmcjax.runtime.pytrees import cast_floats, gather
@@ -61,9 +61,7 @@ class Tables(Record):
         if count < 2 or devices.mesh is not None or is_tracing():
             return self._draw(key, y, num_draws, 0, devices)
         size, self = -(-num_draws // count), jax.device_put(self)
-        parts = map_on_cores(
-            lambda first: self._draw(key, y, size, first), range(0, num_draws, size)
-        )
+        parts = map_tasks(lambda first: self._draw(key, y, size, first), range(0, num_draws, size))
         return _joined(list(parts), num_draws)
 
     @functools.partial(jax.jit, static_argnums=3)

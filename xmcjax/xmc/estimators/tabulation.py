@@ -18,10 +18,11 @@ from xmcjax.core.columns import as_columns
 from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import state_spec
 from xmcjax.learning.coding import Coding
-from xmcjax.learning.training import map_on_cores
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
+from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.noise import uniform
 from xmcjax.xmc import defaults
 from xmcjax.xmc.approximations.nodes import (
@@ -98,12 +99,11 @@ class Tabulation:
         ahead = nodes[index[np.minimum(np.unique(index) + 1, steps[-1])]]
 
         def count_law(law: tuple) -> Array:
-            return _count(
-                jax.random.fold_in(key, law[0]), *setting, size, law[1], times, nodes, law[2]
-            )
+            own, given = jax.random.fold_in(key, law[0]), (law[1], times, nodes, law[2])
+            return _count(own, *setting, size, *given, problem.devices)
 
         laws = (0, _MOVE, ahead), (1, draw_observation, y_nodes)
-        moves, emissions = map_on_cores(count_law, laws)
+        moves, emissions = map_tasks(count_law, laws)
         first = _first(nodes[0], x[:, 0])
         arrays = jax.device_put((index, nodes, moves, first, y_nodes, emissions.mT))
         return Tables(problem.design, *arrays), size * (1 + rounds)
@@ -169,6 +169,7 @@ def _count(
     times: Array,
     nodes: Array,
     targets: Array,
+    devices: Devices,
 ) -> Array:
     """The share `(rows, K, L)` of the draws from each of `nodes` that falls on each of `targets`.
 
@@ -183,8 +184,9 @@ def _count(
         (spread_key, dither_key, draw_key), t = jax.random.split(inputs[0], 3), inputs[1]
         keys, spread = jax.random.split(draw_key, wide), uniform(spread_key, (1, wide))
         x = element.decode(draw_from_hats(nodes[t], inside(starts, count), spread)[0])
-        x = x.reshape(*starts.shape, *state.shape).astype(state.dtype)
+        x = devices.split(x.reshape(*starts.shape, *state.shape).astype(state.dtype))
         drawn = jax.vmap(jax.vmap(lambda k, x: draw(k, model, x, t)), (None, 0))(keys, x)
+        drawn = devices.replicate(drawn)
         drawn = as_columns(drawn.reshape(-1, 1)).ravel()
         drawn = element.encode(drawn) if draw is _MOVE else drawn
         position = inside(locate(targets[t], drawn).position, width).reshape(starts.shape)

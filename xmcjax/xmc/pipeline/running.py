@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from xmcjax.runtime.batching import spreading
 from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.xmc.checkpoint import Checkpoint, check_place
@@ -64,7 +65,8 @@ def run_fit(
             plan.problem, devices=devices, checkpoint=checkpoint, advance=advance
         )
         try:
-            fit = plan.fit(key, problem.share(share))
+            with spreading(options.mesh):
+                fit = plan.fit(key, problem.share(share))
         finally:  # an interrupt loses nothing that was finished
             if checkpoint.parts:
                 checkpoint.write()

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.learning import training
 from xmcjax.runtime import devices
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.xmc.checkpoint import Checkpoint
 from xmcjax.xmc.training.problem import Fit, Problem
 
@@ -37,7 +37,7 @@ def fit_in_chunks(
     first = fit_one(0)
     mean, done = problem.checkpoint.restore("mean", (_numbers(first), 0)) or (_numbers(first), 1)
     problem.advance((int(done) - 1) / count)
-    rest = training.map_on_cores(fit_one, range(int(done), count), problem.devices, most=2)
+    rest = map_tasks(fit_one, range(int(done), count), problem.devices, most=2)
     for number, fit in enumerate(rest, int(done) + 1):
         mean = [old + (new - old) / number for old, new in zip(mean, _numbers(fit), strict=True)]
         problem.checkpoint.keep("mean", (mean, np.int64(number)))

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.learning import training
 from xmcjax.learning.blocks import Blocks
 from xmcjax.learning.regression import fit_regression, fit_scaler
 from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.pytrees import stack
 from xmcjax.xmc import defaults
@@ -82,7 +82,7 @@ def _fit_chunk(
                 functools.partial(_fit_block, *settings, blocks),
             )
         on_host = (step._replace(**_fetched(step)) for step in map(rows, steps))
-        return training.map_on_cores(functools.partial(_fit_step, *settings), on_host, devices)
+        return map_tasks(functools.partial(_fit_step, *settings), on_host, devices)
 
     def loss_at(fit: StepFit, t: int) -> float:
         return float(

@@ -17,12 +17,12 @@ from xmcjax.core.model import StateSpaceModel
 from xmcjax.densities.fitting import LearnedLaw
 from xmcjax.densities.learning import MAX_MISFIT
 from xmcjax.learning.coding import Coding
-from xmcjax.learning.training import map_on_cores
 from xmcjax.methods.accuracy import Effort, PathSample
 from xmcjax.methods.ensemble.following import sample_of
 from xmcjax.methods.hmc.method import require_gradient
 from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
 from xmcjax.methods.particle.runs import ParticleRuns
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.xmc import defaults
 from xmcjax.xmc.simulation.near.laws import Laws, NoPathsError
 
@@ -101,7 +101,7 @@ def _particles(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Partic
             return True
         return _learn_transition(laws, coding) if law == "transition" else bool(laws.learn(law))
 
-    _, has_transition = map_on_cores(is_ready, ("observation", "transition"))
+    _, has_transition = map_tasks(is_ready, ("observation", "transition"))
     return ParticleRuns(key, laws.model, laws.y, not has_transition, effort)
 
 
