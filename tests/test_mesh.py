@@ -29,7 +29,6 @@ def test_four_devices_agree_with_one(scenario, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_two_processes_agree_and_only_the_first_writes(tmp_path):
     isolated = ["unshare", "--net", "--map-root-user"]
     if not shutil.which("unshare") or subprocess.run([*isolated, "true"]).returncode:

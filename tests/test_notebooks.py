@@ -23,12 +23,7 @@ def test_it_is_committed_with_its_outputs(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path",
-    # The others spend a minute each on fits like those of the manual's pages.
-    [pytest.param(p, marks=[pytest.mark.long] * (p.name[0] != "8")) for p in NOTEBOOKS],
-    ids=lambda path: path.stem,
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_it_runs_without_the_data_that_is_not_shipped(path, monkeypatch):
     from notebooks.run import run
 

@@ -9,7 +9,6 @@ from xmcjax.cli import demo, main
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_demo_reports_and_plots_both_series(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     output = capsys.readouterr()
@@ -27,7 +26,6 @@ class WithDensities(demo.Convection):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_its_simulators_give_the_paths_that_their_densities_give():
     keys = jax.random.split(jax.random.key(1), 3)
     y = xj.simulate(keys[0], demo.Convection(), 60)[1][0]

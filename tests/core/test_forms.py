@@ -247,7 +247,6 @@ def test_a_transition_sees_a_draw_where_y_is_missing(method):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_gap_that_the_transition_sees_leaves_no_density_until_one_is_learned():
     with pytest.raises(xj.UnsupportedModelError, match="sees y, and has none at step 1"):
         xj.Grid().smoother(Feedback(), GAPPY)

@@ -178,7 +178,6 @@ def test_labelled_matrices_are_matched_to_the_columns_and_to_each_other():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_fits_match_columns_by_name_after_saving_too(tmp_path):
     swapped, method = SENSORS[["rough", "sharp"]], xj.XMC(num_paths=20_000)
     xj.save(tmp_path / "fit", xj.fit_sampler(KEY, TWO, y=SENSORS, method=method))
@@ -252,7 +251,6 @@ def test_a_linear_form_cannot_hide_a_dated_input():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_estimates_a_bootstrap_and_a_factor_keep_to_the_labels():
     def score(model, y):
         return pytest.approx(float(xj.Kalman().log_likelihood(None, model, y)), abs=1e-3)

@@ -109,7 +109,6 @@ def test_results_say_that_they_are_approximate(shifted):
     assert not xj.reweight(Logistic(), y, paths).approximate
 
 
-@pytest.mark.long
 def test_estimates_and_posteriors_are_near_the_true_ones_and_approximate(shifted):
     (learned, y), prior = shifted, {"level": dist.Normal(0.0, 1.0)}
     ours, true = (
@@ -133,7 +132,6 @@ def test_a_field_that_changes_the_shape_is_held(shifted):
         xj.sample_posterior(KEY, learned, y, prior={"level": dist.Normal()}, exact=True)
 
 
-@pytest.mark.long
 def test_a_prior_teaches_it_the_field():
     class Counts(Shifted):
         def observation(self, x, t):
@@ -152,7 +150,6 @@ def test_a_prior_teaches_it_the_field():
         GRID.filter(learned.replace(level=3.0), y)
 
 
-@pytest.mark.long
 def test_counts_with_exposures():
     exposure = np.geomspace(1, 300, STEPS)
     model = observed_by(
@@ -163,7 +160,6 @@ def test_counts_with_exposures():
     )
 
 
-@pytest.mark.long
 def test_censored_columns():
     def log_density(values, x, _):
         law = stats.norm(x[:, None] + [-0.5, 0.5], 0.6)
@@ -175,7 +171,6 @@ def test_censored_columns():
     assert_near(observed_by(simulate), series(observed_by(simulate)), log_density, 2)
 
 
-@pytest.mark.long
 def test_dependent_heavy_tails_with_a_missing_cell():
     law = dist.MultivariateStudentT(4.0, jnp.zeros(3), np.linalg.cholesky(CORRELATION))
     model = observed_by(lambda key, x, _: jnp.exp(x / 2) * law.sample(key))
@@ -189,7 +184,6 @@ def test_dependent_heavy_tails_with_a_missing_cell():
     assert_near(model, y, log_density, 2, seen)
 
 
-@pytest.mark.long
 def test_the_stable_likelihood_of_500_steps_is_within_1():
     model = xj.models.StableSV(alpha=1.677, beta=-0.061, mu=1.91, phi=0.994, sigma=0.165)
     y, grid = xj.simulate(KEY, model, 500)[1][0], xj.Grid(num_points=500, bounds=(-8, 12))

@@ -89,7 +89,6 @@ def test_it_finds_the_exact_maximum(y, exact, options):
     assert found.log_likelihood == pytest.approx(hamilton(theta, y).sum(), abs=1.5)
 
 
-@pytest.mark.long
 def test_its_profile_interval_is_the_exact_one(y, exact):
     start = TRUTH.replace(observation_cov=exact[0][2:4])
     found = xj.estimate(KEY, start, y, free=["transition_offset"])

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.slow
 
 KEY, FREE, FAR = jax.random.key(0), ["sigma", "start"], {"sigma": 0.5, "start": 1.0}
 SMALL = xj.IF2(num_particles=500, num_starts=4)
-SIZES = [(40, SMALL), pytest.param(200, None, marks=pytest.mark.long)]
+SIZES = [(40, SMALL), (200, None)]
 
 
 def assert_near_the_maximum(fit, panel):
@@ -50,7 +50,6 @@ def test_so_do_those_of_a_panel(length, method):
 
 
 @pytest.mark.parametrize(("length", "method"), SIZES)
-@pytest.mark.long
 def test_an_observation_without_a_density_is_learned(length, method):
     y = walks.series(length)
     fit = xj.estimate(KEY, walks.SimulatedCounts(**FAR), y, free=FREE, method=method)
@@ -74,7 +73,6 @@ class Reported(xj.StateSpaceModel):
         return xj.Implicit(lambda key: xj.random.binomial(key, x, self.share, dtype=int))
 
 
-@pytest.mark.long
 def test_a_parameter_of_the_learned_law_is_followed_far_from_its_start():
     y = np.random.default_rng(0).poisson(50 * 0.5, 40)  # a thinned Poisson count is one too
     fit = xj.estimate(KEY, Reported(), y, free=["share"], method=SMALL)

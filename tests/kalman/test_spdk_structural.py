@@ -104,7 +104,6 @@ def test_van_drivers_as_published(data_dir):
     assert -b / (2 * a) == pytest.approx(0.0245, abs=5e-4)
 
 
-@pytest.mark.long
 def test_alcohol_deaths_as_published(data_dir):
     data = pd.read_csv(data_dir / "kfas_alcohol.csv", index_col="year").loc[:2007]
     y, population = data["death at age 40-49"], data["population by age 40-49"]
@@ -154,7 +153,6 @@ def test_frames_and_plots_name_the_pieces(regressors, names):
     plt.close("all")
 
 
-@pytest.mark.long
 def test_the_manual_finds_the_seat_belt_law_in_ten_lines(data_dir, monkeypatch):
     page = (Path(__file__).parents[2] / "docs" / "how-to" / "signals.md").read_text("utf-8")
     code, found = page.split("```py\n")[1].split("```")[0], {"xj": xj, "jax": jax}

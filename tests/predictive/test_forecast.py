@@ -109,7 +109,6 @@ def test_each_draw_of_a_posterior_keeps_its_own_parameters(with_paths):
     np.testing.assert_allclose(np.sort(found.states[..., 0], 0), np.outer(own, [6, 7]), atol=1e-4)
 
 
-@pytest.mark.long
 def test_a_posterior_forecast_mixes_the_exact_ones():
     model, grid = xj.models.LocalLevel(1.0, 1.0, initial_var=1.0), np.linspace(0.205, 2.995, 280)
     options = {"prior": {"sigma_x": dist.Uniform(0.2, 3.0)}, "method": xj.Kalman()}

@@ -112,7 +112,6 @@ def test_a_dict_of_laws_fills_each_column_exactly():
     assert not found.approximate and found.to_frame()["level", "sd"].item() == 0
 
 
-@pytest.mark.long
 def test_a_simulator_of_paths_takes_each_parameter_from_a_posterior():
     y, model = np.array([0.0, np.nan]), xj.PathModel(cases.level_path, params=1.0)
     sds = np.linspace(0.5, 3, 200)

@@ -104,7 +104,6 @@ def test_a_switching_model_agrees_with_enumeration():
     np.testing.assert_allclose(xj.residuals(KEY, model, y).values, exact, atol=1e-4)
 
 
-@pytest.mark.long
 def test_counts_under_a_flat_start_follow_the_negative_binomial():
     """A constant rate for each group, of which the second starts late and with a zero."""
     rng, group = np.random.default_rng(0), np.arange(60) >= 30
@@ -148,7 +147,6 @@ class Censored(cases.Level):
         (xj.models.LeverageSV(-1.0, 0.95, 0.25, -0.6), None),
     ],
 )
-@pytest.mark.long
 def test_under_the_true_model_they_are_normal_and_uncorrelated(model, method):
     y = xj.simulate(jax.random.key(1), model, 200)[1][0]
     z = np.asarray(xj.residuals(KEY, model, y, method=method).values)

@@ -172,5 +172,5 @@ def test_it_refuses_what_it_cannot_serve(two_regimes):
         xj.switching_smoother(KEY, xj.models.LocalLevel(1, 1), y)
     with pytest.raises(xj.UnsupportedModelError, match=r"observation_cov\[1\] is singular"):
         xj.switching_smoother(KEY, model.replace(observation_cov=[1, 0]), y)
-    with pytest.raises(ValueError, match="overflowed float32 at step 4"):
-        xj.switching_smoother(KEY, model, np.where(np.arange(10) == 4, 1e30, 0), num_particles=8)
+    with jax.enable_x64(True), pytest.raises(ValueError, match="overflowed float64 at step 4"):
+        xj.switching_smoother(KEY, model, np.where(np.arange(10) == 4, 1e200, 0), num_particles=8)

@@ -9,6 +9,8 @@ import pytest
 
 import xmcjax as xj
 from tests.lowering import assert_call_lowers, assert_lowers, assert_stays_on_device
+from xmcjax.parameters.mcmc import chains
+from xmcjax.runtime import batching
 from xmcjax.xmc.estimators import mdn, tabulation
 from xmcjax.xmc.simulation import streamed
 from xmcjax.xmc.training import shared
@@ -23,6 +25,19 @@ def test_simulation():
     stable = xj.models.StableSV(1.7, 0.1, 0.0, 0.9, 0.2)
     assert_lowers(lambda key, model: xj.simulate(key, model, 5, 7), KEY, stable)
     assert_stays_on_device(lambda key, model: xj.simulate(key, model, 5, 7), KEY, MODEL)
+
+
+def test_the_particle_runs_of_a_default_fit_are_one_program(monkeypatch):
+    fit = functools.partial(xj.fit_sampler, KEY, MODEL, y=Y)
+    paths, *_ = assert_call_lowers(monkeypatch, batching, "_run_batch", fit)
+    assert paths.shape[:2] == (2, len(Y))  # both runs of the pilot
+
+
+def test_the_chains_of_a_posterior_are_one_program(monkeypatch):
+    options = {"prior": {"mu": dist.Normal(0.0, 1.0)}, "method": xj.FFBS()}
+    run = functools.partial(xj.sample_posterior, KEY, MODEL, Y, **options)
+    visited, _ = assert_call_lowers(monkeypatch, chains, "_advance", run)
+    assert visited.position.shape == (chains.STRIDE, 8, 1)
 
 
 def test_the_training_of_all_steps_at_once(monkeypatch):

@@ -160,7 +160,6 @@ def test_counts_keep_their_total_as_true_paths(tmp_path):
     assert paths.log_density is None and "Its draws are those paths" in sampler.report.source
 
 
-@pytest.mark.long
 def test_regimes_make_no_impossible_move():
     moves = np.array([[0.7, 0.3, 0.0], [0.0, 0.7, 0.3], [0.3, 0.0, 0.7]])
     model, levels = Regimes(moves, 1.5), np.arange(3)
@@ -172,7 +171,6 @@ def test_regimes_make_no_impossible_move():
     assert xj.reweight(model, Y, paths).ess > DRAWS / 2
 
 
-@pytest.mark.long
 def test_a_floor_holds_and_its_true_paths_can_still_be_weighed():
     class Box(Folded):
         def transition(self, x, t):
@@ -188,7 +186,6 @@ def test_a_floor_holds_and_its_true_paths_can_still_be_weighed():
     assert abs(gap) < 5 / 16
 
 
-@pytest.mark.long
 def test_chains_serve_where_particles_collapse():
     class Volatility(xj.StateSpaceModel):
         start: np.ndarray
@@ -208,13 +205,11 @@ def test_chains_serve_where_particles_collapse():
     assert_accurate(sampler, y, *(np.repeat(a, 16) for a in exact(Volatility(0.0), Y)))
 
 
-@pytest.mark.long
 def test_one_step_and_no_observation_in_float64(float64):
     for y in (Y[1:2], np.full(1, np.nan)):
         assert_accurate(xj.fit_sampler(KEY, Folded(), y=y, method=QUICK), y, *exact(Folded(), y))
 
 
-@pytest.mark.long
 def test_a_series_that_no_path_comes_near_is_named():
     y = np.where(np.arange(6) == 3, 500.0, Y)
     with pytest.warns(xj.ReliabilityWarning) as caught:
@@ -222,7 +217,6 @@ def test_a_series_that_no_path_comes_near_is_named():
     assert any("step 3" in (m := str(w.message)) and "Folded.observation" in m for w in caught)
 
 
-@pytest.mark.long
 def test_chaos_without_noise_is_not_passed_off_as_sound():
     class Tent(xj.StateSpaceModel):
         def initial(self):

@@ -144,7 +144,6 @@ def test_the_plain_form_reaches_a_steady_state(monkeypatch):
     assert_valid_weights(paths, model, y, grid.smoother(model, y).log_likelihood, 0.5)
 
 
-@pytest.mark.long
 def test_dependent_noises_in_a_path_model():
     def simulator(key, num_steps):
         # y[t] reveals the size of the next state, so the past alone says nothing of it.

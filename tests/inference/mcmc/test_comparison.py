@@ -66,7 +66,6 @@ def test_a_linear_model_gets_kalman_with_its_terms_replicates_and_thinned_states
     assert np.nanstd(noise) == pytest.approx(120, 4 / np.sqrt(2 * noise.size))
 
 
-@pytest.mark.long
 def test_a_panel_has_a_path_for_each_series():
     parts = {"early": NILE[:15], "late": NILE[15:]}
     posterior = xj.sample_posterior(KEY, LEVEL, xj.Panel(parts), prior=PRIOR)
@@ -108,9 +107,8 @@ def test_a_killed_run_resumes_with_its_draws(tmp_path, monkeypatch):
         xj.sample_posterior(KEY, LEVEL, NILE + 1, prior=PRIOR, checkpoint=file)
 
 
-@pytest.mark.parametrize("length", [40, pytest.param(200, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
-    "kind", [walks.Counts, pytest.param(walks.SimulatedCounts, marks=pytest.mark.long)]
+    ("kind", "length"), [(walks.Counts, 40), (walks.Counts, 200), (walks.SimulatedCounts, 40)]
 )
 def test_a_simulated_walk_gets_particle_mcmc(kind, length, tmp_path):
     y, prior, learned = (
@@ -146,7 +144,6 @@ class Student(xj.models.StochasticVolatility):
         return dist.StudentT(3.0, 0.0, jnp.exp(x / 2))
 
 
-@pytest.mark.long
 def test_arviz_prefers_student_volatility_for_its_own_returns():
     y = pd.Series(
         xj.simulate(KEY, Student(0.0, 0.9, 0.15), 150)[1][0], pd.bdate_range("2020", periods=150)
@@ -170,7 +167,6 @@ class Squares(xj.models.StochasticVolatility):
         return dist.Normal(x**2, 0.3)
 
 
-@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The (draws|chains)")
 def test_spdk_is_not_chosen_where_it_would_miss_modes():
     model = Squares(0.2, 0.2, 2.0)

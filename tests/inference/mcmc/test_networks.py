@@ -23,7 +23,6 @@ def trained_for(num_updates):
     return xj.XMC(estimator=xj.estimators.Recurrent(num_updates=num_updates, memory_size=8))
 
 
-@pytest.mark.long
 def test_a_barely_trained_network_is_corrected():
     options = {"prior": PRIOR, "method": trained_for(20)}
     posterior = xj.sample_posterior(KEY, Drifting(), Y, **options)

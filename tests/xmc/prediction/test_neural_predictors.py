@@ -30,7 +30,6 @@ def one_at_a_time(predictor, y, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_windowed_fixed_lag_smoother_of_a_model_that_changes_with_time(tmp_path):
     model, method = xj.models.Kitagawa(), xj.XMC(estimator=NEURAL, window=5)
     states, y = xj.simulate(jax.random.key(1), model, 8, 2000)
@@ -48,7 +47,6 @@ def test_a_windowed_fixed_lag_smoother_of_a_model_that_changes_with_time(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_one_recurrent_filter_serves_any_length_gaps_and_parameters():
     prior = {"mu": dist.Normal(0.0, 2.0), "sigma": dist.Uniform(0.2, 0.8)}
     method = xj.XMC(estimator=RECURRENT, steady_after=STEPS, missing_rate=0.1)
@@ -81,7 +79,6 @@ def test_one_recurrent_filter_serves_any_length_gaps_and_parameters():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_diffuse_start_does_not_defeat_a_recurrent_smoother_or_forecaster():
     model, y = xj.models.LocalLevel(38.329, 122.877), xj.datasets.nile().to_numpy(float)[:STEPS]
     method, exact = xj.XMC(estimator=RECURRENT), xj.kalman_smoother(model, y)
@@ -113,7 +110,6 @@ class Panel(xj.StateSpaceModel):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_many_unlike_targets_share_one_network(tmp_path):
     method, y = xj.XMC(estimator=RECURRENT), series(Panel(), count=20)
     xj.save(
@@ -130,7 +126,6 @@ def test_many_unlike_targets_share_one_network(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_likelihood_and_its_gradient_are_near_the_exact_ones(tmp_path):
     prior = {"mu": dist.Normal(0.0, 2.0), "phi": dist.Uniform(0.5, 0.95)}
     y = 3 * series(VOLATILITY)[0]
@@ -153,7 +148,6 @@ def test_the_likelihood_and_its_gradient_are_near_the_exact_ones(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_likelihood_of_counts_is_a_mass():
     class Counts(xj.models.StochasticVolatility):
         def observation(self, x, t):
@@ -169,7 +163,6 @@ def test_the_likelihood_of_counts_is_a_mass():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_variance_is_filtered_well_where_it_is_small():
     model = VOLATILITY.replace(phi=0.95)
     y = series(model, 6, 200)
@@ -182,7 +175,6 @@ def test_a_variance_is_filtered_well_where_it_is_small():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_random_gaps_under_a_wide_start():
     model = xj.models.LocalLevel(38.329, 122.877)
     method, y = xj.XMC(estimator=RECURRENT, missing_rate=0.1), series(model, 6, 200)

@@ -214,7 +214,6 @@ def test_what_suits_only_the_last_steps_is_not_kept(steps, weight):
     assert xj.fit_predictor(KEY, Late(), steps, method=method).report.settings["weight"] == weight
 
 
-@pytest.mark.long
 def test_a_forest_sampler_smooths_but_has_no_density(tmp_path):
     y, forest = SERIES[0], xj.estimators.Forest(num_trees=16, leaf_size=20)
     method = xj.XMC(estimator=forest, num_paths=8000, tuning_trials=2, window=2)
