@@ -77,8 +77,18 @@ def test_it_agrees_with_kalman_in_twelve_dimensions():
 
 
 def test_chains_in_different_modes_warn():
-    with pytest.warns(xj.ReliabilityWarning, match="chains disagree"):
+    with pytest.warns(xj.ReliabilityWarning, match="chains disagree.*Longer runs did not help"):
         xj.smooth(KEY, Seen(fold=1.0, noise=0.2), 4 + Y / 10, method=xj.HMC(), num_draws=DRAWS)
+
+
+def test_chains_that_have_not_converged_run_on_unless_their_budget_is_given(monkeypatch):
+    model, y = Seen(noise=0.05), Y + 50 * (np.arange(6) == 3)  # the ensemble follows the outlier
+    monkeypatch.setattr("xmcjax.methods.hmc.method.MAX_LEAPFROG_STEPS", 2)
+    with pytest.warns(xj.ReliabilityWarning, match="Raise num_warmup"):
+        xj.smooth(KEY, model, y, method=xj.HMC(num_warmup=48), num_draws=DRAWS)
+    exact = xj.Grid(num_points=2000, bounds=(-9, 9)).smoother(model, y)
+    paths = xj.smooth(KEY, model, y, method=xj.HMC(), num_draws=DRAWS)
+    assert_moments(paths, np.asarray(exact.mean[:, 0]), exact.cov[:, 0, 0])
 
 
 def test_it_names_what_the_model_lacks():

@@ -24,9 +24,9 @@ from xmcjax.methods.ensemble.following import follow, sample_of
 from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import require_finite
 from xmcjax.methods.ensemble.method import draw_paths
-from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
-from xmcjax.methods.hmc.convergence import measure
-from xmcjax.methods.hmc.moves import MOVES
+from xmcjax.methods.hmc.chains import PathChains, draw_stage, start_chains, warm_up
+from xmcjax.methods.hmc.convergence import Convergence, measure
+from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, MOVES
 from xmcjax.methods.hmc.path_move import HamiltonianMove
 from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
 from xmcjax.methods.protocol import Method, Verb
@@ -34,6 +34,8 @@ from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_memory
 
 _MIN_MOVES = 32  # of each chain, from which its convergence can be judged
+_WARMUP = 48
+_MAX_DOUBLINGS = 3  # of a run whose chains have not converged
 _MAX_R_HAT, _MAX_DRIFT = 1.1, 0.15
 _PRIOR_PATHS = 256  # that show the state's bounds, and whether it is whole
 _MAX_KEPT_NUMBERS = 2**24  # of the paths by which a default measures its error
@@ -49,19 +51,21 @@ class HMC(Method):
 
     Attributes:
         num_chains: which share the draws between them.
-        num_warmup: the moves of each chain that tune it, and are discarded.
-        max_leaps: the most leapfrog steps of one move.
+        num_warmup: the moves of each chain that tune it, and are discarded. By default 48; and
+            if the chains have not converged, the whole run is doubled up to three times.
+        max_leaps: the most leapfrog steps of one move. By default 32, which doubles with the run.
     """
 
     num_chains: int = 64
-    num_warmup: int = 48
-    max_leaps: int = 32
+    num_warmup: int | None = None
+    max_leaps: int | None = None
 
     worth_trying_above: ClassVar[float] = REACHABLE_ERROR
 
     def __post_init__(self) -> None:
         for name, least in (("num_chains", 8), ("num_warmup", MOVES), ("max_leaps", 2)):
-            object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+            if name == "num_chains" or getattr(self, name) is not None:
+                object.__setattr__(self, name, check_count(name, getattr(self, name), least))
 
     def check(self, model: Any, y: Array) -> None:
         require_gradient(require_densities(model, y, "xj.HMC"), y)
@@ -82,17 +86,49 @@ class HMC(Method):
         run = follow(run_key, model, y)
         coding = _coding(run, spec, name)
         guesses = draw_paths(start_key, run, max(1024, self.num_chains))
-        chains = start_chains(model, y, coding, guesses, self.num_chains, self.max_leaps)
-        chains = warm_up(warm_key, chains, -(-self.num_warmup // MOVES))
-        share, stages = -(-num_draws // chains.paths.shape[2]), []
-        for i in range(-(-max(share, _MIN_MOVES) // MOVES)):
-            chains, stage = draw_stage(jax.random.fold_in(draw_key, i), chains)
-            stages.append(stage.paths)
-        drawn = jnp.concatenate(stages)
-        error = _check(np.asarray(drawn), stage.log_density, name) if is_concrete(drawn) else None
+        leaps = self.max_leaps or MAX_LEAPFROG_STEPS
+        chains = start_chains(model, y, coding, guesses, self.num_chains, leaps)
+        share = -(-num_draws // chains.paths.shape[2])
+        drawn, error = self._run(warm_key, draw_key, chains, max(share, _MIN_MOVES))
         kept = drawn[len(drawn) - 1 - np.arange(share)[::-1] * (len(drawn) // share)]
         states = jnp.moveaxis(kept, -1, 0).reshape(-1, len(y), *spec.shape)[:num_draws]
         return Paths(states, group_size=share, approximate=is_learned(model), error=error)
+
+    def _run(
+        self, warm_key: Array, draw_key: Array, chains: PathChains, num_moves: int
+    ) -> tuple[Array, float | None]:
+        """The draws and their error. A longer run is thinned, so it takes no more memory."""
+        warm_stages, last = -(-(self.num_warmup or _WARMUP) // MOVES), None
+        for doubling in range(1 if self.num_warmup else 1 + _MAX_DOUBLINGS):
+            chains, stages = warm_up(warm_key, chains, warm_stages << doubling), []
+            for i in range(-(-num_moves // MOVES) << doubling):
+                chains, stage = draw_stage(jax.random.fold_in(draw_key, i), chains)
+                stages.append(stage.paths[:: 1 << doubling])
+            if not is_concrete(drawn := jnp.concatenate(stages)):
+                return drawn, None
+            if not np.isfinite(stage.log_density).all():
+                raise _no_density(type(chains.model).__name__)
+            found = measure(np.asarray(drawn))
+            # Chains in separate modes disagree as much however long they run.
+            hopeless = (
+                last is not None and found.drift < _MAX_DRIFT and found.memory > 0.98 * last.memory
+            )
+            if hopeless or (found.r_hat <= _MAX_R_HAT and found.drift <= _MAX_DRIFT):
+                break
+            last, (warm_key, draw_key) = (
+                found,
+                jax.random.split(jax.random.fold_in(draw_key, 2**30)),
+            )
+            if self.max_leaps is None:
+                leaps = 2 * chains.tuning.max_leapfrog_steps
+                chains = chains._replace(tuning=chains.tuning._replace(max_leapfrog_steps=leaps))
+        _check(
+            found,
+            "Raise num_warmup, or leave it out."
+            if self.num_warmup
+            else "Longer runs did not help.",
+        )
+        return drawn, without_noise(found.error(), drawn.shape[0] * drawn.shape[-1])
 
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """With no options set, the chains run until their measured error is small."""
@@ -162,20 +198,15 @@ def _no_density(name: str) -> MethodFailedError:
     )
 
 
-def _check(paths: np.ndarray, log_density: Array, name: str) -> float:
-    """Report chains that have not converged, and return their error."""
-    if not np.isfinite(log_density).all():
-        raise _no_density(name)
-    found = measure(paths)
+def _check(found: Convergence, mend: str) -> None:
+    """Report chains that have not converged."""
     if found.r_hat > _MAX_R_HAT:
         fail_check(
             f"The chains disagree, most at step {found.worst_step} (R-hat {found.r_hat:.2f}), so "
-            "the draws are unreliable. The state may have several modes there. If it has "
-            "not, raise max_leaps and num_draws."
+            f"the draws are unreliable. The state may have several modes there. {mend}"
         )
     elif found.drift > _MAX_DRIFT:
         fail_check(
             f"The chains still drift, by {found.drift:.2f} standard deviations over the run, so "
-            "the draws are unreliable. Raise num_warmup."
+            f"the draws are unreliable. {mend}"
         )
-    return without_noise(found.error(), paths.shape[0] * paths.shape[-1])

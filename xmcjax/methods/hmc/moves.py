@@ -24,6 +24,7 @@ from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.noise import normal, uniform
 
 MOVES = 8  # of one stage, which is one compiled call
+MAX_LEAPFROG_STEPS = 32  # of a move, by default
 _ACCEPTANCE = 0.75  # the aim; near the best rate in many dimensions (Beskos et al., 2013)
 _DURATION = 0.75 * math.pi  # at most. A quarter turn makes a standard normal draw independent
 

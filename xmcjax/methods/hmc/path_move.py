@@ -14,7 +14,7 @@ from xmcjax.core.density import joint_log_density
 from xmcjax.core.shapes import state_spec
 from xmcjax.learning.coding import Coding, Element
 from xmcjax.methods.ensemble.method import Ensemble
-from xmcjax.methods.hmc.moves import Tuning, run_stage
+from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, Tuning, run_stage
 from xmcjax.methods.path_move import FreshDraw, PathInfo, moved_by
 
 _MEMBERS, _MEMBERS_PER_ELEMENT = 256, 24
@@ -29,7 +29,8 @@ class HamiltonianMove(FreshDraw):
         backward = Ensemble(num_members=size).run(run_key, model, y).backward
         assert backward is not None
         log_step = jax.random.uniform(step_key, (), y.dtype, *_LOG_STEPS) - jnp.log(path.size) / 4
-        tuning = Tuning(backward, jnp.minimum(log_step, 0), 0 * log_step, self.method.max_leaps)
+        leaps = jnp.asarray(self.method.max_leaps or MAX_LEAPFROG_STEPS)
+        tuning = Tuning(backward, jnp.minimum(log_step, 0), 0 * log_step, leaps)
         coding, start = (
             Coding((Element(),) * spec.size, spec.shape, "float"),
             path.reshape(len(y), -1, 1),

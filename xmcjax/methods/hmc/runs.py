@@ -13,7 +13,7 @@ from xmcjax.learning.coding import Coding
 from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample, distance
 from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
 from xmcjax.methods.hmc.convergence import measure
-from xmcjax.methods.hmc.moves import MOVES, log_terms
+from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, MOVES, log_terms
 from xmcjax.runtime.cost import count_operations
 
 REACHABLE_ERROR = 0.045  # which chains, with their few thousand draws, can hope to beat
@@ -22,7 +22,7 @@ NUM_START_PATHS = 2048  # that give the first preconditioner
 _TARGET_ERROR = 0.035  # at which chains stop, since each further draw costs many gradients
 _NUM_CHAINS = 64  # enough to measure their own error, and to fill a vector unit
 _WARM_STAGES, _FIRST_STAGES = 3, 4  # to adapt the moves, and to give the spreads enough draws
-_USUAL_LEAPFROG_STEPS, _MAX_LEAPFROG_STEPS = 8, 32  # of a move: for the budget, and as a bound
+_USUAL_LEAPFROG_STEPS = 8  # of a move, for the budget
 _GRADIENT = 4.0  # times the cost of the density
 
 
@@ -77,7 +77,7 @@ def _run_chains(
     plenty = affordable > _NUM_CHAINS * min_moves * _USUAL_LEAPFROG_STEPS
     count = _NUM_CHAINS if plenty else _NUM_CHAINS // 2
     max_leapfrog_steps = int(
-        np.clip(affordable / (count * min_moves), _USUAL_LEAPFROG_STEPS, _MAX_LEAPFROG_STEPS)
+        np.clip(affordable / (count * min_moves), _USUAL_LEAPFROG_STEPS, MAX_LEAPFROG_STEPS)
     )
     guesses = start.paths[..., np.arange(NUM_START_PATHS) * start.paths.shape[2] // NUM_START_PATHS]
     chains = start_chains(model, y, coding, guesses, count, max_leapfrog_steps)  # type: ignore[arg-type]
