@@ -29,3 +29,16 @@ def test_predictions_vary_as_the_estimates_do():
     )
     with pytest.raises(TypeError, match="Return the model"):
         xj.bootstrap(KEY, Walk(), Y, estimate=lambda key, y: 1.0)
+
+
+def test_a_panel_is_simulated_without_its_empty_series():
+    def pooled(key, panel):
+        assert list(panel.series) == ["a", "c"]
+        return Walk(offset=float(np.mean([y[0] for y in panel.series.values()])))
+
+    panel = xj.Panel({"a": Y, "b": [np.nan], "c": Y})
+    options = {"estimate": pooled, "predict": lambda _, model: model.offset, "num_samples": 200}
+    # The mean of two independent values of variance 2.
+    assert (
+        stats.kstest(xj.bootstrap(KEY, Walk(), panel, **options).predictions, "norm").pvalue > 1e-3
+    )

@@ -13,7 +13,8 @@ from xmcjax.core.matching import has_labels
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
 from xmcjax.core.simulate import simulate
-from xmcjax.core.values.labels import as_pandas
+from xmcjax.core.values.labels import Labels, as_pandas
+from xmcjax.parameters.panel import Panel, without_empty
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.prediction.fitting import fit_predictor
@@ -35,7 +36,7 @@ def bootstrap(
     model: Model,
     y: Any,
     *,
-    estimate: Callable[[Array, np.ndarray], Model],
+    estimate: Callable[[Array, Any], Model],
     predict: Callable[[Array, Model], Any] | None = None,
     num_samples: int = 100,
     progress: bool | None = None,
@@ -45,10 +46,13 @@ def bootstrap(
     Args:
         key: a JAX random key.
         model: the model at its estimates.
-        y: the series, in which NaN means missing.
-        estimate: `(key, series) -> model`, for each simulated series, with the gaps of `y`.
+        y: the series, in which NaN means missing; or an `xj.Panel`, whose empty series are
+            left out.
+        estimate: `(key, series) -> model`, for each simulated series or panel. It has the gaps
+            of `y`.
         predict: `(key, model) -> array`. The default fits an XMC filter each time; a predictor that
-            was fitted once with `prior=` is far quicker.
+            was fitted once with `prior=` is far quicker. For a panel the default joins the
+            predictions of its series along time.
         num_samples: how many series to simulate.
         progress: show a progress bar; by default, in terminals and notebooks.
 
@@ -57,19 +61,26 @@ def bootstrap(
     """
     check_key(key)
     num_samples = check_count("num_samples", num_samples, 2)
-    keeps_labels = has_labels(model) and as_pandas(y) is not None  # for `estimate` to match
-    model, values, labels = check_inputs(model, y)
+    y = without_empty(y)
+    units = [series for _, series in y._items()] if isinstance(y, Panel) else [y]
+    checked = [
+        (*check_inputs(model, series), has_labels(model) and as_pandas(series) is not None)
+        for series in units
+    ]
     path_key, predict_key, *keys = jax.random.split(key, num_samples + 2)
-    predict = predict or (lambda key, model: fit_predictor(key, model, y=y).predict(y))
-    models, predictions = [], []
+
+    def filtered(key: Array, model: Model) -> np.ndarray:
+        return np.concatenate([fit_predictor(key, model, y=one).predict(one) for one in units])
+
+    predict, models, predictions = predict or filtered, [], []
     with progress_bar(num_samples, "Bootstrap", progress) as bar:
         for i, estimate_key in enumerate(keys):
-            series = simulate(jax.random.fold_in(path_key, i), model, len(values))[1][0]
-            gapped = np.where(np.isnan(values), np.nan, series)
-            gapped = labels.on(gapped) if keeps_labels or labels.short_inputs else gapped
-            # The series skips the periods that y skips, if an input has no rows for them.
-            gapped = gapped[~labels.skipped] if labels.short_inputs else gapped
-            models.append(estimate(estimate_key, gapped))
+            drawn = [
+                _simulate_like(jax.random.fold_in(path_key, i * len(units) + j), *unit)
+                for j, unit in enumerate(checked)
+            ]
+            sample = Panel(y._like(drawn)) if isinstance(y, Panel) else drawn[0]
+            models.append(estimate(estimate_key, sample))
             if not isinstance(models[-1], Model):
                 raise TypeError(
                     f"estimate returned a {type(models[-1]).__name__}. Return the model at the "
@@ -79,3 +90,11 @@ def bootstrap(
             predictions.append(np.asarray(predict(predict_key, models[-1])))
             bar.update()
     return Bootstrap(tuple(models), np.stack(predictions))
+
+
+def _simulate_like(key: Array, model: Model, y: Array, labels: Labels, keeps_labels: bool) -> Any:
+    """A series with the gaps of `y`, and with its labels if `estimate` must match them."""
+    gapped = np.where(np.isnan(y), np.nan, simulate(key, model, len(y))[1][0])
+    gapped = labels.on(gapped) if keeps_labels or labels.short_inputs else gapped
+    # The series skips the periods that y skips, if an input has no rows for them.
+    return gapped[~labels.skipped] if labels.short_inputs else gapped

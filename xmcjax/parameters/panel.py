@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import M
-from xmcjax.core.series import check_inputs, in_order
+from xmcjax.core.errors import holding_warnings
+from xmcjax.core.series import as_series, check_inputs, in_order
 from xmcjax.core.values.labels import Labels, names_of
 from xmcjax.methods.protocol import Method
 from xmcjax.runtime.arrays import is_concrete
@@ -127,6 +128,15 @@ def check_data(model: M, y: Any, free: Iterable[str] = ()) -> tuple[M, Any, list
     return models[lengths.argmax()], stack, list(all_labels)
 
 
+def without_empty(y: Any) -> Any:
+    """A panel without the series that hold no value, and so add nothing to a likelihood."""
+    if not isinstance(y, Panel):
+        return y
+    if not (kept := {name: series for name, series in y._items() if not _is_empty(series)}):
+        raise ValueError("Every value of y is missing, so there is nothing to estimate from.")
+    return y if len(kept) == len(y) else Panel(kept)
+
+
 def aligned(y: Any, method: Method | None) -> Any:
     """The user's series, or each of a panel, with its columns in the order that a fit expects."""
     if method is None:
@@ -157,6 +167,14 @@ def each_paths(paths: Any) -> list[Any]:
 def observed_steps(y: Any) -> np.ndarray:
     """Whether each step of a series holds a value."""
     return ~np.isnan(y).reshape(len(y), -1).all(axis=1)
+
+
+def _is_empty(series: Any) -> bool:
+    try:
+        with holding_warnings():
+            return not np.size(series) or not observed_steps(as_series(series)[0]).any()
+    except ValueError:  # `check_data` names the series and its fault
+        return False
 
 
 def _differ(first: Any, second: Any) -> bool:

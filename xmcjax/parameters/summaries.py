@@ -39,7 +39,7 @@ def default_statistics(series: np.ndarray, data: np.ndarray) -> np.ndarray:
         a, b = levels[i], levels[j]
         products = a * b, a[:, 1:] * b[:, :-1], a[:, :-1] * b[:, 1:], sizes[i] * sizes[j]
         statistics += [product.mean(axis=1) for product in products]
-    return np.stack(statistics, axis=1)
+    return np.stack(statistics, axis=1) if statistics else np.zeros((len(series), 0))
 
 
 def _location_and_scale(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
