@@ -18,6 +18,7 @@ from scipy.special import logsumexp
 import xmcjax as xj
 from benchmarks import common, peers
 from benchmarks.epidemics import models
+from benchmarks.epidemics.errors import errors
 from benchmarks.epidemics.estimation import maxima, race
 from xmcjax.core.paths import flattened
 from xmcjax.tasks.comparing import timed
@@ -184,7 +185,7 @@ def outside(quick):
     return misses
 
 
-PARTS = {part.__name__: part for part in (likelihoods, smoothing, outside, maxima, race)}
+PARTS = {part.__name__: part for part in (likelihoods, smoothing, outside, maxima, errors, race)}
 
 
 def main():

@@ -37,7 +37,7 @@ def fit(name, model, y, quick):
             "the published values",
         )
     found = xj.estimate(jax.random.key(0), model, y, free=free, method=method)
-    print(found.summary(), found.start_log_likelihoods, sep="\n")
+    print(found, found.start_log_likelihoods, sep="\n")
     row = {
         "model": name,
         "parameters": found.num_parameters,

@@ -117,6 +117,8 @@ def test_a_constraint_that_binds_is_kept_and_reported(y, exact):
     limit = {"type": "ineq", "fun": lambda theta: 1.5 - theta[0] + theta[1]}
     theta = exact_maximum(y, constraints=limit)
     assert found.converged and 0 < gap(found.model) < 0.01
+    first, second = found.standard_errors["transition_offset"]
+    assert first == pytest.approx(second)  # since their difference is fixed
     assert np.all(np.abs(flat(vars(found.model)) - theta) < 0.25 * exact[1])
 
 
@@ -125,6 +127,18 @@ def test_stopping_early_warns_and_progress_shows(y, capsys):
         found = fit(y, max_iterations=1, progress=True)
     assert not found.converged
     assert "EM" in capsys.readouterr().err
+
+
+def test_a_search_that_stops_short_goes_on_and_an_empty_series_adds_nothing(y, exact, monkeypatch):
+    monkeypatch.setattr("xmcjax.parameters.em._ITERATIONS", 4)
+    found = fit(xj.Panel([[np.nan], y]))
+    assert found.converged and found.num_iterations > 4
+    assert np.all(np.abs(flat(vars(found.model)) - exact[0]) < 0.25 * exact[1])
+
+
+def test_a_constant_series_has_no_maximum(y):
+    with pytest.raises(ValueError, match=r"unbounded.*observation_cov"):
+        fit(0 * y, START.replace(observation_matrix=[0.0, 0.0]), max_iterations=30)
 
 
 def test_the_objective_has_the_gradient_of_the_likelihood(float64):

@@ -54,6 +54,32 @@ def test_stopping_early_is_reported():
         assert not fit_level(xj.datasets.nile(), (1, 1), max_iterations=2).converged
 
 
+def test_a_search_that_runs_out_of_iterations_goes_on(monkeypatch):
+    monkeypatch.setattr("xmcjax.parameters.estimate._ITERATIONS", 3)
+    with pytest.warns(xj.ReliabilityWarning, match="after 3 iterations"):
+        fit_level(xj.datasets.nile(), max_iterations=3)
+    fit = fit_level(xj.datasets.nile())
+    assert fit.converged and fit.num_iterations > 3
+    np.testing.assert_allclose([fit.model.sigma_x, fit.model.sigma_y], [38.33, 122.88], atol=0.05)
+
+
+@pytest.mark.parametrize("level", [0.0, 0.1, 5e6])
+def test_a_constant_series_has_no_maximum(level):
+    with pytest.raises(ValueError, match=r"unbounded.*sigma_x, sigma_y.*fix the noise"):
+        fit_level(np.full(100, level))
+
+
+def test_a_line_has_none_either_unless_it_has_some_noise():
+    line, noise = 0.3 + 0.1 * np.arange(40), 1e-9 * np.random.default_rng(0).normal(size=40)
+    model = xj.models.IntegratedRandomWalk(0.0, 1.0, diffuse=True)
+    for y in (line, line.astype(np.float32)):
+        with pytest.raises(ValueError, match="unbounded"):
+            xj.estimate(KEY, model, y, free=["sigma_y"])
+    squares = np.polyfit(line, noise, 1, full=True)[1][0]
+    fit = xj.estimate(KEY, model, line + noise, free=["sigma_y"])
+    assert fit.model.sigma_y == pytest.approx((squares / 38) ** 0.5, 1e-3)
+
+
 def test_arma_agrees_with_statsmodels():
     y = xj.datasets.nile().to_numpy() / 100
     start = xj.models.ARMA(ar=[0.0], ma=[0.0])
@@ -97,6 +123,12 @@ def test_any_method_with_a_likelihood_at_any_scale():
     errors = np.sqrt((np.outer(np.diag(cov), np.diag(cov)) + cov**2) / 200)
     np.testing.assert_allclose(fit.standard_errors["cov"], errors, rtol=1e-3)
     np.testing.assert_allclose(fit.standard_errors["mean"], np.sqrt(np.diag(cov) / 200), rtol=1e-3)
+
+
+def test_a_column_that_is_fitted_exactly_is_named():
+    y = np.column_stack([PAIRS[:, 0] / 1e4, np.full(200, 2.0)])
+    with pytest.raises(ValueError, match=r"unbounded.*column 1 of y.*through cov"):
+        xj.estimate(KEY, SAMPLE, y, free=["mean", "cov"], method=Direct())
 
 
 def test_a_ridge_is_reported():

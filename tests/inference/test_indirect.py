@@ -38,7 +38,7 @@ def test_two_moments_give_the_textbook_estimates_and_errors():
 
 
 def test_a_panel_pools_its_series_and_a_path_model_needs_no_method():
-    result = xj.estimate(KEY, MODEL, xj.Panel([Y[:100], Y[100:]]), free=["params"])
+    result = xj.estimate(KEY, MODEL, xj.Panel([Y[:100], [np.nan], Y[100:]]), free=["params"])
     errors = np.nanstd(Y) / np.sqrt([200, 400])
     assert np.all(np.abs(result.model.params - moments(Y)) < 1.5 * errors)
     np.testing.assert_allclose(result.standard_errors["params"], errors, rtol=0.2)
@@ -54,7 +54,7 @@ def test_default_statistics_are_nearly_efficient_and_find_a_wrong_model():
     np.testing.assert_allclose(result.standard_errors["params"], errors, rtol=0.2)
     assert "p = " in repr(result)
     with pytest.warns(xj.ReliabilityWarning, match="does not reproduce"):
-        fit(Y + 3 * np.sin(np.arange(300) / 5))
+        fit(Y + 3 * np.sin(np.arange(300) / 5), max_iterations=100)
 
 
 def test_default_statistics_exist_for_sparse_counts_and_see_across_series():
@@ -80,6 +80,13 @@ def test_a_ridge_and_an_unfinished_search_are_warned_of():
     assert np.isnan(result.standard_errors["params"][0])
     with pytest.warns(xj.ReliabilityWarning, match="without reaching"):
         assert not fit(statistics=moments, max_iterations=1).converged
+
+
+def test_a_search_that_stops_short_goes_on(monkeypatch):
+    monkeypatch.setattr("xmcjax.parameters.indirect._ITERATIONS", 2)
+    result = fit(statistics=moments, num_paths=50)
+    assert result.converged and result.num_iterations > 2
+    assert np.all(np.abs(result.model.params - moments(Y)) < result.standard_errors["params"])
 
 
 def test_the_five_stable_volatility_parameters_are_recovered():

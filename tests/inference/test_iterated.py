@@ -5,9 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import scipy.optimize
 
 import xmcjax as xj
+from benchmarks.epidemics import errors
 from tests.inference import walks
+from xmcjax.parameters.iterated.surface import fit_surface
 
 pytestmark = pytest.mark.slow
 
@@ -44,7 +47,9 @@ def test_the_estimate_and_its_profile_agree_with_quadrature(length, method):
 def test_so_do_those_of_a_panel(length, method):
     panel = [walks.series(length // part, part).copy() for part in (2, 3, 6)]
     panel[0][3] = np.nan
-    fit = xj.estimate(KEY, walks.Counts(**FAR), xj.Panel(panel), free=FREE, method=method)
+    fit = xj.estimate(
+        KEY, walks.Counts(**FAR), xj.Panel([*panel, [np.nan]]), free=FREE, method=method
+    )
     assert fit.num_observations == sum(map(len, panel)) - 1
     assert_near_the_maximum(fit, panel)
 
@@ -135,6 +140,96 @@ def test_a_search_that_is_cut_short_warns():
         warnings.simplefilter("always")
         fit = xj.estimate(KEY, model, walks.series(40), free=FREE, method=SMALL, max_iterations=2)
     assert not fit.converged and any("max_iterations" in str(w.message) for w in caught)
+
+
+def test_without_a_budget_it_restarts(monkeypatch):
+    monkeypatch.setattr("xmcjax.parameters.iterated.method.NUM_PASSES", 6)
+    model, y = walks.Counts(sigma=0.01, start=-1.0), walks.series(40)
+    fit = xj.estimate(KEY, model, y, free=FREE, method=SMALL)
+    assert fit.converged and fit.num_iterations == len(fit.trace) > 6
+    assert_near_the_maximum(fit, [y])
+
+
+def test_a_noisy_filter_gets_more_particles_unless_their_number_is_given(monkeypatch):
+    monkeypatch.setattr("xmcjax.parameters.iterated.method._PARTICLES", 125)
+    monkeypatch.setattr("xmcjax.parameters.iterated.method._MAX_NOISE", 0.3)
+    given = {"model": walks.Counts(**FAR), "y": walks.series(40), "free": FREE}
+    fit = xj.estimate(KEY, **given, method=xj.IF2(num_starts=4))
+    assert_near_the_maximum(fit, [given["y"]])
+    with pytest.warns(xj.ReliabilityWarning, match="With 125 particles"):
+        xj.estimate(KEY, **given, method=xj.IF2(num_starts=4, num_particles=125))
+
+
+def profile_root(model, y, top, other, bounds):
+    """√(2 × the exact profile's fall from `top`), which is 1.96 at the end of an interval."""
+    found = scipy.optimize.minimize_scalar(
+        lambda value: -errors.law_of(model.replace(**{other: value}), len(y)).logpdf(y),
+        bounds=bounds,
+    )
+    return np.sqrt(2 * (errors.law_of(top, len(y)).logpdf(y) + found.fun))
+
+
+def test_with_no_process_noise_the_errors_and_the_profile_are_the_exact_ones():
+    """The data are so precise that the last walk is many standard errors wide."""
+    model, free = errors.Decay(0.95, 0.0, 500.0), ["phi", "start"]
+    y = errors.law_of(model, 20).rvs(random_state=0)
+    estimates, exact, _ = errors.exact(model, y, free)
+    fit = xj.estimate(KEY, model.replace(phi=0.9, start=400.0), y, free=free, method=SMALL)
+    found, ours = fit.to_frame().to_numpy().T
+    assert np.all(np.abs(found - estimates) < 0.05 * exact)
+    np.testing.assert_allclose(ours, exact, rtol=0.03)
+    for end in fit.profile("phi").interval:
+        root = profile_root(model.replace(phi=end), y, fit.model, "start", (490, 510))
+        assert root == pytest.approx(1.96, abs=0.05)
+
+
+def test_a_noise_on_its_bound_gets_a_profile_interval():
+    model, free = errors.Decay(0.8, 0.3), ["phi", "sigma"]
+    y = errors.law_of(model, 40).rvs(random_state=4)
+    _, exact, gain = errors.exact(model, y, free)
+    with pytest.warns(xj.ReliabilityWarning, match="sigma is on the boundary"):
+        fit = xj.estimate(KEY, model, y, free=free, method=SMALL)
+    assert gain < 1e-4 and fit.standard_errors["phi"] == pytest.approx(exact[0], 0.05)
+    low, high = fit.summary().loc["sigma", ["2.5%", "97.5%"]]
+    root = profile_root(model.replace(sigma=high), y, fit.model, "phi", (0, 1))
+    assert low == 0 and root == pytest.approx(1.96, abs=0.15)
+
+
+@pytest.mark.quick
+def test_the_curvature_of_a_skewed_noisy_surface_is_that_at_its_top():
+    """The log-likelihood of a normal law's log sd, from three values of mean square 1."""
+    rng, noise = np.random.default_rng(0), 0.1
+
+    def evaluate(u):
+        return (-u - np.exp(-2 * u) / 2) + rng.normal(0, noise / 3**0.5, (len(u), 3))
+
+    given = np.array([0.2]), np.array([0.05]), np.array([1.5]), noise
+    fits = [fit_surface(evaluate, rng, *given) for _ in range(40)]
+    tops, sds = np.array([(fit.point[0], fit.cov[0, 0] ** 0.5) for fit in fits]).T * 6**0.5
+    assert abs(tops.mean()) < 0.04 and sds.mean() == pytest.approx(1, abs=0.05)
+
+
+class Drifting(xj.StateSpaceModel):
+    sigma_x: float = 0.5
+    sigma_y: float = 0.5
+    drift: float = 0.1
+    constraints = dict.fromkeys(["sigma_x", "sigma_y"], dist.constraints.positive)
+
+    def initial(self):
+        return dist.Normal(0.0, 3.0)
+
+    def transition(self, x, t):
+        return xj.Implicit(lambda key: x + self.drift + self.sigma_x * xj.random.normal(key))
+
+    def observation(self, x, t):
+        return dist.Normal(x, self.sigma_y)
+
+
+@pytest.mark.parametrize("drift", [0.0, 0.1])
+def test_a_series_without_noise_has_no_maximum(drift):
+    y = 2 + drift * np.arange(20)
+    with pytest.raises(ValueError, match=r"unbounded.*sigma_x, sigma_y"):
+        xj.estimate(KEY, Drifting(drift=drift), y, free=["sigma_x", "sigma_y"], method=SMALL)
 
 
 @pytest.mark.quick

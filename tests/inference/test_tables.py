@@ -12,6 +12,7 @@ from scipy import stats
 
 import xmcjax as xj
 from xmcjax.parameters.profiles.adjusted import adjust
+from xmcjax.parameters.profiles.exact import follow
 from xmcjax.parameters.profiles.result import conclude
 
 pytestmark = pytest.mark.slow
@@ -61,6 +62,44 @@ def test_a_profile_from_the_boundary_reaches_it():
     low, high = fit.profile("sigma_x").interval
     top = climb(lambda v: peer(y).loglike([v[0], high**2]), [1e4])[0]
     assert low == 0 and fit.log_likelihood - top == pytest.approx(1.92, abs=0.02)
+    assert fit.summary().loc["sigma_x", ["2.5%", "97.5%"]].tolist() == [low, high]
+
+
+def test_a_summary_takes_a_profile_where_the_likelihood_is_far_from_quadratic():
+    rng = np.random.default_rng(4)
+    y = np.cumsum(rng.normal(0, 3, 100)) + rng.normal(0, 100, 100)
+    fit = xj.estimate(KEY, START, y, free=FREE)
+    for end, is_right in ((fit.summary()["97.5%"].iloc[0], True), (fit.intervals[0, 1], False)):
+        top = climb(lambda v, end=end: peer(y).loglike([v[0], end**2]), [1e4])[0]
+        assert (abs(fit.log_likelihood - top - 1.92) < 0.02) == is_right
+
+
+def test_a_profile_leaves_a_bound_that_its_transform_nears_slowly():
+    y = np.diff(np.random.default_rng(2).normal(size=41))
+    with pytest.warns(xj.ReliabilityWarning, match="boundary"):
+        fit = xj.estimate(KEY, xj.models.ARMA(ma=[-0.3]), y, free=["ma", "sigma"])
+
+    def height(ma):
+        shape = (1 + ma**2) * np.eye(40) + ma * (np.eye(40, k=1) + np.eye(40, k=-1))
+        return stats.multivariate_normal(cov=shape * (y @ np.linalg.solve(shape, y)) / 40).logpdf(y)
+
+    low, high = fit.profile("ma[0]").interval
+    assert low == -1 and height(-1) - height(high) == pytest.approx(1.92, abs=0.03)
+
+
+@pytest.mark.quick
+def test_a_profile_that_finds_a_higher_maximum_counts_from_there():
+    def height(x):
+        return np.logaddexp(-(x**2) / 2, 4 - (x - 4) ** 2)
+
+    def objective(u):
+        return height(u[0]), (height(u + 1e-6) - height(u - 1e-6)) / 2e-6
+
+    with jax.enable_x64(True):
+        given = np.zeros(1), np.zeros(1, bool), 0.5, None, lambda: None
+        curve = follow(objective, lambda u: (u[0], np.ones(1)), *given)
+    ends = np.array(conclude("a", curve, np.asarray).interval)
+    np.testing.assert_allclose(height(4) - height(ends), 1.92, atol=0.03)
 
 
 def test_the_elements_of_an_array_carry_the_names_of_the_columns_and_have_profiles():
@@ -78,7 +117,8 @@ def test_the_elements_of_an_array_carry_the_names_of_the_columns_and_have_profil
 
 def test_a_panel_adds_the_likelihoods_of_its_series():
     parts = {"early": NILE[:40], "late": NILE[40:]}
-    fit = xj.estimate(KEY, START, xj.Panel(parts), free=FREE)
+    empty = {"closed": np.full(70, np.nan), "unborn": []}  # which add nothing
+    fit = xj.estimate(KEY, START, xj.Panel(empty | parts), free=FREE)
     top, variances = climb(lambda v: sum(peer(y).loglike(v) for y in parts.values()), [1e4, 1e3])
     assert fit.log_likelihood == pytest.approx(top, abs=1e-3)
     assert fit.model.sigma_y == pytest.approx(variances[0] ** 0.5, 1e-3)

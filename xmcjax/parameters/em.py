@@ -26,9 +26,11 @@ from xmcjax.parameters.em_steps import (
     maximise_by_gradients,
 )
 from xmcjax.parameters.free import Free, Parameters, without_coordinate
-from xmcjax.parameters.optimise import Maximum
+from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping
 from xmcjax.parameters.panel import Stack
+from xmcjax.parameters.profiles.wald import find_skewed
 from xmcjax.parameters.results import Estimate, at_maximum
+from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.devices import widest_floats
 from xmcjax.runtime.progress import progress_bar
 
@@ -39,7 +41,10 @@ _PATIENCE, _NOISY_GAIN = 5, 0.25
 # A transformed coordinate with less information than this has run out to its boundary.
 _FLAT = 0.1
 _RUNS = 4
+_PARTICLES = 100
+_ITERATIONS = 200  # of one search
 _PROFILE_ITERATIONS = 30  # from a start that is near the ridge already
+_CHECK_EVERY = 10  # iterations, for an unbounded likelihood
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -47,7 +52,8 @@ class EM(Method):
     """The EM algorithm, with the rejuvenated two-filter smoother as its E-step.
 
     Attributes:
-        num_particles, selection: as in `xj.switching_smoother`.
+        num_particles, selection: as in `xj.switching_smoother`. By default there are 100
+            particles, and twice as many at each restart.
         m_step: "gradient", or "cma" for CMA-ES, which needs the package `cma`.
         constraint: a function of the model whose values must stay positive, such as
             `lambda model: model.alpha[0] - model.alpha[1]`.
@@ -56,7 +62,7 @@ class EM(Method):
         tolerance: the search has converged when Newton's step promises less log-likelihood.
     """
 
-    num_particles: int = 100
+    num_particles: int | None = None
     selection: Selection = "kl"
     m_step: Literal["gradient", "cma"] = "gradient"
     constraint: Callable[[Any], Any] | None = None
@@ -64,7 +70,9 @@ class EM(Method):
     tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "num_particles", check_count("num_particles", self.num_particles))
+        if self.num_particles is not None:
+            count = check_count("num_particles", self.num_particles)
+            object.__setattr__(self, "num_particles", count)
         check_choice("selection", self.selection, SELECTIONS)
         check_choice("m_step", self.m_step, _M_STEPS)
         if not self.tolerance > 0:
@@ -93,10 +101,20 @@ class EM(Method):
         # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
         with widest_floats():
             checked, y, _ = check_inputs(model, y)
-            options = self.constraint, self.num_particles, self.selection
+            options = self.constraint, self.num_particles or _PARTICLES, self.selection
             problem = EMProblem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
             problem.check_start()
-            return _report(problem, model, *self._search(problem, max_iterations or 200, progress))
+            restarts = 0 if max_iterations else MAX_RESTARTS
+            problem, point, trace, converged = self._search(
+                problem, max_iterations or _ITERATIONS, restarts, progress
+            )
+            if not converged:
+                mend = after_stopping(max_iterations, "Free fewer fields, or raise num_particles.")
+                warn(
+                    f"EM stopped after {len(trace) - 1} iterations without reaching a "
+                    f"maximum. {mend}"
+                )
+            return _report(problem, model, point, trace, converged)
 
     def profile_heights(
         self,
@@ -114,21 +132,46 @@ class EM(Method):
         rest = without_coordinate(free, parameters, held)
         for start, own_key in zip(starts, jax.random.split(key, len(starts)), strict=True):
             moved = check_inputs(parameters.model(model, jnp.asarray(start)), y)[0]
-            options = self.constraint, self.num_particles, self.selection
+            options = self.constraint, self.num_particles or _PARTICLES, self.selection
             problem = EMProblem(
                 own_key, moved, jnp.asarray(y), Parameters(moved, rest or free), *options
             )  # type: ignore[arg-type]
-            point = self._search(problem, _PROFILE_ITERATIONS, False)[0] if rest else start
+            point = problem.parameters.start
+            if rest:  # one that still stops short adds to the profile's measured scatter
+                problem, point, *_ = self._search(problem, _PROFILE_ITERATIONS, MAX_RESTARTS, False)
             heights.append(problem.log_likelihood(point, jax.random.fold_in(own_key, 7)))
             tick()
         return np.array(heights)
 
     def _search(
-        self, problem: EMProblem, max_iterations: int, progress: bool | None
+        self, problem: EMProblem, limit: int, restarts: int, progress: bool | None
+    ) -> tuple[EMProblem, np.ndarray, list[float], bool]:
+        """A restart goes on from the last point, with other random numbers and less noise."""
+        point, trace, converged = self._climb(problem, problem.parameters.start, limit, progress)
+        for restart in range(restarts):
+            if converged:
+                break
+            problem = problem.replace(
+                key=jax.random.fold_in(problem.key, 9 + restart),
+                num_particles=self.num_particles or 2 * problem.num_particles,
+            )
+            point, more, converged = self._climb(problem, point, limit, progress)
+            trace += more[1:]
+        return problem, point, trace, converged
+
+    def _climb(
+        self, problem: EMProblem, point: np.ndarray, max_iterations: int, progress: bool | None
     ) -> tuple[np.ndarray, list[float], bool]:
-        point, lasting = problem.parameters.start, problem.lasting()
+        lasting = problem.lasting()
         newton = Newton(problem.parameters.bounded[lasting])
         trace, gains = [problem.log_likelihood(point)], []
+
+        def check(stuck: bool = False) -> None:
+            given = problem.y, problem.parameters, point, trace[-1] - trace[0]
+            require_bounded(
+                lambda y, u: problem.replace(y=y).log_likelihood(u), *given, stuck=stuck
+            )
+
         with progress_bar(max_iterations, "EM", progress) as bar:
             while True:
                 statistics = jax.device_put(problem.expect(point))
@@ -144,14 +187,13 @@ class EM(Method):
                 if gain < self.tolerance or (stalled and gain < _NOISY_GAIN):
                     flat = lasting & problem.parameters.bounded & (np.sum(rows**2, 0) < _FLAT)
                     if (better := escape(problem, point, flat)) is None:
+                        check()
                         return point, trace, True
                 if len(trace) > max_iterations:
-                    warn(
-                        f"EM stopped after {max_iterations} iterations without reaching a "
-                        "maximum. Raise max_iterations or num_particles, or start from other "
-                        "values."
-                    )
+                    check(stuck=True)
                     return point, trace, False
+                if len(trace) % _CHECK_EVERY == 0:
+                    check()
                 if better is not None:
                     following, gains = better, []
                 elif self.accelerate:
@@ -176,16 +218,21 @@ def _report(
     information = (total.T @ total - sum(run.T @ run for run in runs)) / (_RUNS * (_RUNS - 1))
     flat = ~problem.lasting() | (parameters.bounded & (np.diagonal(information) < _FLAT))
     cov, level = invert(information * np.outer(~flat, ~flat) + np.diag(flat))
-    if np.sum((wall := barriers[0] * ~flat) @ cov * wall) > 1:
-        warn(
-            "The constraint binds at the estimates, and the standard errors take no account of it."
-        )
+    walls = barriers[0] * ~flat
+    if len(walls := walls[np.sum(walls @ cov * walls, axis=1) > 1]):
+        # As on a boundary, the estimates can vary only along the constraint.
+        cov = cov - cov @ walls.T @ np.linalg.pinv(walls @ cov @ walls.T) @ walls @ cov
+        warn("The constraint binds at the estimates. The standard errors treat it as an equality.")
     found = Maximum(point, cov, level, flat, converged, trace)
     # Fresh keys, since the search has favoured points where its own key is lucky.
     values = [problem.log_likelihood(point, k) for k in (jax.random.fold_in(problem.key, 7), *keys)]
+    noise = float(np.std(values, ddof=1))
+    skewed = find_skewed(lambda points: [problem.log_likelihood(u) for u in points], found, noise)
+    # A profile keeps to the constraint too, but cannot start on it.
+    found = found._replace(skewed=skewed & (not len(walls)))
     return at_maximum(model, parameters, found, problem.model).replace(
         log_likelihood=values[0],
-        log_likelihood_se=float(np.std(values, ddof=1)),
+        log_likelihood_se=noise,
         num_iterations=len(trace) - 1,
         trace=np.asarray(trace),
     )

@@ -1,8 +1,10 @@
 """`xj.estimate`, and maximum likelihood with standard errors."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,21 +19,35 @@ from xmcjax.methods.protocol import ESTIMATE, Method, as_method
 from xmcjax.parameters.diffuse import count_diffuse
 from xmcjax.parameters.free import Free, Parameters, free_fields
 from xmcjax.parameters.objective import objective_of, precision_of, require_varying
-from xmcjax.parameters.optimise import maximise
+from xmcjax.parameters.optimise import (
+    MAX_RESTARTS,
+    Maximum,
+    Objective,
+    after_stopping,
+    maximise,
+    scattered,
+)
 from xmcjax.parameters.panel import (
+    Panel,
     Stack,
     aligned,
     check_data,
     each_series,
     log_likelihood_of,
     observed_steps,
+    without_empty,
 )
 from xmcjax.parameters.profiles.profiling import Profiler
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.roles import axis_names
+from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
+
+_ITERATIONS = 1000  # of one search
+_SAME_HEIGHT = 1e-3  # the log-likelihood that a maximum may lack beside a point that is none
 
 
 @one_call
@@ -57,8 +73,9 @@ def estimate(
             `xj.Kalman()`, `xj.EM()`, `xj.SPDK()`, `xj.IF2()` or `xj.IndirectInference()`. Or any
             other with a differentiable `log_likelihood(key, model, y)`, such as what
             `xj.fit_likelihood` returns.
-        max_iterations: of the search; by default 1,000, or 200 for EM, 40 for iterated filtering
-            and 100 for indirect inference.
+        max_iterations: a hard limit. Without one, a search takes up to 1,000, or 200 for EM, 40 for
+            iterated filtering and 100 for indirect inference, and if it stops short of a maximum
+            it is restarted up to three times.
         progress: show a progress bar; by default, in terminals and notebooks.
 
     Returns:
@@ -71,9 +88,11 @@ def estimate(
     if not is_concrete(key, model, y):
         raise TypeError("xj.estimate cannot run under jit, vmap or grad. Call it in a plain loop.")
     method = None if method is None else as_method(method)
-    y = aligned(y, method)
+    y = aligned(without_empty(y), method)
     with holding_warnings():  # each method checks the data again, in its own precision
         checked, data, _ = check_data(model, y, [free] if isinstance(free, str) else free)
+    if isinstance(y, Panel) and len(y) == 1:  # which every method takes
+        y, data = y._items()[0][1], data.y[0]
     search = functools.partial(_estimate_by, key, model, y, free, max_iterations, progress)
     return run_verb(ESTIMATE, method, checked, each_series(data), search)[1]
 
@@ -103,7 +122,8 @@ def _estimate_by(
             name: axis_names(matched, checked, name, labels[0].names, length) for name in fit.free
         }
         diffuse = count_diffuse(checked, data)
-    profiler = Profiler(key, model, y, free, method) if fit.log_likelihood is not None else None
+    tuned = getattr(fit._aside, "method", method)  # with the sizes that its search came to need
+    profiler = Profiler(key, model, y, free, tuned) if fit.log_likelihood is not None else None
     return _with_labels(fit, model, labels[0]).replace(
         method=method.name,
         num_observations=count,
@@ -123,7 +143,7 @@ def _maximum_likelihood(
     progress: bool | None,
 ) -> Estimate:
     require_varying(method, checked, free_fields(checked, free))
-    parameters, max_iterations = Parameters(checked, free), max_iterations or 1000
+    parameters = Parameters(checked, free)
     objective = objective_of(method, parameters, key, checked, y)
     if not method.trained_on(checked):
         raise ValueError(
@@ -136,13 +156,22 @@ def _maximum_likelihood(
             "The log-likelihood or its gradient is not finite at the model's own values. Start "
             "from values nearer to the data."
         )
-    with progress_bar(max_iterations, "Estimating", progress) as bar:
+
+    def log_likelihood(data: Any, point: np.ndarray) -> float:
+        own = objective if data is y else objective_of(method, parameters, key, checked, data)
+        return own(point)[0]
+
+    def check(found: Maximum) -> None:
+        gain = found.trace[-1] - found.trace[0]
+        require_bounded(log_likelihood, y, parameters, found.point, gain, stuck=not found.converged)
+
+    with progress_bar(max_iterations or _ITERATIONS, "Estimating", progress) as bar:
 
         def report(value: float) -> None:
             bar.set_postfix_str(f"log-likelihood {value:.4f}", refresh=False)
             bar.update()
 
-        found = maximise(objective, parameters.start, parameters.bounded, max_iterations, report)
+        found = _search(key, objective, parameters, max_iterations, check, report)
     best = parameters.model(checked, jnp.asarray(found.point))
     if not method.trained_on(best):
         found = found._replace(converged=False, cov=found.cov * np.nan)
@@ -151,9 +180,10 @@ def _maximum_likelihood(
             "unreliable and have no standard errors. Fit the likelihood with a wider prior."
         )
     elif not found.converged:
+        advice = "The likelihood may have a kink or an edge: free fewer fields, or constrain them."
         warn(
             f"The search stopped after {len(found.trace) - 1} iterations without reaching a "
-            "maximum. Raise max_iterations, start from other values, or free fewer fields."
+            f"maximum. {after_stopping(max_iterations, advice)}"
         )
     return at_maximum(model, parameters, found, checked).replace(
         log_likelihood=objective(found.point)[0]
@@ -164,6 +194,34 @@ def _maximum_likelihood(
         trace=np.asarray(found.trace),
         approximate=method.approximate or is_learned(checked),
     )
+
+
+def _search(
+    key: Array,
+    objective: Objective,
+    parameters: Parameters,
+    max_iterations: int | None,
+    check: Callable[[Maximum], None],
+    report: Callable[[float], None],
+) -> Maximum:
+    """Go on from where the iterations ran out, and start anew near where a search got stuck."""
+    start, limit = parameters.start, max_iterations or _ITERATIONS
+    check(best := maximise(objective, start, parameters.bounded, limit, report))
+    found, trace = best, best.trace
+    for restart in range(0 if max_iterations else MAX_RESTARTS):
+        if best.converged:
+            break
+        start = best.point
+        if len(found.trace) <= limit:
+            rng = numpy_generator(jax.random.fold_in(key, restart))
+            start = scattered(rng, start, parameters.bounded)
+        if not np.isfinite(np.append(*objective(start))).all():
+            continue
+        found = maximise(objective, start, parameters.bounded, limit, report)
+        trace = trace + found.trace[1:]
+        if found.trace[-1] > best.trace[-1] - _SAME_HEIGHT * found.converged:
+            check(best := found._replace(trace=trace[:1] + found.trace))
+    return best._replace(trace=trace)
 
 
 def _pooled_error(method: Method, key: Array, model: Model, data: Stack) -> float | None:

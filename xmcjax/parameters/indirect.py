@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -17,17 +17,32 @@ from xmcjax.core.simulate import require_simulator, simulate, simulate_paths
 from xmcjax.methods.accuracy import MAX_ERROR
 from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters
-from xmcjax.parameters.optimise import Maximum
+from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping, scattered
 from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.summaries import default_statistics
+from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
 
+_PATHS, _ITERATIONS = 50, 100  # of a first search
 _STAGES = 3  # one with a weight for each statistic, then two with their whole covariance
 _RIDGE = 0.01  # on the statistics' correlations, some of which are nearly 1
 _GAIN = 0.02  # in the distance, whose unit is that of χ²: a step of a seventh of a standard error
 _FLAT = 0.05  # a transformed coordinate with less information has run out to its boundary
 _MISFIT = 0.002
+
+
+class _Match(NamedTuple):
+    """The end of one search."""
+
+    found: Maximum
+    p_value: float | None
+    distance: float
+    iterations: int
+
+    @property
+    def is_sound(self) -> bool:
+        return self.found.converged and (self.p_value is None or self.p_value >= _MISFIT)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -42,14 +57,16 @@ class IndirectInference(Method):
             moments, or the estimates of an auxiliary model. The default describes the location,
             scale, tails, and autocorrelations of levels and of sizes.
         num_paths: S, the series simulated for each parameter value, from the same random numbers.
-            They add 1 / S to the variance of the estimates.
+            They add 1 / S to the variance of the estimates. By default 50, and twice as many
+            after a search that stops short.
     """
 
     statistics: Callable[[np.ndarray], Any] | None = None
-    num_paths: int = 50
+    num_paths: int | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "num_paths", check_count("num_paths", self.num_paths))
+        if self.num_paths is not None:
+            object.__setattr__(self, "num_paths", check_count("num_paths", self.num_paths))
         if not (self.statistics is None or callable(self.statistics)):
             raise TypeError(
                 f"statistics must be a function of one series; got {self.statistics!r}."
@@ -70,9 +87,58 @@ class IndirectInference(Method):
         max_iterations: int | None,
         progress: bool | None,
     ) -> Estimate:
-        """Minimise the weighted distance by Gauss–Newton steps, renewing the weights twice."""
+        """Search, and again from elsewhere while that stops short or the model does not fit."""
+        parameters, limit = Parameters(model, free), max_iterations or _ITERATIONS
+        search = functools.partial(self._search, key, model, y, parameters, limit, progress)
+        best = last = search(parameters.start, num_paths := self.num_paths or _PATHS)
+        if best is None:
+            length = Stack.of(y).y.shape[1]
+            simulate(jax.random.split(key)[0], model, length, num_paths)  # it can name the cause
+            raise ValueError(
+                "The statistics are not finite on series simulated at the model's own values. "
+                "Start from values nearer to the data, or use statistics that always exist."
+            )
+        iterations = best.iterations
+        for restart in range(0 if max_iterations else MAX_RESTARTS):
+            if best.is_sound:
+                break
+            start = best.found.point
+            if last is best and not best.found.converged:  # more paths make the distance smoother
+                num_paths = self.num_paths or 2 * num_paths
+            else:
+                rng = numpy_generator(jax.random.fold_in(key, 2 + restart))
+                start = scattered(rng, parameters.start, parameters.bounded)
+            if (last := search(start, num_paths)) is not None:
+                iterations += last.iterations
+                best = last if last.is_sound or last.distance < best.distance else best
+        if not best.found.converged:
+            mend = after_stopping(max_iterations, "Try smoother statistics, or free fewer fields.")
+            warn(
+                f"The search stopped after {iterations} iterations without reaching a "
+                f"minimum. {mend}"
+            )
+        elif not best.is_sound:
+            warn(
+                f"The model does not reproduce the statistics of y (p = {best.p_value:.3f}), so "
+                "the standard errors are unreliable. Try another model."
+            )
+        fit = at_maximum(model, parameters, best.found)
+        return fit.replace(num_iterations=iterations, p_value=best.p_value)
+
+    def _search(
+        self,
+        key: Array,
+        model: Model,
+        y: Array,
+        parameters: Parameters,
+        limit: int,
+        progress: bool | None,
+        start: np.ndarray,
+        num_paths: int,
+    ) -> _Match | None:
+        """Gauss–Newton steps, with the weights renewed twice. None if `start` has no statistics."""
         search_key, spread_key = jax.random.split(key)
-        parameters, stack = Parameters(model, free), Stack.of(y)
+        stack = Stack.of(y)
         data = [np.asarray(y, float)[:n] for y, n in zip(stack.y, stack.lengths, strict=True)]
         observed, num_steps = self._pool([one[None] for one in data], data)[0], stack.y.shape[1]
         _check_observed(observed, len(parameters.start))
@@ -80,7 +146,7 @@ class IndirectInference(Method):
         def simulated(key: Array, point: np.ndarray) -> np.ndarray:
             series = []
             for i, own_key in enumerate(jax.random.split(key, len(data)) if data[1:] else [key]):
-                given = parameters, stack.model_of(model, i), point, num_steps, self.num_paths
+                given = parameters, stack.model_of(model, i), point, num_steps, num_paths
                 series.append(np.asarray(_simulate(own_key, *given), float)[:, : len(data[i])])
             return self._pool(series, data)
 
@@ -88,40 +154,24 @@ class IndirectInference(Method):
             return simulated(search_key, point).mean(axis=0) - observed
 
         def deviations(point: np.ndarray) -> np.ndarray:
-            batches = -(-max(1000, 20 * len(observed)) // self.num_paths)
+            batches = -(-max(1000, 20 * len(observed)) // num_paths)
             draws = np.vstack([simulated(k, point) for k in jax.random.split(spread_key, batches)])
             draws = draws[np.isfinite(draws).all(axis=1)]
             return draws - draws.mean(axis=0)
 
-        if not np.isfinite(gap(parameters.start)).all():
-            simulate(search_key, model, num_steps, self.num_paths)  # it can name the cause
-            raise ValueError(
-                "The statistics are not finite on series simulated at the model's own values. "
-                "Start from values nearer to the data, or use statistics that always exist."
-            )
-        search, limit = (
-            _GaussNewton(gap, parameters.start, parameters.bounded),
-            max_iterations or 100,
-        )
+        if not np.isfinite(gap(start)).all():
+            return None
+        search = _GaussNewton(gap, start, parameters.bounded)
         with progress_bar(limit, "Estimating", progress) as bar:
             for stage in range(_STAGES):
                 whitener = _whitener(deviations(search.point), diagonal=stage == 0)
                 left = limit - search.iterations
                 converged = search.descend(whitener, left // 2 if stage == 0 else left, bar.update)
-        if not converged:
-            warn(
-                f"The search stopped after {search.iterations} iterations without reaching a "
-                "minimum. Raise max_iterations or num_paths, or start from other values."
-            )
-        errors = deviations(search.point) @ whitener.T * np.sqrt(1 + 1 / self.num_paths)
-        found, p_value = search.conclude(whitener, errors, converged)
-        if converged and p_value is not None and p_value < _MISFIT:
-            warn(
-                f"The model does not reproduce the statistics of y (p = {p_value:.3f}), so the "
-                "standard errors are unreliable. Try other starting values, or another model."
-            )
-        fit = at_maximum(model, parameters, found)
-        return fit.replace(num_iterations=search.iterations, p_value=p_value)
+        errors = deviations(search.point) @ whitener.T * np.sqrt(1 + 1 / num_paths)
+        distance = float(np.sum((whitener @ gap(search.point)) ** 2))
+        return _Match(
+            *search.conclude(whitener, errors, distance, converged), distance, search.iterations
+        )
 
     def _pool(self, series: list[np.ndarray], data: list[np.ndarray]) -> np.ndarray:
         """The statistics, averaged by length over those series of a panel that have as many."""
@@ -179,7 +229,7 @@ class _GaussNewton:
         return False
 
     def conclude(
-        self, whitener: np.ndarray, errors: np.ndarray, converged: bool
+        self, whitener: np.ndarray, errors: np.ndarray, distance: float, converged: bool
     ) -> tuple[Maximum, float | None]:
         """The sandwich covariance, and the share of simulated `errors` that fit worse than y."""
         slopes = self._slopes(whitener)
@@ -196,7 +246,7 @@ class _GaussNewton:
         if firm.sum() == len(whitener):
             return found, None
         distances = np.sum(errors**2, axis=1) - np.sum(fitted**2, axis=1)
-        worse = np.sum(distances >= np.sum((whitener @ self.gap(self.point)) ** 2))
+        worse = np.sum(distances >= distance)
         return found, float((1 + worse) / (1 + len(errors)))
 
     def _slopes(self, whitener: np.ndarray) -> np.ndarray:

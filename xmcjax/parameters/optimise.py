@@ -16,7 +16,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # A transformed coordinate with less information than this has run out to the boundary.
 _FLAT = 1e-3
-_MAX_RESTARTS = 8
+_MAX_RESCALINGS = 8
+MAX_RESTARTS = 3  # of any search that stops short, unless the user has stated its budget
 
 
 class _Tolerances(NamedTuple):
@@ -41,8 +42,27 @@ class Maximum(NamedTuple):
     on_boundary: np.ndarray
     converged: bool
     trace: list[float]
+    skewed: np.ndarray | bool = False  # where Wald's intervals mislead, if the search checked
 
 
+def after_stopping(max_iterations: int | None, advice: str) -> str:
+    """What is left to do about a search that has stopped short."""
+    if max_iterations:
+        return "Raise max_iterations, or leave it out so that the search restarts itself."
+    return f"{MAX_RESTARTS} restarts did not help. {advice}"
+
+
+def scattered(rng: np.random.Generator, point: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Another start, a large change away from `point`."""
+    return point + scales(point, bounded) * rng.uniform(-1, 1, len(point))
+
+
+def scales(point: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """A large change in each coordinate: 1 on a log or logit scale, and else half its own size."""
+    return np.where(bounded | (point == 0), 1.0, np.abs(point) / 2)
+
+
+@np.errstate(invalid="ignore", over="ignore")  # a trial may lie outside the domain
 def maximise(
     objective: Objective,
     start: np.ndarray,
@@ -63,13 +83,15 @@ def maximise(
     # A transformed coordinate has no units, and a step of 1 in it is already a long one.
     scale = np.where(bounded, 1.0, np.maximum(np.abs(start), 1.0))
     information = _information(objective, point, scale)
-    for _ in range(_MAX_RESTARTS):
-        scale = _scales(information, scale, bounded)
+    for _ in range(_MAX_RESCALINGS):
+        scale = _conditional_sds(information, scale, bounded)
         point = _climb(objective, point, scale, max_iterations + 1 - len(trace), record)
         value, gradient = objective(point)
         information = _information(objective, point, scale)
-        if not np.allclose(np.log(_scales(information, scale, bounded) / scale), 0, atol=2):
-            scale = _scales(information, scale, bounded)
+        if not np.allclose(
+            np.log(_conditional_sds(information, scale, bounded) / scale), 0, atol=2
+        ):
+            scale = _conditional_sds(information, scale, bounded)
             information = _information(objective, point, scale)
         flat = bounded & (np.abs(np.diagonal(information)) < _FLAT)
         cov, level, rising = _invert(information, flat)
@@ -115,7 +137,9 @@ def _climb(
     return origin + scale * result.x
 
 
-def _scales(information: np.ndarray, previous: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+def _conditional_sds(
+    information: np.ndarray, previous: np.ndarray, bounded: np.ndarray
+) -> np.ndarray:
     """Each coordinate's standard error with the others fixed, where the curvature gives one."""
     curvature = np.abs(np.diagonal(information))
     scale = np.where(curvature > 0, 1 / np.sqrt(np.where(curvature > 0, curvature, 1)), previous)
@@ -150,7 +174,10 @@ def _probe(
     best, top = None, value + 10 * _tolerances(value).gain
     for direction in directions.T:
         for sign in (1, -1):
-            for length in lengths:
+            # Where a transform nears its bound slowly, the plateau is longer than any of these.
+            back = -sign * (point @ direction) / (direction @ direction)
+            inwards = back * (1 - 0.5 ** np.arange(1, np.log2(max(back, 1)) + 1))
+            for length in np.sort(np.append(lengths, inwards)):
                 found = objective(trial := point + sign * length * direction)[0]
                 if not value - 1 < found < np.inf:
                     break

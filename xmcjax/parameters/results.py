@@ -63,7 +63,8 @@ class Estimate(Record):
     intervals: np.ndarray | None = None
     num_observations: int = 0
     num_parameters: int = 0
-    # `found`, the maximum in coordinates; `axes`, the names on each field's; and `profile`.
+    # `found`, the maximum in coordinates; `axes`, the names on each field's; `profile`; the
+    # summary's `intervals`; and the `method` for profiles, if the search has changed its sizes.
     _aside: Any = struct.field(pytree_node=False, default_factory=Aside)
 
     @property
@@ -98,14 +99,15 @@ class Estimate(Record):
         """The table for a paper.
 
         Returns:
-            A frame of estimates, standard errors and 95% intervals. It prints under the number of
-            observations, the log-likelihood and the criteria, which its `attrs` hold.
+            A frame of estimates, standard errors and 95% intervals. Those are Wald's, or a
+            profile's on a bound and where the log-likelihood is far from quadratic. It prints under
+            the number of observations, the log-likelihood and the criteria, which its `attrs` hold.
         """
         from xmcjax.parameters.table import EstimateTable
 
         table = EstimateTable(self.to_frame())
         if self.intervals is not None:
-            table["2.5%"], table["97.5%"] = self.intervals.T
+            table["2.5%"], table["97.5%"] = self._checked_intervals().T
         facts: dict[str, Any] = {"observations": self.num_observations}
         if self.log_likelihood is not None:
             facts |= {"log-likelihood": self.log_likelihood, "AIC": self.aic, "BIC": self.bic}
@@ -150,6 +152,14 @@ class Estimate(Record):
             f"{type(self.model).__name__}: {fit}, {outcome} after {self.num_iterations} "
             f"iterations of {self.method}\n{self.to_frame()}"
         )
+
+    def _checked_intervals(self) -> Any:
+        """They may take profiles, so they wait until a table needs them, and are then kept."""
+        if not self.converged or getattr(self._aside, "profile", None) is None:
+            return self.intervals
+        if not hasattr(self._aside, "intervals"):
+            self._aside.intervals = self._aside.profile.intervals(self)
+        return self._aside.intervals
 
     def _deviance(self) -> float:
         if self.log_likelihood is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -25,16 +25,20 @@ from xmcjax.densities.model import check_ranges, require_free
 from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters, get, with_values
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated
-from xmcjax.parameters.iterated.surface import Surface, fit_surface
+from xmcjax.parameters.iterated.maximum import refine, surface_of
+from xmcjax.parameters.iterated.noiseless import require_noise
 from xmcjax.parameters.iterated.swarm import SwarmEnds, search
-from xmcjax.parameters.optimise import Maximum
+from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping, scales
 from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.results import Estimate, at_maximum
+from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
+from xmcjax.runtime.pytrees import Aside
 
 NUM_PASSES = 40
+_PARTICLES, _MAX_PARTICLES = 2000, 32_000
 # In units of `scales`: the walk of a first pass, and that of the start at the user's own values,
 # which may be good already. The other starts are scattered within `_SCATTER`.
 _WALK, _CAREFUL_WALK, _SCATTER = 0.5, 0.15, 0.7
@@ -42,13 +46,43 @@ REACH = 1.4  # over which a density is learned
 _MAX_LEARNINGS = 5
 _CHOOSING_RUNS, _FINAL_RUNS = 4, 16
 _VALLEY = 10.0  # the fall in log-likelihood between two ends that makes them separate maxima
-_MAX_ERROR, _MAX_MISFIT = 1.0, 1.0  # of the log-likelihood, and of the quadratic
+_MAX_ERROR, _MAX_NOISE = 1.0, 3.0  # of the reported log-likelihood, and of one filter's
+_PRECISE = 0.02  # the sd of a filter's log-likelihood below which a swarm is the larger error
 
 
 class _Ends(NamedTuple):
     found: SwarmEnds
     values: list[LikelihoodEstimate]
     best: int
+    left_box: bool = False  # whether the best end lies where no learned density holds
+
+    @property
+    def tolerance(self) -> float:
+        """Of the log-likelihood, within which two ends count as the same."""
+        return 1 + self.found.points.shape[1] / 2 + 4 * np.nan_to_num(self.values[self.best].error)
+
+    @property
+    def near(self) -> np.ndarray:
+        heights = np.array([value.log_likelihood for value in self.values])
+        return heights >= heights[self.best] - self.tolerance
+
+    @property
+    def noise(self) -> float:
+        """The sd of one filter's log-likelihood near the top."""
+        sds = np.nan_to_num([value.run_sd for value in self.values], nan=1.0)
+        return float(np.sqrt(np.mean(sds[self.near] ** 2)))
+
+    def fault(self) -> str:
+        """Why the search may have stopped short of a maximum; empty if it has not."""
+        count, total = self.near.sum(), len(self.values)
+        if self.left_box:
+            return "The search kept leaving the parameters for which a density was learned"
+        if 2 * count < total or count == 1 < total:
+            return (
+                f"The starts disagree: only {count} of {total} ended within {self.tolerance:.1f} "
+                "of the best log-likelihood"
+            )
+        return "The search was still moving at its end" * bool(self.found.still_moving[self.best])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -60,6 +94,7 @@ class IF2(Method):
 
     Attributes:
         num_particles: of each search. The filters that evaluate its end have twice as many.
+            By default 2,000, and up to 32,000 if the log-likelihood is too noisy.
         num_starts: searches, the first from the model's own values and the rest around them.
         starts: for some of the free fields, their values at each start, on a first axis. It
             replaces `num_starts`.
@@ -67,7 +102,7 @@ class IF2(Method):
             it.
     """
 
-    num_particles: int = 2000
+    num_particles: int | None = None
     num_starts: int = 8
     starts: Mapping[str, Any] | None = None
     standard_errors: bool = True
@@ -75,8 +110,10 @@ class IF2(Method):
     simulates: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        for name, least in (("num_particles", 16), ("num_starts", 1)):
-            object.__setattr__(self, name, check_count(name, getattr(self, name), least))
+        object.__setattr__(self, "num_starts", check_count("num_starts", self.num_starts))
+        if self.num_particles is not None:
+            count = check_count("num_particles", self.num_particles, 16)
+            object.__setattr__(self, "num_particles", count)
         if self.starts is None:
             return
         counts = {np.shape(a)[:1] for a in getattr(self.starts, "values", tuple)()}
@@ -100,46 +137,49 @@ class IF2(Method):
         progress: bool | None,
     ) -> Estimate:
         """Search from every start, and keep the end that fresh filters find best."""
-        problem, keys = (
-            self._pose(model, y, free),
-            (jax.random.fold_in(key, i) for i in itertools.count()),
-        )
+        problem, keys = self._pose(model, y, free), _keys(key)
         parameters, num_passes = problem.parameters, max_iterations or NUM_PASSES
         starts, walks = self._starts(next(keys), problem, free)
+        traces: list[np.ndarray] = []
         with progress_bar(num_passes, "Iterated filtering", progress) as bar:
 
             def tick(value: float) -> None:
                 bar.set_postfix_str(f"log-likelihood {value:.1f}", refresh=False)
                 bar.update()
 
-            problem, ends = _climb(keys, problem, starts, walks, num_passes, tick)
-        point, chosen = ends.found.points[ends.best], ends.values[ends.best]
-        if not np.isfinite(chosen.log_likelihood):
-            raise _failure(next(keys), problem, point)
-        # With many parameters the swarm's noise can undo a start that was good already.
-        (first,) = problem.values(next(keys), starts[:1], _CHOOSING_RUNS)
-        if first.log_likelihood > chosen.log_likelihood:
-            point, chosen = starts[0], first
-        candidates, surface = [point], None
+            for left in reversed(range(1 if max_iterations else 1 + MAX_RESTARTS)):
+                with holding_warnings() as held:  # those of a search that is repeated do not matter
+                    problem, ends = _climb(keys, problem, starts, walks, num_passes, tick)
+                point = _best_point(keys, problem, ends, starts[0])
+                traces.append(ends.found.traces[ends.best])
+                noise = _noise_at(next(keys), problem, point, ends.noise)
+                size = self._particles_for(problem, noise)
+                if not left or not (ends.fault() or size > problem.num_particles):
+                    break
+                problem = dataclasses.replace(problem, num_particles=size)
+                # The new starts lie as far apart as the ends did, since y has ruled out the rest.
+                reach = 2 * ends.found.points.std(axis=0) + 8 * ends.found.walks[ends.best]
+                sizes = (scales(u, parameters.bounded) for u in (point, parameters.start))
+                reach = np.minimum(reach, np.maximum(*sizes))
+                starts, walks = self._around(next(keys), point, reach)
+        release_warnings(held)
+        converged, found = _check_ends(next(keys), problem, ends, max_iterations), None
         if self.standard_errors:
-            surface = _surface(keys, problem, point, ends.found.walks[ends.best], chosen.run_sd)
-            candidates[:0] = [] if surface is None else [surface.point]
-        # The first candidate is the most precise, and gives way only to one that is clearly better.
-        values = problem.values(next(keys), np.stack(candidates), _FINAL_RUNS // 2)
-        margins = [2 * np.nan_to_num(v.error) * bool(i) for i, v in enumerate(values)]
-        point = candidates[np.argmax([v.log_likelihood for v in values] - np.array(margins))]
+            found = refine(keys, problem, point, 3 * ends.found.walks[ends.best], ends.noise)
+            point = point if found is None else found.point
         # A fresh key, since the choice has favoured points where its own is lucky.
         (final,) = problem.values(next(keys), point[None], _FINAL_RUNS)
         if not np.isfinite(final.log_likelihood):
             raise _failure(next(keys), problem, point)
-        converged = _check_ends(next(keys), problem, ends)
-        fit = _report(model, parameters, point, surface, converged, final)
+        fit = _report(model, problem, point, found, converged, final, noise)
         check_ranges(model, {name: get(fit.model, name) for name in parameters.masks})
+        tuned = dataclasses.replace(self, num_particles=problem.num_particles)
         return fit.replace(
-            num_iterations=num_passes,
-            trace=ends.found.traces[ends.best],
+            num_iterations=num_passes * len(traces),
+            trace=np.concatenate(traces),
             start_log_likelihoods=np.array([value.log_likelihood for value in ends.values]),
             approximate=is_learned(problem.model),
+            _aside=Aside(**vars(fit._aside), method=tuned),
         )
 
     def profile_heights(
@@ -158,7 +198,8 @@ class IF2(Method):
         `sds` are the standard errors of the others given it, or 0 where those are unknown.
         """
         problem, keys = self._pose(model, y, free), jax.random.split(key, len(starts) + 2)
-        centre, sizes = starts.mean(axis=0), scales(problem.parameters, starts.mean(axis=0))
+        centre, more = starts.mean(axis=0), _keys(keys[-2])
+        sizes = scales(centre, problem.parameters.bounded)
         problem = problem.near(keys[-1], centre, np.ptp(starts, axis=0) / 2 + REACH * sizes / 2)
         walks = np.where(sds > 0, np.minimum(3 * sds, 2 * _WALK * sizes), _CAREFUL_WALK * sizes)
         walks[held], points = 0, starts.copy()
@@ -167,30 +208,60 @@ class IF2(Method):
             given = starts[rows], np.tile(walks, (len(rows), 1)), NUM_PASSES // 2
             points[rows] = search(keys[i], problem, *given, lambda _: tick()).points
         points[:, held] = starts[:, held]
-        return np.array(
-            [v.log_likelihood for v in problem.values(keys[-2], points, _CHOOSING_RUNS)]
-        )
+        values = problem.values(next(more), points, _CHOOSING_RUNS)
+        heights = np.array([value.log_likelihood for value in values])
+        noise = float(np.nan_to_num(values[heights.argmax()].run_sd, nan=1.0))
+        moving = (walks > 0) & (sds > 0)
+        if noise > _PRECISE or not moving.any():
+            return heights
+        for i in np.flatnonzero(heights > heights.max() - _VALLEY).tolist():
+            found = surface_of(more, problem, points[i], walks / 3, noise, moving, rough=True)
+            if found is not None:
+                (value,) = problem.values(next(more), found.point[None], 2)
+                heights[i] = max(heights[i], value.log_likelihood)
+        return heights
 
     def _pose(self, model: Model, y: Any, free: Free) -> Simulated:
         markov, data = require_markov(model, "xj.IF2"), Stack.of(y)
         parameters = Parameters(markov, free)
         require_free(markov, parameters.masks)
-        width = state_spec(markov, data.y.shape[1]).size + len(parameters.start)
-        count = self.num_particles * max(self.num_starts, 8)
+        problem = Simulated.of(parameters, markov, data, self.num_particles or _PARTICLES)
+        self._require_memory(problem, problem.num_particles)
+        return problem
+
+    def _require_memory(self, problem: Simulated, num_particles: int) -> None:
+        width = state_spec(problem.model, problem.data.y.shape[1]).size + len(
+            problem.parameters.start
+        )
+        count = num_particles * max(self.num_starts, 8)
         require_memory(count * (4 * width + 10), f"{count:,} particles", "Lower num_particles.")
-        return Simulated.of(parameters, markov, data, self.num_particles)
+
+    def _particles_for(self, problem: Simulated, noise: float) -> int:
+        """Four times as many if one filter is too noisy, and the most allowed could mend that."""
+        size = problem.num_particles
+        hopeful = noise * (size / _MAX_PARTICLES) ** 0.5 < _MAX_NOISE
+        if self.num_particles is not None or noise < _MAX_NOISE or not hopeful:
+            return size
+        try:
+            self._require_memory(problem, 4 * size)
+        except MemoryError:
+            return size
+        return 4 * size
+
+    def _around(
+        self, key: Array, point: np.ndarray, reach: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Starts at the point and around it, and the walk of the first pass from each."""
+        offsets = numpy_generator(key).uniform(-1, 1, (self.num_starts, len(point)))
+        offsets[0] = 0
+        shares = np.where(np.arange(self.num_starts) == 0, _CAREFUL_WALK, _WALK)[:, None]
+        return point[None] + _SCATTER * reach[None] * offsets, shares * reach[None]
 
     def _starts(self, key: Array, problem: Simulated, free: Free) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates of each start, and the walk of its first pass."""
         parameters, model = problem.parameters, problem.model
         if self.starts is None:
-            offsets = numpy_generator(key).uniform(-1, 1, (self.num_starts, len(parameters.start)))
-            offsets[0] = 0
-            starts = (
-                parameters.start[None] + _SCATTER * scales(parameters, parameters.start) * offsets
-            )
-            shares = np.where(np.arange(self.num_starts) == 0, _CAREFUL_WALK, _WALK)[:, None]
-            return starts, shares * scales(parameters, parameters.start)[None]
+            return self._around(key, parameters.start, scales(parameters.start, parameters.bounded))
         if fixed := [name for name in self.starts if name not in parameters.masks]:
             raise ValueError(f"starts has values of {fixed[0]}, which is not free. Drop them.")
         changes = (
@@ -198,16 +269,15 @@ class IF2(Method):
         )
         models = (check_model(with_values(model, c), problem.data.y.shape[1]) for c in changes)
         starts = np.stack([Parameters(one, free).start for one in models])
-        return starts, _WALK * np.stack([scales(parameters, start) for start in starts])
+        return starts, _WALK * np.stack([scales(start, parameters.bounded) for start in starts])
 
 
-def scales(parameters: Parameters, point: np.ndarray) -> np.ndarray:
-    """A large change in each coordinate: 1 on a log or logit scale, and else half its own size."""
-    return np.where(parameters.bounded | (point == 0), 1.0, np.abs(point) / 2)
+def _keys(key: Array) -> Iterator[Array]:
+    return (jax.random.fold_in(key, i) for i in itertools.count())
 
 
 def _climb(
-    keys: Any,
+    keys: Iterator[Array],
     problem: Simulated,
     starts: np.ndarray,
     walks: np.ndarray,
@@ -217,7 +287,7 @@ def _climb(
     """A learned density is learned again around the best end, until that lies well inside."""
     centre, ends = np.median(starts, axis=0), None
     for _ in range(_MAX_LEARNINGS):
-        reach = REACH * scales(problem.parameters, centre)
+        reach = REACH * scales(centre, problem.parameters.bounded)
         with holding_warnings() as held:  # those of a density that is replaced do not matter
             problem, is_first = problem.near(next(keys), centre, reach), ends is None
         found = search(next(keys), problem, np.clip(starts, *problem.box), walks, num_passes, tick)
@@ -234,45 +304,48 @@ def _climb(
         )
         num_passes = max(num_passes // (1 + is_first), 1)
     assert ends is not None
-    warn(
-        "The search kept leaving the parameters for which the observation's density was learned, "
-        "so the estimates are unreliable. Start again from them."
-    )
-    return problem, ends
+    return problem, ends._replace(left_box=True)
 
 
-def _surface(
-    keys: Any, problem: Simulated, point: np.ndarray, walk: np.ndarray, noise: float
-) -> Surface | None:
-    def evaluate(points: np.ndarray) -> np.ndarray:
-        return problem.runs(next(keys), points).reshape(len(points), -1)
+def _best_point(
+    keys: Iterator[Array], problem: Simulated, ends: _Ends, start: np.ndarray
+) -> np.ndarray:
+    """The best end, unless the filters fail there or the likelihood has no maximum."""
+    point, height = ends.found.points[ends.best], ends.values[ends.best].log_likelihood
+    if not np.isfinite(height):
+        raise _failure(next(keys), problem, point)
+    (first,), key = problem.values(next(keys), start[None], _CHOOSING_RUNS), next(keys)
 
-    size = np.maximum(*(scales(problem.parameters, u) for u in (point, problem.parameters.start)))
-    room = np.minimum(point - problem.box[0], problem.box[1] - point) / 2
-    widest = np.minimum(np.where(problem.parameters.bounded, 1.5, 20 * size), room + 1e-9)
-    rng = numpy_generator(next(keys))
-    return fit_surface(evaluate, rng, point, 3 * walk, widest, np.nan_to_num(noise, nan=1.0))
+    def log_likelihood(data: Stack, point: np.ndarray) -> float:
+        return dataclasses.replace(problem, data=data).runs(key, point[None]).sum()
+
+    gain, stuck = height - first.log_likelihood, bool(ends.fault())
+    given = problem.data, problem.parameters, point, gain
+    require_bounded(log_likelihood, *given, stuck=stuck, noise=ends.noise)
+    require_noise(key, problem, point)
+    # With many parameters the swarm's noise can undo a start that was good already.
+    return point if gain >= 0 else start
 
 
-def _check_ends(key: Array, problem: Simulated, ends: _Ends) -> bool:
+def _noise_at(key: Array, problem: Simulated, point: np.ndarray, guess: float) -> float:
+    """The sd of one filter's log-likelihood, measured better if it may be too large."""
+    if guess < _MAX_NOISE / 3:
+        return guess
+    (value,) = problem.values(key, point[None], _FINAL_RUNS)
+    return float(np.nan_to_num(value.run_sd, nan=_MAX_NOISE))  # NaN if a filter has failed
+
+
+def _check_ends(key: Array, problem: Simulated, ends: _Ends, max_iterations: int | None) -> bool:
     """Whether the starts agree. If not, a warning says how."""
+    if fault := ends.fault():
+        mend = after_stopping(max_iterations, "Raise num_particles, or free fewer fields.")
+        fail_check(f"{fault}, so the estimates may not be the maximum. {mend}")
+        return False
     heights = np.array([value.log_likelihood for value in ends.values])
     best, points = ends.values[ends.best], ends.found.points
-    tolerance = 1 + points.shape[1] / 2 + 4 * np.nan_to_num(best.error)
-    near = heights > best.log_likelihood - tolerance
-    mend = "Start again from these estimates, or raise max_iterations and num_particles."
-    if 2 * near.sum() < len(near) or near.sum() == 1 < len(near):
-        fail_check(
-            f"The starts disagree: only {near.sum()} of {len(near)} ended within {tolerance:.1f} "
-            f"of the best log-likelihood, so it may not be the maximum. {mend}"
-        )
-        return False
-    if ends.found.still_moving[ends.best]:
-        warn(f"The search was still moving in its last iterations, short of a maximum. {mend}")
-        return False
     equal = heights >= best.log_likelihood - 0.5 - 2 * np.nan_to_num(best.error)
     halfway = problem.runs(key, (points[equal] + points[ends.best][None]) / 2).sum(axis=(1, 2, 3))
-    if halfway.min() < best.log_likelihood - tolerance - _VALLEY - 4 * np.nan_to_num(best.run_sd):
+    if halfway.min() < best.log_likelihood - ends.tolerance - _VALLEY - 4 * ends.noise:
         warn(
             "The starts disagree: they ended at separate maxima that fit about equally well. "
             "Constrain the parameters so that one is left, or look at their profiles."
@@ -283,28 +356,30 @@ def _check_ends(key: Array, problem: Simulated, ends: _Ends) -> bool:
 
 def _report(
     model: Model,
-    parameters: Parameters,
+    problem: Simulated,
     point: np.ndarray,
-    surface: Surface | None,
+    found: Maximum | None,
     converged: bool,
     final: LikelihoodEstimate,
+    noise: float,
 ) -> Estimate:
     size = len(point)
-    cov, level = (np.zeros((size, size)), np.zeros((size, 0))) if surface is None else surface[1:3]
-    fit = at_maximum(
-        model, parameters, Maximum(point, cov, level, np.zeros(size, bool), converged, [])
+    bare = Maximum(
+        point, np.zeros((size, size)), np.zeros((size, 0)), np.zeros(size, bool), True, []
     )
-    if surface is None:
+    fit = at_maximum(model, problem.parameters, (found or bare)._replace(converged=converged))
+    if found is None:
         fit = fit.replace(standard_errors=None, cov=None, intervals=None)
-    elif converged and not level.any() and (surface.misfit > _MAX_MISFIT or not surface.settled):
+    elif converged and not found.converged and not found.undetermined.any():
         warn(
-            "The log-likelihood is far from quadratic around the estimates, so their standard "
-            "errors are unreliable. Take intervals from estimate.profile(field)."
+            "No quadratic fits the log-likelihood, even as near the estimates as its noise allows, "
+            "so the standard errors are unreliable. The summary takes its intervals from profiles."
         )
-    if not max(final.error, final.run_sd / 3) < _MAX_ERROR:
+    if not (final.error < _MAX_ERROR and noise < _MAX_NOISE):
         fail_check(
-            f"The particle filter's log-likelihood varies by {final.run_sd:.1f} between runs, so "
-            "the estimates are unreliable. Raise num_particles, or check that the model suits y."
+            f"With {problem.num_particles:,} particles the filter's log-likelihood varies by "
+            f"{np.fmax(noise, final.run_sd):.1f} between runs, so the estimates are unreliable. "
+            "Check that the model suits y, or raise num_particles."
         )
     return fit.replace(log_likelihood=float(final.log_likelihood), log_likelihood_se=final.error)
 

@@ -1,21 +1,27 @@
 """The maximum and the curvature of a noisy log-likelihood, from a quadratic fitted around it.
 
-Each round evaluates it about two standard errors from the present point, as the last round's fit
-has those, and moves towards the top of the new fit (Box and Wilson, 1951). With many parameters
+Each round evaluates it around the present point, as near as its noise allows, and moves towards
+the top of the new fit (Box and Wilson, 1951). With many parameters
 the points are too few for the curvature. What they leave open comes from the outer products of
 each step's slopes (Berndt, Hall, Hall and Hausman, 1974).
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-_MAX_ROUNDS, _SETTLED_ROUNDS = 9, 3
-_CHANGE = 1 / 9, 16  # the range of curvatures, in the last fit's units, that one round may believe
-_MAX_STEP = 2.0  # in standard errors
+_USUAL_ROUNDS, _MAX_ROUNDS, _SETTLED_ROUNDS = 9, 27, 3
+_CHANGE = 1 / 9, 100  # the range of curvatures, in the last fit's units, that one round may believe
+_MAX_STEP = 2.0  # in standard errors; it doubles while the fits promise more
 _LEVEL = 0.2  # a lesser curvature at the widest allowed spread is taken for none
+# The fall of the quadratic at the points, over the noise: aimed at, and the least that will do.
+_SIGNAL, _MIN_SIGNAL = 6.0, 3.0
+_MIN_NOISE = 0.005  # which stands for rounding
+_MAX_MISFIT = 0.15  # over that fall
+_MAX_CUBIC = 8  # parameters, beyond which the cubic terms far outnumber the points
 
 
 class Surface(NamedTuple):
@@ -24,8 +30,7 @@ class Surface(NamedTuple):
     point: np.ndarray
     cov: np.ndarray
     level: np.ndarray
-    misfit: float  # what the quadratic leaves of the log-likelihood beyond its noise
-    settled: bool  # whether the last round's points lay at about the right distances
+    settled: bool  # whether the last round's points lay at about the right distances from the top
 
 
 def round_size(num_parameters: int) -> int:
@@ -40,15 +45,19 @@ def fit_surface(
     sds: np.ndarray,
     widest: np.ndarray,
     noise: float,
+    rough: bool = False,
 ) -> Surface | None:
     """From a guess of the standard errors, and their bound. None if too many evaluations fail.
 
-    `evaluate` gives each step's term of the log-likelihood, `(points, steps)`.
+    `evaluate` gives each step's term of the log-likelihood, `(points, steps)`. A `rough` fit ends
+    as soon as it has the top.
     """
     size, root, found = len(point), np.diag(np.minimum(sds, widest)), None
-    radius = max(2, math.sqrt(size / 2)) * max(1, math.sqrt(noise))
+    noise, base = max(noise, _MIN_NOISE), max(2, math.sqrt(size / 2))
+    radius = base * math.sqrt(min(_SIGNAL * noise / 2, max(noise, 1)))
+    least, max_step = min(radius, base * math.sqrt(_MIN_SIGNAL * noise / 2)), _MAX_STEP
     kept: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(_MAX_ROUNDS):
+    for i in range(_MAX_ROUNDS):
         points = point[None] + radius * _design(rng, size) @ root.T
         values = evaluate(points)
         if np.mean(sound := np.isfinite(values).all(axis=1)) < 0.75:
@@ -56,50 +65,61 @@ def fit_surface(
             continue
         kept.append((points[sound], values[sound]))
         points, values = map(np.concatenate, zip(*kept, strict=True))
-        slope, curvature, left = _quadratic(
-            np.linalg.solve(root, (points - point[None]).T).T, values
-        )
-        heights, axes = np.linalg.eigh(curvature)
-        believed = np.clip(heights, *_CHANGE)
-        step = axes @ (axes.T @ slope / np.maximum(believed, 0.5))
-        point = point + root @ step * min(1, _MAX_STEP / max(float(np.linalg.norm(step)), 1e-12))
+        # The points lie at the distance `base` in these units, for which the prior is set.
+        z, unit = np.linalg.solve(root, (points - point[None]).T).T, base / radius
+        slope, curvature, left = _quadratic(unit * z, values)
+        heights, axes = np.linalg.eigh(curvature * unit**2)
+        misfit = math.sqrt(max(left**2 - 2 * noise**2, 0)) / (radius**2 / 2)
+        # A curvature that is lost in the misfit is no reason to spread the points, or to move far.
+        believed = np.clip(heights, min(max(_CHANGE[0], misfit), 1), _CHANGE[1])
+        step = axes @ (axes.T @ slope * unit / np.maximum(heights, max(0.5, misfit)))
+        length = float(np.linalg.norm(step))
+        point = point + root @ step * min(1, max_step / max(length, 1e-12))
+        max_step = 2 * max_step if length > max_step and misfit < 1 else _MAX_STEP
         wanted = root @ axes / np.sqrt(believed)[None]
         following = _capped(wanted, widest)
         flat = (heights < _LEVEL) & (np.linalg.norm(wanted / widest[:, None], axis=0) > 1)
-        misfit = math.sqrt(max(left**2 - 2 * noise**2, 0))
         change = np.exp(np.abs(np.log(np.linalg.svdvals(np.linalg.solve(root, following)))).max())
         # Noise tilts a level direction a little towards every parameter.
         along = np.abs(wanted[:, flat]) > 2 * np.linalg.norm(wanted[:, ~flat], axis=1)[:, None]
-        found = Surface(point, wanted @ wanted.T, wanted[:, flat] * along, misfit, change < 2.5)
-        if change > 1.7 or np.linalg.norm(step) > _MAX_STEP:
+        settled = bool(change < 2.5 and length < _MAX_STEP)
+        found = Surface(point, wanted @ wanted.T, wanted[:, flat] * along, settled)
+        if change > 1.7 or length > radius:
             kept.clear()  # these points lie at the wrong distances for the next fit
+        elif misfit > _MAX_MISFIT and radius > least:
+            kept, radius = [], least
         root = following
-        if len(kept) == _SETTLED_ROUNDS:
+        if len(kept) == (1 if rough else _SETTLED_ROUNDS) or (settled and i + 1 >= _USUAL_ROUNDS):
             break
     return found
 
 
 def _design(rng: np.random.Generator, size: int) -> np.ndarray:
-    """Mirrored pairs on the unit sphere, and a quarter near its centre."""
+    """Mirrored pairs, half of them on the unit sphere and the rest inside it."""
     count = round_size(size) // 2
     z = np.concatenate([np.linalg.qr(rng.normal(size=(size, size)))[0] for _ in range(count)])
-    z = z[:count] * np.where(np.arange(count) % 4 == 3, 0.3, 1)[:, None]
+    z = z[:count] * np.resize([1, 0.6, 1, 0.3], count)[:, None]
     return np.concatenate([z, -z])
 
 
 def _quadratic(z: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-    """The slope and minus the Hessian at 0 by least squares, and the residuals' sd."""
+    """The slope and minus the Hessian at 0 by least squares, and the residuals' sd.
+
+    Cubic terms take up the skew, which would else shift the top, and the curvature with it.
+    """
     size = z.shape[1]
     i, j = np.triu_indices(size)
-    terms = np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j]])
+    triples = list(itertools.combinations_with_replacement(range(size * (size <= _MAX_CUBIC)), 3))
+    cubes = z[:, np.reshape(triples, (-1, 3)).astype(int)].prod(axis=2)
+    terms = np.column_stack([np.ones(len(z)), z, z[:, i] * z[:, j], cubes])
     slopes = np.linalg.lstsq(terms[:, : size + 1], steps)[0][1:]
     guess = slopes @ slopes.T
     rest = (values := steps.sum(axis=1)) - values.mean() + np.sum(z @ guess * z, axis=1) / 2
-    ridge = np.diag(np.where(np.arange(terms.shape[1]) > size, 0.3, 1e-6))
+    ridge = np.diag(np.repeat([1e-6, 0.3, 3.0], [1 + size, len(i), len(triples)]))
     solver = np.linalg.solve(terms.T @ terms + ridge, terms.T)
     coefficients = solver @ rest
     upper = np.zeros((size, size))
-    upper[i, j] = coefficients[size + 1 :]
+    upper[i, j] = coefficients[size + 1 :][: len(i)]
     left = np.sum((rest - terms @ coefficients) ** 2) / max(len(z) - np.trace(terms @ solver), 1)
     return coefficients[1 : size + 1], guess - upper - upper.T, math.sqrt(left)
 

@@ -1,17 +1,19 @@
 """The profile of a smooth log-likelihood, followed outwards from its maximum."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import scipy.interpolate
 
-from xmcjax.parameters.optimise import Objective, maximise
+from xmcjax.parameters.optimise import MAX_RESTARTS, Objective, maximise
 from xmcjax.parameters.profiles.result import FAR, Curve
 
 # A root is √(2 × the fall from the top), which grows evenly where the profile is quadratic.
 _LAST_ROOT, _ROOT_STEPS = 2.7, (0.3, 0.8)
-_MAX_STEPS, _ITERATIONS = 60, 200
+_MAX_STEPS, _ITERATIONS = 100, 1000
+_LEVEL = 0.002  # a step that changes the log-likelihood by less finds it level
+_HIGHER = 0.01  # the log-likelihood by which another point must top the first to replace it
 _SLACK = 0.05  # of a step, by which the penalty lets the position stray
 
 
@@ -27,11 +29,12 @@ def follow(
     top: np.ndarray,
     bounded: np.ndarray,
     first_step: float,
-    has_boundary: bool,
+    inside: float | None,
     tick: Callable[[], object],
 ) -> Curve:
     """`position` gives the profiled function of the coordinates, and its gradient.
 
+    If its range has a boundary, `inside` is a position that is clear of it, and else None.
     A penalty holds it near each target. Whatever position results, the point lies exactly on the
     profile, since all points of that position have the same penalty.
     """
@@ -46,25 +49,37 @@ def follow(
         tick()
         return _ProfilePoint(position(u)[0], objective(u)[0], u)
 
-    def root(point: _ProfilePoint) -> float:
-        return np.sqrt(2 * max(first.height - point.height, 0))
-
-    points = [first := _ProfilePoint(position(top)[0], objective(top)[0], top)]
-    for side in (-1, 1):
+    def outwards(first: _ProfilePoint, side: int) -> Iterator[_ProfilePoint]:
         last, step = first, first_step
         for _ in range(_MAX_STEPS):
             point = solve(last.coordinates, last.position + side * step, _SLACK * step)
-            if (rise := root(point) - root(last)) > _ROOT_STEPS[1]:
+            roots = np.sqrt(2 * np.abs(first.height - np.array([last.height, point.height])))
+            if (rise := roots[1] - roots[0]) > _ROOT_STEPS[1] and point.height < last.height:
                 step /= 2
                 continue
             if side * (point.position - last.position) < step / 100:  # the edge of the domain
-                break
-            points.append(last := point)
-            beyond = side * (last.position - first.position) > FAR and side * last.position > FAR
-            if root(last) > _LAST_ROOT or (has_boundary and beyond):
-                break
+                return
+            yield point
+            if first.height - point.height > _LAST_ROOT**2 / 2:
+                return
             step *= 1 + (rise < _ROOT_STEPS[0])
-            step = min(step, 3.0) if has_boundary else step
+            if inside is not None:
+                far = side * point.position > FAR + max(side * inside, 0)
+                if far and abs(point.height - last.height) < _LEVEL:
+                    return
+                # An estimate on a bound lies any distance out on a plateau.
+                step = min(step, max(3.0, abs(point.position) / 2))
+            last = point
+
+    first = _ProfilePoint(position(top)[0], objective(top)[0], top)
+    for _ in range(1 + MAX_RESTARTS):
+        points = [first, *outwards(first, -1), *outwards(first, 1)]
+        best = max(points, key=lambda point: point.height)
+        if best.height < first.height + _HIGHER:
+            break
+        # The cutoff counts from the highest point, so the profile starts again from there.
+        top = maximise(objective, best.coordinates, bounded, _ITERATIONS, lambda _: None).point
+        first = _ProfilePoint(position(top)[0], objective(top)[0], top)
     positions, heights = np.array(sorted(point[:2] for point in points)).T
     if len(positions) == 1:
         return Curve(positions, heights, positions, heights)

@@ -1,0 +1,29 @@
+"""Whether the log-likelihood is near enough to a quadratic for Wald's intervals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from xmcjax.parameters.optimise import Maximum
+from xmcjax.parameters.profiles.result import CUTOFF
+
+_FACTOR = 1.5  # by which an end may be too near or too far, as the fall there implies
+
+
+def find_skewed(
+    evaluate: Callable[[np.ndarray], Any], found: Maximum, noise: float = 0.0
+) -> np.ndarray:
+    """The coordinates at whose Wald limits the log-likelihood has not fallen as a quadratic would.
+
+    `evaluate` gives the log-likelihood at several points, with the Monte Carlo sd `noise`.
+    """
+    variances = np.diagonal(found.cov)
+    known = (variances > 0) & ~found.on_boundary & ~found.undetermined.any(axis=1)
+    steps = found.cov[known] * np.sqrt(2 * CUTOFF / variances[known])[:, None]
+    heights = np.asarray(evaluate(np.vstack([0 * found.point, steps, -steps]) + found.point))
+    falls, slack = (heights[0] - heights[1:]).reshape(2, -1), 3 * np.sqrt(2) * noise
+    sound = (falls + slack > CUTOFF / _FACTOR**2) & (falls - slack < CUTOFF * _FACTOR**2)
+    skewed = np.zeros(len(known), bool)
+    skewed[known] = ~sound.all(axis=0)
+    return skewed
