@@ -118,7 +118,16 @@ def pieces():
         xj.sample_posterior(key(), level, Y, mesh=m, **options) for m in (mesh(), None)
     )
     np.testing.assert_allclose(spread.params["sigma_x"], alone.params["sigma_x"], rtol=1e-6)
-    assert programs >= {"_draws", "_run", "run_stage", "_advance"}
+    search = xj.IF2(num_particles=200, num_starts=3)
+    options = {"free": ["sigma_x"], "method": search, "mesh": mesh()}
+    y = np.random.default_rng(0).normal(size=(2, 30)).cumsum(axis=1)[0]
+    level = level.replace(sigma_y=0.5)
+    fit, exact = (
+        xj.estimate(key(), level, y, **options),
+        xj.estimate(key(), level, y, free=["sigma_x"]),
+    )
+    assert abs(fit.model.sigma_x - exact.model.sigma_x) < exact.standard_errors["sigma_x"] / 2
+    assert programs >= {"_draws", "_run", "run_stage", "_advance", "_pass_all", "_filter"}
 
 
 def launch():

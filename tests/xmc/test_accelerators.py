@@ -9,6 +9,7 @@ import pytest
 
 import xmcjax as xj
 from tests.lowering import assert_call_lowers, assert_lowers, assert_stays_on_device
+from xmcjax.parameters.iterated import swarm
 from xmcjax.parameters.mcmc import chains
 from xmcjax.runtime import batching
 from xmcjax.xmc.estimators import mdn, tabulation
@@ -31,6 +32,11 @@ def test_the_particle_runs_of_a_default_fit_are_one_program(monkeypatch):
     fit = functools.partial(xj.fit_sampler, KEY, MODEL, y=Y)
     paths, *_ = assert_call_lowers(monkeypatch, batching, "_run_batch", fit)
     assert paths.shape[:2] == (2, len(Y))  # both runs of the pilot
+
+
+def test_the_starts_of_iterated_filtering_are_one_program(monkeypatch):
+    run = functools.partial(xj.estimate, KEY, MODEL, Y, free=["mu"], method=xj.IF2(num_starts=3))
+    assert len(assert_call_lowers(monkeypatch, swarm, "_pass_all", run).swarm) == 3
 
 
 def test_the_chains_of_a_posterior_are_one_program(monkeypatch):

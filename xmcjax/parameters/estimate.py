@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import holding_warnings, one_call, warn
 from xmcjax.core.matching import has_labels, labelled_like, match_labels
-from xmcjax.core.model import Model, is_learned
+from xmcjax.core.model import Default, Model, is_learned
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import run_verb
 from xmcjax.methods.protocol import ESTIMATE, Method, as_method
@@ -42,6 +43,7 @@ from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.roles import axis_names
 from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.batching import takes_mesh
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
@@ -51,6 +53,7 @@ _SAME_HEIGHT = 1e-3  # the log-likelihood that a maximum may lack beside a point
 
 
 @one_call
+@takes_mesh("only iterated filtering has independent runs to divide")
 def estimate(
     key: Array,
     model: Model,
@@ -60,6 +63,7 @@ def estimate(
     method: Any = None,
     max_iterations: int | None = None,
     progress: bool | None = None,
+    mesh: Mesh | None = None,
 ) -> Estimate:
     """Estimate some of a model's fields, by maximum likelihood by default, from its own values.
 
@@ -77,6 +81,7 @@ def estimate(
             iterated filtering and 100 for indirect inference, and if it stops short of a maximum
             it is restarted up to three times.
         progress: show a progress bar; by default, in terminals and notebooks.
+        mesh: the devices among which iterated filtering divides its starts and its filters.
 
     Returns:
         The model at its estimates, with the `method` that found them, `summary()` and `profile`.
@@ -232,8 +237,8 @@ def _pooled_error(method: Method, key: Array, model: Model, data: Stack) -> floa
 
 
 def _with_labels(fit: Estimate, model: Model, labels: Labels) -> Estimate:
-    """The search drops the labels of the fields, which the estimated model needs as much."""
-    if not has_labels(model):
+    """The search drops the fields' labels, and fixes their defaults. Other series need both."""
+    if not has_labels(model) and Default not in map(type, vars(model).values()):
         return fit
     matched = match_labels(model, labels)[0]
     freed = {name.partition(".")[0] for name in fit.free}

@@ -13,7 +13,7 @@ from xmcjax.core.errors import holding_warnings
 from xmcjax.core.series import as_series, check_inputs, in_order
 from xmcjax.core.values.labels import Labels, names_of
 from xmcjax.methods.protocol import Method
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_tracing
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record
 
@@ -95,7 +95,7 @@ def log_likelihood_of(method: Any, key: Array, model: Any, data: Any) -> Array:
     """`method.log_likelihood`, of one series or added over a `Stack`."""
     if not isinstance(data, Stack):
         return method.log_likelihood(key, model, data)
-    if not is_concrete(key, model, data, jnp.zeros(())):
+    if is_tracing():
         return data.map(lambda *given: method.log_likelihood(*given[:3]), key, model).sum()
     # One at a time, a series can name its fault.
     keys = (jax.random.fold_in(key, i) for i in range(len(data.y)))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
 from xmcjax.core.density import joint_log_density, require_densities
@@ -30,8 +31,10 @@ from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, MOVES
 from xmcjax.methods.hmc.path_move import HamiltonianMove
 from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
 from xmcjax.methods.protocol import Method, Verb
-from xmcjax.runtime.arrays import is_concrete
+from xmcjax.runtime.arrays import is_concrete, is_tracing
+from xmcjax.runtime.batching import spreading
 from xmcjax.runtime.capacity import require_memory
+from xmcjax.runtime.devices import Devices
 
 _MIN_MOVES = 32  # of each chain, from which its convergence can be judged
 _WARMUP = 48
@@ -54,15 +57,18 @@ class HMC(Method):
         num_warmup: the moves of each chain that tune it, and are discarded. By default 48; and
             if the chains have not converged, the whole run is doubled up to three times.
         max_leaps: the most leapfrog steps of one move. By default 32, which doubles with the run.
+        mesh: the devices among which the chains are divided, outside `jit`.
     """
 
     num_chains: int = 64
     num_warmup: int | None = None
     max_leaps: int | None = None
+    mesh: Mesh | None = None
 
     worth_trying_above: ClassVar[float] = REACHABLE_ERROR
 
     def __post_init__(self) -> None:
+        Devices.of(self.mesh)
         for name, least in (("num_chains", 8), ("num_warmup", MOVES), ("max_leaps", 2)):
             if name == "num_chains" or getattr(self, name) is not None:
                 object.__setattr__(self, name, check_count(name, getattr(self, name), least))
@@ -71,7 +77,7 @@ class HMC(Method):
         require_gradient(require_densities(model, y, "xj.HMC"), y)
 
     def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> Method:
-        if not is_concrete(model, series, jnp.zeros(())):
+        if is_tracing():
             raise UnsupportedModelError("Under jit, nothing shows whether chains have converged.")
         return super().as_default(verb, model, series)
 
@@ -87,9 +93,10 @@ class HMC(Method):
         coding = _coding(run, spec, name)
         guesses = draw_paths(start_key, run, max(1024, self.num_chains))
         leaps = self.max_leaps or MAX_LEAPFROG_STEPS
-        chains = start_chains(model, y, coding, guesses, self.num_chains, leaps)
-        share = -(-num_draws // chains.paths.shape[2])
-        drawn, error = self._run(warm_key, draw_key, chains, max(share, _MIN_MOVES))
+        with spreading(self.mesh, "the chains ran under jit"):
+            chains = start_chains(model, y, coding, guesses, self.num_chains, leaps)
+            share = -(-num_draws // chains.paths.shape[2])
+            drawn, error = self._run(warm_key, draw_key, chains, max(share, _MIN_MOVES))
         kept = drawn[len(drawn) - 1 - np.arange(share)[::-1] * (len(drawn) // share)]
         states = jnp.moveaxis(kept, -1, 0).reshape(-1, len(y), *spec.shape)[:num_draws]
         return Paths(states, group_size=share, approximate=is_learned(model), error=error)
@@ -154,6 +161,8 @@ class HMC(Method):
         return request.answer(sample, spec)
 
     def path_move(self, model: Any, y: Array, block_size: int, num_tries: int) -> HamiltonianMove:
+        if self.mesh is not None:
+            raise ValueError("A path kernel is one chain, which no mesh can divide. Drop mesh=.")
         self.check(model, y)
         return HamiltonianMove(self)
 

@@ -35,7 +35,8 @@ class Posterior(Record):
     Attributes:
         params: each field's draws, `(num_chains × num_samples, *field_shape)`.
         paths: the paths that go with the draws at `path_index`; None if none were kept. For a
-            panel, a list or a dict of them, as its series are.
+            panel, a list or a dict of them, as its series are. Series with no value are left out,
+            and a list then becomes a dict by position.
         stats: for each draw, the `log_likelihood` or its estimate, and of the step's proposal the
             probability of `acceptance`, of being accepted `outside` the trained region, whether
             its likelihood `failed`, and its importance `log_weight` if it was an independent one.

@@ -45,6 +45,7 @@ from xmcjax.parameters.panel import (
     each_paths,
     each_series,
     longest,
+    without_empty,
 )
 from xmcjax.parameters.roles import axis_names
 from xmcjax.runtime.arrays import is_concrete
@@ -138,7 +139,8 @@ def sample_posterior(
         raise TypeError(f"sampler must come from xj.fit_sampler; got {sampler!r}.")
     if checkpoint is not None:
         check_writable(checkpoint)
-    saved, y = read_checkpoint(checkpoint, earlier), aligned(aligned(y, method), sampler)
+    saved = read_checkpoint(checkpoint, earlier)
+    y = aligned(aligned(without_empty(y), method), sampler)
     if (begun := saved or earlier) is not None:
         begun.match_precision()
     checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
