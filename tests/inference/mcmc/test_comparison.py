@@ -68,7 +68,8 @@ def test_a_linear_model_gets_kalman_with_its_terms_replicates_and_thinned_states
 
 def test_a_panel_has_a_path_for_each_series():
     parts = {"early": NILE[:15], "late": NILE[15:]}
-    posterior = xj.sample_posterior(KEY, LEVEL, xj.Panel(parts), prior=PRIOR)
+    with_empty = xj.Panel(parts | {"closed": [np.nan] * 3})
+    posterior = xj.sample_posterior(KEY, LEVEL, with_empty, prior=PRIOR)
     log_joint = sum(level_terms(y, SIGMAS).sum(axis=0) for y in parts.values())
     assert_posterior(
         posterior, "sigma_x", SIGMAS, log_joint + stats.halfnorm.logpdf(SIGMAS, scale=100)

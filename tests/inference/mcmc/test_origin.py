@@ -94,7 +94,8 @@ def test_saving_never_loses_the_draws_in_a_file(finished, tmp_path):
 
 
 def paths_for(posterior, model, y):
-    return of_posterior(KEY, posterior, None, *check_inputs(model, y)[:2], 100).states
+    with jax.enable_x64(posterior.params["sigma"].dtype == np.float64):  # as in a verb
+        return of_posterior(KEY, posterior, None, *check_inputs(model, y)[:2], 100).states
 
 
 def test_paths_serve_only_their_own_series_and_model(finished, monkeypatch):

@@ -20,14 +20,15 @@ def follow(key: Array, model: StateSpaceModel, y: Array) -> EnsembleRun:
     """An ensemble's run, which keeps some members of each step."""
     spec = state_spec(model, len(y))
 
-    def step(key: Array, x: Array) -> tuple:
+    def step(model: StateSpaceModel, key: Array, x: Array) -> tuple:
         t = jnp.int32(0)
         return draw_transition(key, model, x, t, None), draw_observation(key, model, x, t)
 
     batch = jax.eval_shape(
         lambda: (jax.random.split(key, 64), jnp.zeros((64, *spec.shape), spec.dtype))
     )
-    each = count_operations(jax.make_jaxpr(jax.vmap(step))(*batch)) / 64 + 1000 * y[0].size ** 0.5
+    program = jax.make_jaxpr(jax.vmap(step, (None, 0, 0)))(model, *batch)
+    each = count_operations(program) / 64 + 1000 * y[0].size ** 0.5
     size = 2 ** int(np.clip(np.log2(_ENSEMBLE_OPERATIONS / (each * len(y))), 10, 12))
     return Ensemble(num_members=size, linear=False).run(key, model, y, num_kept=min(size // 4, 512))
 
