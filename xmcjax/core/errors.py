@@ -13,8 +13,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, ParamSpec, TypeVar
 
-from xmcjax.runtime.precision import in_needed_precision
-
 P = ParamSpec("P")
 R = TypeVar("R")
 _GIVEN: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("given", default=None)
@@ -118,6 +116,8 @@ def one_call(function: Callable[P, R]) -> Callable[P, R]:
     A warning with `once` is not repeated within it. Python's own record of warnings would not do,
     since that is lost at each change of its filters, which imports make.
     """
+    from xmcjax.runtime.precision import in_needed_precision  # reading a file loads no JAX
+
     run = in_needed_precision(function)
 
     @functools.wraps(function)

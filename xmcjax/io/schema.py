@@ -48,16 +48,18 @@ def _to_version_4(part: Part) -> None:
 
 
 def _to_version_5(part: Part) -> None:
-    """Fits know the laws and the angles of their model, and chains know the call that made them."""
-    added = {
-        "Identity": ("laws", "environment", "num_steps"),
-        "Scope": ("angles",),
-        "ChainCheckpoint": ("origin",),
-    }
+    """Fits know the laws of their model, and chains know the call that made them."""
+    added = {"Identity": ("laws", "environment", "num_steps"), "ChainCheckpoint": ("origin",)}
     part.fields |= dict.fromkeys(added.get(part.name, ()))
 
 
-FORMAT_VERSION = 5
+def _to_version_6(part: Part) -> None:
+    """Fits know which elements of the state are angles."""
+    if part.name == "Scope":
+        part.fields["angles"] = None
+
+
+FORMAT_VERSION = 6
 
 # MIGRATIONS[n] edits a part of version n - 1, in place, into one of version n. It is called on
 # every part of the file, the inner ones first.
@@ -66,6 +68,7 @@ MIGRATIONS: dict[int, Callable[[Part], None]] = {
     3: _to_version_3,
     4: _to_version_4,
     5: _to_version_5,
+    6: _to_version_6,
 }
 
 # The file's name for each class, and where it is defined. Nothing else is ever constructed.
