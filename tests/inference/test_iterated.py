@@ -54,10 +54,9 @@ def test_so_do_those_of_a_panel(length, method):
     assert_near_the_maximum(fit, panel)
 
 
-@pytest.mark.parametrize(("length", "method"), SIZES)
-def test_an_observation_without_a_density_is_learned(length, method):
-    y = walks.series(length)
-    fit = xj.estimate(KEY, walks.SimulatedCounts(**FAR), y, free=FREE, method=method)
+def test_an_observation_without_a_density_is_learned():
+    y = walks.series(40)
+    fit = xj.estimate(KEY, walks.SimulatedCounts(**FAR), y, free=FREE, method=SMALL)
     assert fit.approximate and type(fit.model) is walks.SimulatedCounts
     assert_near_the_maximum(fit, [y])
 

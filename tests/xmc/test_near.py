@@ -121,7 +121,7 @@ def test_calibration_passes_its_own_model_and_fails_another(folded):
 
 
 def test_another_series_gets_a_warning_and_a_fit_for_any(folded):
-    with pytest.warns(xj.ReliabilityWarning, match="fitted for any series"):
+    with pytest.warns(xj.ReliabilityWarning, match="one for any series stands in"):
         states = folded.sample(KEY, Y[[4, 5, 2, 1, 0, 3]], num_draws=DRAWS).states
     assert np.abs(states[:, 0]).mean() > 2.5 > np.abs(states[:, 1]).mean()
 
