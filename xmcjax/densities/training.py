@@ -117,13 +117,13 @@ def fit_network(
     def update(i: Array, state: training.Training) -> training.Training:
         start = jax.random.randint(jax.random.fold_in(order_key, i), (), held, size - batch + 1)
         gradient = jax.grad(lambda p: -log_prob(p, start, batch).mean())(state.params)
-        return training.descend(training.SOAP, state, gradient, _NETWORK_RATE, i / num_updates)
+        return training.descend(training.MUON, state, gradient, _NETWORK_RATE, i / num_updates)
 
     params = {
         "network": perceptron(hidden, _NETWORK_COMPONENTS).init(init_key, [inputs[:, :1]]),
         "embedding": jnp.zeros((num_clocks, 3), own.dtype),
     }
-    params = jax.lax.fori_loop(0, num_updates, update, training.start(training.SOAP, params)).params
+    params = jax.lax.fori_loop(0, num_updates, update, training.start(training.MUON, params)).params
     scores = jax.grad(lambda nudge: log_prob(params, 0, held, nudge).sum())(
         jnp.zeros((2, held), own.dtype)
     )

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from xmcjax.learning.preconditioning import scale_by_soap
-
 
 class Training(NamedTuple):
     """Parameters, and the optimiser's memory of their gradients."""
@@ -18,7 +16,8 @@ class Training(NamedTuple):
 
 
 ADAM = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(b2=0.99))
-SOAP = optax.chain(optax.clip_by_global_norm(2.0), scale_by_soap())
+# Like ADAM it gives a direction, which `descend` scales. At a third of this length it learns less.
+MUON = optax.chain(optax.clip_by_global_norm(2.0), optax.contrib.muon(-3.0, consistent_rms=0.2))
 
 
 def start(optimiser: optax.GradientTransformation, params: Any) -> Training:
@@ -37,6 +36,6 @@ def descend(
     The rate warms up and then falls to zero, which averages out the noise of the last batches.
     """
     gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
-    direction, moments = optimiser.update(gradient, training.moments)
+    direction, moments = optimiser.update(gradient, training.moments, training.params)
     rate = peak_rate * jnp.minimum(0.05 + 30 * done, 1 - done)
     return Training(optax.tree.add_scale(training.params, -rate, direction), moments)

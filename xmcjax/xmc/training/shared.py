@@ -124,7 +124,7 @@ def train_shared(
     )
     validation = _examples(held_out, validation_key, schedule.validation_size)
     progress = _Progress(_start(network.weights), network.weights, np.array([np.inf]), np.empty(0))
-    progress = problem.checkpoint.restore("training", progress) or progress
+    progress = problem.checkpoint.restore("shared network", progress) or progress
     problem.advance(len(progress.curve) / _NUM_CHECKS)
     for check in range(len(progress.curve), _NUM_CHECKS):
         # On the host the state has one layout, fresh or resumed, so one program serves.
@@ -134,7 +134,7 @@ def train_shared(
         progress = progress._replace(state=state, curve=np.append(progress.curve, losses.mean()))
         if losses.mean() < progress.losses.mean():
             progress = progress._replace(best=state.params, losses=losses)
-        problem.checkpoint.keep("training", progress)
+        problem.checkpoint.keep("shared network", progress)
         problem.advance(1 / _NUM_CHECKS)
     if not np.isfinite(progress.losses).all():
         raise ValueError(
@@ -179,7 +179,7 @@ def run_updates(
                 within = ((g * group + b) * num_chunks + c) / (num_groups * group * num_chunks)
                 done = (check + within) / _NUM_CHECKS
                 gradient = devices.replicate(gradient)
-                return training.descend(training.SOAP, carry[0], gradient, rate, done), hidden
+                return training.descend(training.MUON, carry[0], gradient, rate, done), hidden
 
             hidden = setup.network.encoder.initial_state(size)
             return jax.lax.fori_loop(0, num_chunks, on_chunk, (state, hidden))[0]
@@ -203,4 +203,4 @@ def _validate(setup: _Setup, weights: Any, inputs: NetworkInputs, targets: Any) 
     return setup.training_set.validation_losses(outputs, targets).mean(axis=1)
 
 
-_start = jax.jit(functools.partial(training.start, training.SOAP))
+_start = jax.jit(functools.partial(training.start, training.MUON))
