@@ -15,7 +15,6 @@ def pytest_configure(config):
     """Most of the tests' time is compilation. Their workers and subprocesses inherit these too."""
     if hasattr(config, "workerinput"):
         return
-    # XLA's older fusion emitters would save more, but they crash on a Kalman filter's gradient.
     quick = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", quick)
     settings = {
