@@ -93,3 +93,18 @@ def test_any_turn_of_an_observation_serves():
     exact = np.log(special.i0(40 * np.cos(0.2)) / special.i0(20) ** 2 / (2 * math.pi))
     found = xj.particle_filter(KEY, Heading(), [3.4 + 4 * math.pi]).log_likelihood
     assert found == pytest.approx(exact, abs=0.05)
+
+
+def test_scores_and_summaries_take_the_nearest_turn():
+    method = xj.FFBS(num_particles=2000)
+
+    def draw(key, count):
+        return xj.smooth(key, Heading(), Y, num_draws=count, method=method)
+
+    summary = xj.summarise(KEY, draw, num_draws=2000, chunk_size=1000)
+    assert_direction(summary.to_frame().iloc[-1], *exact_last(Y))
+    for reference in (None, draw(jax.random.key(1), 1000)):
+        table = xj.compare(KEY, Heading(), Y, methods=[method], reference=reference).table
+        assert table["error"].item() < 0.15
+    table = xj.study(KEY, Heading(), num_steps=4, num_series=6, methods=[method]).table
+    assert table["error"].item() < 0.15 and table["spread"].item() < 0.15

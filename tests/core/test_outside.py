@@ -87,6 +87,16 @@ def test_a_fault_in_the_simulator_arrives_as_itself(simulator, like, error, mess
     assert not caplog.records
 
 
+@pytest.mark.slow
+def test_a_forecast_calls_a_simulator_for_no_step_beyond_its_horizon():
+    class Driven(xj.models.Kitagawa):
+        def transition(self, x, t):
+            return xj.External(lambda rng, x, t: rng.normal(x + np.zeros(4)[t]), x, t)
+
+    found = xj.forecast(KEY, Driven(), Y / 10, horizon=1, method=xj.FFBS(num_particles=500))
+    assert np.isfinite(found.observations).all()
+
+
 def test_a_missing_cpu_backend_is_named(monkeypatch):
     def only_cuda(backend):
         raise RuntimeError(f"Unknown backend {backend}")

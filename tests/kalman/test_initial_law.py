@@ -34,3 +34,18 @@ def test_estimates_are_as_under_a_flat_start(y):
     found, flat = (xj.estimate(KEY, m, y, free=free) for m in (model, model.replace(diffuse=True)))
     np.testing.assert_allclose(found.to_frame(), flat.to_frame(), rtol=0.01)
     assert found.model.initial_var is model.initial_var  # so that it suits the next series too
+
+
+def test_a_fit_takes_the_model_that_it_was_fitted_with():
+    model, method = xj.models.LocalLevel(300.0, 2000.0), xj.XMC(num_paths=20_000)
+    sampler = xj.fit_sampler(KEY, model, y=Y[:3], method=method)
+    flat = xj.kalman_smoother(model.replace(diffuse=True), Y[:3])
+    found = sampler.sample(KEY, Y[:3], model=model).mean()
+    assert np.abs(found - flat.mean[:, 0]).max() < 0.2 * np.sqrt(flat.cov.min())
+
+
+def test_a_free_start_stays_one_for_all_series():
+    model, panel = xj.models.LocalLevel(300.0, 2000.0), xj.Panel([Y[:30], Y[30:] + 5000])
+    assert (
+        15_000 < xj.estimate(KEY, model, panel, free=["initial_mean"]).model.initial_mean < 25_000
+    )

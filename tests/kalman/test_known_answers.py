@@ -101,7 +101,7 @@ def test_observations_without_variance():
 
 def test_overflow_is_reported():
     with pytest.raises(ValueError, match="overflowed"):
-        xj.kalman_smoother(model_b((1e15, 1e15)), [1, np.nan, np.nan])
+        xj.kalman_smoother(model_b((1e30,) * 6), [1, *[np.nan] * 6])
 
 
 @pytest.mark.slow

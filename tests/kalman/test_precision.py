@@ -136,6 +136,21 @@ def test_known_values_come_back_unchanged():
         assert (drawn[:, ::2] == y[::2]).all() and np.isfinite(drawn).all()
 
 
+def test_an_undefined_offset_is_no_gap():
+    def log_likelihood(offset):
+        model = xj.LinearGaussian(0.0, 1.0, 0.5, 1.0, 1.0, 1.0, observation_offset=offset)
+        return xj.Kalman().log_likelihood(None, model, Y)
+
+    found = jax.jit(jax.vmap(log_likelihood))(np.array([0.0, np.nan]))
+    assert np.isfinite(found[0]) and np.isnan(found[1])
+
+
+def test_summaries_keep_the_digits_beside_a_whole_part():
+    level = 5.4e6 + np.array([[0.01], [0.03]])
+    frame = xj.Paths({"jump": np.zeros((2, 1), int), "level": level}).to_frame()
+    np.testing.assert_allclose(frame["level"].iloc[0, :2] - [5.4e6, 0], [0.02, 0.01], atol=1e-8)
+
+
 def test_a_precise_sensor_keeps_its_noise_in_float32():
     found = xj.kalman_filter(xj.models.LocalLevel(1.0, 1e-6, diffuse=True), Y)
     assert found.cov.dtype == np.float32

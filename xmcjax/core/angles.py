@@ -23,7 +23,12 @@ def about_direction(values: Any, weights: Any, positions: tuple[int, ...]) -> An
         jnp.sum(jnp.where(weights > 0, weights * part(values), 0.0), axis=0, keepdims=True)
         for part in (jnp.sin, jnp.cos)
     )
-    return where_angle(positions, nearest_turn(values, jnp.arctan2(sine, cosine)), values)
+    return turned_to(values, jnp.arctan2(sine, cosine), positions)
+
+
+def turned_to(values: Any, centre: Any, positions: tuple[int, ...]) -> Any:
+    """With the angles at these positions of the last axis on the turn around `centre`."""
+    return where_angle(positions, nearest_turn(values, centre), values) if positions else values
 
 
 def where_angle(positions: tuple[int, ...], angles: Any, others: Any) -> Any:

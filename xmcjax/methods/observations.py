@@ -55,11 +55,18 @@ def pad_for_forecast(model: Any, y: Array) -> Array:
     length = rounded_length(len(y))
     if is_tracing() or sees_y(model):
         return y
+    if isinstance(model, StateSpaceModel) and inspect_laws(_calls_outside, model, len(y)):
+        return y  # nothing shows for which steps that code has inputs
     try:
         trace(check_model(model, length), length)
     except ValueError:  # an input ends before that
         return y
     return np.pad(y, [(0, length - len(y))] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)  # type: ignore[return-value]
+
+
+def _calls_outside(model: StateSpaceModel, x: Array) -> bool:
+    program = jax.make_jaxpr(draw_transition)(jax.random.key(0), model, x, jnp.asarray(0), None)
+    return "callback" in str(program)
 
 
 def continue_path(

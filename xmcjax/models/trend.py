@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any, Self
 
 import jax
@@ -43,6 +44,20 @@ class NoisyTrend(LinearModel):
     def _mean_at(self, level: Any) -> Any:
         """`initial_mean` with another level."""
         return level
+
+    def _with_fixed_start(self, free: Collection[str]) -> Self:
+        """A start with a free part does not follow y."""
+        if {"initial_mean", "initial_var"}.isdisjoint(free):
+            return self
+        return self.replace(initial_var=1.0 * self.initial_var)
+
+    def _start_as_in(self, fitted: dict[str, np.ndarray], free: Collection[str]) -> Self:
+        """With the start that the default became for the series of a fit, if it became one."""
+        is_default = type(self._with_fixed_start(free).initial_var) is Default
+        if not (is_default and is_concrete(fitted)):
+            return self
+        mean, var = (fitted[name].squeeze() for name in ("initial_mean", "initial_var"))
+        return self.replace(initial_mean=mean, initial_var=var) if var >= _WIDE else self
 
     def _start_for(self, checked: Self, y: Any) -> Self:
         """The checked model, with a default start that suits y; for `check_inputs`."""

@@ -105,6 +105,8 @@ def log_likelihood_of(method: Any, key: Array, model: Any, data: Any) -> Array:
 
 def check_data(model: M, y: Any, free: Iterable[str] = ()) -> tuple[M, Any, list[Labels]]:
     """As `check_inputs`, but a `Panel` becomes a `Stack`. There are labels for each series."""
+    if hasattr(model, "_with_fixed_start"):
+        model = model._with_fixed_start(free)
     if not isinstance(y, Panel):
         model, values, labels = check_inputs(model, y)
         return model, values, [labels]

@@ -82,10 +82,11 @@ def fold_in(key: Array, number: Array | int, rounds: int = 20) -> Array:
 
 
 def uniform(key: Array, shape: tuple[int, ...]) -> Array:
-    """Uniform numbers strictly between 0 and 1."""
+    """Uniform numbers strictly between 0 and 1, which agree to rounding in either precision."""
     if float_dtype() == np.float32:
         return _single(random_bits(key, shape))
-    return _double(*random_words(key, shape))
+    first, second = random_words(key, shape)
+    return _double(first ^ second, second)
 
 
 def uniform_index(key: Array, shape: tuple[int, ...], size: Array | int) -> Array:

@@ -94,13 +94,14 @@ def has_more_digits(y: Any) -> bool:
 
 
 def keeps_digits(cls: C) -> C:
-    """For a class of results: if the first array is float64, the public methods compute in that."""
+    """For a class of results: its public methods compute in float64 if its first floats are so."""
 
     def wrap(method: Callable) -> Callable:
         @functools.wraps(method)
         def wrapped(self: Any, *args: Any, **kwargs: Any) -> Any:
-            first = next(iter(jax.tree.leaves(self)), None)
-            if getattr(first, "dtype", None) != np.float64 or float_dtype() == np.float64:
+            types = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(self))
+            first = next((own for own in types if getattr(own, "kind", "") == "f"), np.float32)
+            if first != np.float64 or float_dtype() == np.float64:
                 return method(self, *args, **kwargs)
             if is_tracing() or not has_float64():
                 return method(self, *args, **kwargs)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import check_count, check_key, find_element
 from xmcjax.core.errors import ReliabilityWarning, UnsupportedModelError, one_call
 from xmcjax.core.model import Model
@@ -109,7 +110,7 @@ def compare(
     num_draws = check_count("num_draws", num_draws)
     if not is_concrete(key, model, y):
         raise TypeError("xj.compare measures time, so it cannot run under jit, vmap or grad.")
-    checked, series, _ = check_inputs(model, y)
+    checked, series, labels = check_inputs(model, y)
     named = name_methods(methods)
     against: str | None = "the reference"
     if reference is None:
@@ -130,7 +131,8 @@ def compare(
                 rows[name] = {"note": f"{verdict}. {error}"}
                 continue
         if moments is not None:
-            errors[name] = (_flat(flattened(drawn[name]).mean()) - moments[0]) / moments[1]
+            mean = turned_to(_flat(flattened(drawn[name]).mean()), moments[0], labels.angles)
+            errors[name] = (mean - moments[0]) / moments[1]
             row["error"] = np.sqrt(np.nanmean(errors[name] ** 2))
         notes = drawn[name].note, *(str(w.message) for w in caught)
         rows[name] = row | {"note": " ".join(dict.fromkeys(notes)).strip()}
@@ -204,7 +206,7 @@ def exact_smoother(model: Model, y: Any) -> tuple[str | None, Callable | None, A
 def reference_moments(reference: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The reference's means and standard deviations, which are NaN where the state is known."""
     if isinstance(reference, Paths):
-        reference = flattened(reference)
+        reference = flattened(reference.replace(states=reference._values(None)))
         mean = reference.mean()
         variance = reference.mean(lambda x: (x - mean) ** 2)
     elif hasattr(reference, "mean") and hasattr(reference, "cov") and not callable(reference.cov):

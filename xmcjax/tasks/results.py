@@ -8,7 +8,7 @@ import numpy as np
 from flax import struct
 from jax import Array
 
-from xmcjax.core.angles import nearest_turn, where_angle
+from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import band_levels, check_count
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.paths import Paths
@@ -61,10 +61,8 @@ class _JointDraws(Record):
         bands = to_host(Paths(draws, labels=Labels(angles=angles)).quantile([low, 0.5, high]))
         if angles:  # on the turn around the direction that they have on the whole
             turn = np.angle(np.exp(1j * bands[1]).sum(axis=0))
-            data = where_angle(angles, nearest_turn(data, turn), data)
-            bands = bands + where_angle(
-                angles, nearest_turn(bands[1], turn) - bands[1], 0 * bands[1]
-            )
+            data = turned_to(data, turn, angles)
+            bands = bands + (turned_to(bands[1], turn, angles) - bands[1])
         return {
             "bands": bands,
             "data": data,

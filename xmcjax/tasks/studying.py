@@ -13,11 +13,12 @@ import pandas as pd
 from jax import Array
 from jax.sharding import Mesh
 
+from xmcjax.core.angles import about_direction, turned_to
 from xmcjax.core.checks import check_count, check_key, check_model
 from xmcjax.core.errors import ReliabilityWarning, UnsupportedModelError, one_call, warn
 from xmcjax.core.model import Model
 from xmcjax.core.paths import flattened
-from xmcjax.core.shapes import layouts
+from xmcjax.core.shapes import angles, layouts
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.failures import cast
 from xmcjax.core.values.layout import flat
@@ -134,7 +135,9 @@ def study(
     sound = np.isfinite(x).all(axis=(1, 2)) & np.isfinite(y).reshape(len(y), -1).all(axis=1)
     x, y = x[sound], y[sound]  # `simulate` has counted the others
     require_room(max(counts), x[0].size, None)
-    against, exact = _reference(model, y, x.shape[1:], reference)
+    against, exact = _reference(checked, y, x.shape[1:], reference)
+    if exact is not None:
+        exact = exact._replace(mean=turned_to(exact.mean, x, angles(checked, num_steps).state))
     rows = []
     with progress_bar(len(named) * len(counts), "Study", progress) as bar:
         for (label, method), own_key in zip(named.items(), keys, strict=True):
@@ -239,6 +242,10 @@ def _batch(
         method = options if fitted is None else fitted
         paths = flattened(method.draw(draw_key, model, y, count))
         paths = paths.replace(states=cast(paths.states, x.dtype).reshape(count, *x.shape))
+        if circular := angles(model, len(y)).state:  # on the turn that holds the true state
+            paths = paths.replace(states=about_direction(paths.states, paths.weights, circular))
+            turns = turned_to(mean := paths.mean(), x, circular) - mean
+            paths = paths.replace(states=paths.states + turns[None])
         mean, tie = paths.mean(), jax.random.uniform(tie_key, x.shape)
         variance, rank = paths.mean(
             lambda path: ((path - mean) ** 2, (path < x) + tie * (path == x))

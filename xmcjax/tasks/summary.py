@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import check_count, check_key, check_levels
 from xmcjax.core.paths import Paths, flattened
 from xmcjax.core.values.frames import make_frame, quantile_columns, quantile_names
@@ -101,7 +102,7 @@ def summarise(
     check_key(key)
     num_draws = check_count("num_draws", num_draws)
     count = math.ceil(num_draws / check_count("chunk_size", chunk_size))
-    size, totals = math.ceil(num_draws / count), None
+    size, totals, direction = math.ceil(num_draws / count), None, None
     with progress_bar(count, "Drawing", progress) as bar:
         for i in range(count):
             paths = draw(jax.random.fold_in(key, i), size)
@@ -109,7 +110,12 @@ def summarise(
                 raise TypeError("draw(key, count) must return Paths with count draws.")
             paths = flattened(paths)
             kept = min(size, num_draws - i * size)  # equal chunks share one compiled program
-            values = to_host(paths.states).reshape(size, -1)[:kept]
+            values = to_host(paths.states).reshape(size, paths.states.shape[1], -1)[:kept]
+            if paths.labels.angles:  # every chunk on the turn around the first one's direction
+                if direction is None:
+                    direction = np.angle(np.exp(1j * values).sum(axis=0))
+                values = turned_to(values, direction, paths.labels.angles)
+            values = values.reshape(kept, -1)
             log_weights = (
                 np.zeros(size) if paths.log_weights is None else to_host(paths.log_weights)
             )

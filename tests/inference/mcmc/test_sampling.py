@@ -109,6 +109,11 @@ def test_default_chains_go_on_until_they_are_worth_enough(monkeypatch):
         assert len(nile(num_samples=25).params["sigma_x"]) == 25 * found.num_chains
 
 
+def test_drawing_on_from_a_file_keeps_its_paths(tmp_path):
+    first, more = (nile(checkpoint=tmp_path / "chains", num_samples=n) for n in (200, 240))
+    assert more.paths.num_draws >= first.paths.num_draws
+
+
 def test_diagnostics_agree_with_arviz(posterior):
     arviz = pytest.importorskip("arviz")
     data = posterior.to_arviz()

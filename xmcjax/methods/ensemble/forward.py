@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.core.angles import about_direction, nearest_turn, where_angle
+from xmcjax.core.angles import about_direction, turned_to
 from xmcjax.core.columns import draw_columns, draw_first
 from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import angles, state_spec
@@ -93,7 +93,7 @@ def forward(
             signs = signs._replace(lost=jnp.maximum(signs.lost, share))
         else:
             simulated = each(draw_observation, keys[1], x, t)
-            simulated = _turned_to(value, simulated.T, circular.observation).T
+            simulated = _around_y(value, simulated.T, circular.observation).T
             valid = (jnp.abs(x) < _HUGE).all(axis=0) & jnp.isfinite(simulated).all(axis=0)
             x, simulated = (
                 jnp.where(valid[None], a, a[:, valid.argmax(), None]) for a in (x, simulated)
@@ -155,7 +155,7 @@ def _linear_step(
     def observe(key: Array, column: Array) -> Array:
         state = as_state(spec, column).reshape(spec.shape).astype(spec.dtype)
         drawn = draw_observation(key, model, state, t).reshape(-1).astype(x.dtype)
-        return _turned_to(y, drawn, angles(model, len(series)).observation)
+        return _around_y(y, drawn, angles(model, len(series)).observation)
 
     def linearise(i: Array, x: Array) -> Array:
         """Move the members from where y says that they were, and undo that shift linearly."""
@@ -175,12 +175,9 @@ def _linear_step(
     return x, updated, _signs(signal, sd, y, lost)
 
 
-def _turned_to(y: Array, simulated: Array, positions: tuple[int, ...]) -> Array:
+def _around_y(y: Array, simulated: Array, positions: tuple[int, ...]) -> Array:
     """Rows of simulated values, with their angles on the turn around those of the real row."""
-    if not positions:
-        return simulated
-    centre = jnp.broadcast_to(jnp.nan_to_num(y), simulated.shape)
-    return where_angle(positions, nearest_turn(simulated, centre), simulated)
+    return turned_to(simulated, jnp.broadcast_to(jnp.nan_to_num(y), simulated.shape), positions)
 
 
 def as_state(spec: jax.ShapeDtypeStruct, x: Array) -> Array:

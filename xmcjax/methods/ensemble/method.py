@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jaxtyping import Float
 
-from xmcjax.core.angles import nearest_turn, where_angle
+from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.density import require_markov
 from xmcjax.core.errors import UnsupportedModelError, fail_check, one_call
@@ -135,7 +135,7 @@ class Ensemble(Method):
                 f"unreliable. Use {10 * spec.size} or more, or xj.ensemble_filter."
             )
         paths = draw_paths(draw_key, run, num_draws, not self._is_linear(y))
-        states = _wrapped(jnp.moveaxis(paths, -1, 0), angles(model, len(y)).state)
+        states = turned_to(jnp.moveaxis(paths, -1, 0), 0.0, angles(model, len(y)).state)
         states = states.reshape(num_draws, len(y), *spec.shape)
         return Paths(as_state(spec, states).astype(spec.dtype), group_size=num_draws)
 
@@ -223,12 +223,8 @@ def ensemble_filter(
     if padded:
         run = jax.tree.map(lambda steps: steps[: len(values)], run)
     check_run(run, type(model).__name__, labels)
-    mean = _wrapped(jax.device_put(run.mean), labels.angles)
+    mean = turned_to(jax.device_put(run.mean), 0.0, labels.angles)
     return EnsembleMarginals(mean, jax.device_put(run.cov), labels, values)
-
-
-def _wrapped(states: Array, positions: tuple[int, ...]) -> Array:
-    return where_angle(positions, nearest_turn(states, 0.0), states) if positions else states
 
 
 @quick_jit(2, 3)

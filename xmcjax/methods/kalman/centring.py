@@ -60,6 +60,8 @@ def centre(system: System, y: Array, remainder: Array | None = None) -> Centred:
     shift = jnp.where(is_far_from_zero(signal) & jnp.isfinite(shift).all(), shift, 0.0)
 
     signal -= dot(loads, shift[:, None])[..., 0]
+    undefined = jnp.isnan(signal) & ~jnp.isnan(y)  # by a fault of the model, which is no gap
+    signal = jnp.where(undefined, 0.0, signal)
     moves = dot(drifts, shift[:, None])[..., 0]
     if length := min((len(a) for a in (offsets, moves) if len(a) > 1), default=0):
         offsets = offsets[:length] + moves[:length]
@@ -69,7 +71,7 @@ def centre(system: System, y: Array, remainder: Array | None = None) -> Centred:
     system = system.replace(
         initial_mean=jnp.where(flat, 0.0, system.initial_mean - shift),
         transition_offset=offsets,
-        observation_offset=jnp.zeros_like(y[0]),
+        observation_offset=jnp.where(undefined.any(axis=0), jnp.nan, 0.0),
     )
     return Centred(system, signal if remainder is None else signal + remainder, shift)
 

@@ -74,7 +74,7 @@ def record(
     """
     parts, count = [] if done is None else [done], 0 if done is None else len(done["position"])
     share, due = num_paths / len(chains.states.position), 0.0
-    thinning = math.ceil(num_samples / share) if share else None
+    first_thinning = thinning = math.ceil(num_samples / share) if share else None
     if write is not None and done is None:
         write(None)  # the warm-up is worth keeping too
     while True:
@@ -94,7 +94,9 @@ def record(
         num_samples *= 2
         thinning = thinning and thinning * (1 + (num_samples > thinning * share))
     steps, paths = whole.pop("path_steps"), whole.pop("path")
-    wanted = (steps < num_samples) & (steps % (thinning or 1) == 0)
+    wanted = steps < num_samples
+    if thinning != first_thinning:  # the earlier steps kept paths more often
+        wanted &= steps % thinning == 0
     kept = {"path_steps": steps[wanted], "path": None if paths is None else paths[wanted]}
     return jax.tree.map(lambda a: a[:num_samples], whole) | kept
 

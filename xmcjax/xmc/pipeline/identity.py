@@ -41,6 +41,8 @@ class Identity(Record):
 
     def check(self, model: Model, free: Collection[str] = ()) -> Model:
         """The checked `model`, unless it is seen to differ from this one outside `free`."""
+        if hasattr(model, "_start_as_in") and self.name == type(model).__name__:
+            model = model._start_as_in(self.values, free)  # type: ignore[attr-defined]
         model = check_model(model, 1)
         if type(model).__name__ != self.name:
             raise ValueError(
