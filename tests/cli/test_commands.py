@@ -232,7 +232,7 @@ def test_an_unfinished_search_names_its_flag(run):
         (f"{SERIES} --model kitagawa --param sigma_x=0,5", "must be a number"),
         (f"{SERIES} --model kitagawa --param sigma_x=-1", "sigma_x must be above 0"),
         (f"{SERIES} --model kitagawa --method kalman", "--method "),
-        (KALMAN.replace("sigma_x=1", "sigma_x=1e30"), "rescale the model, or pass --float64."),
+        (KALMAN.replace("sigma_x=1", "sigma_x=1e200"), "does not explode, rescale the model."),
         (f"{KALMAN} --param rho=1", "no --param rho. It takes sigma_x, "),
         (f"{KALMAN} --param sigma_x=2", "sigma_x twice"),
         (f"{KALMAN} --option window=2", "no --option window"),

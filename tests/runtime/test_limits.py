@@ -52,7 +52,7 @@ FILTERS = {
 @pytest.mark.parametrize("name", FILTERS)
 def test_expanding_windows_compile_a_few_times_and_give_the_same(name, fresh, monkeypatch):
     monkeypatch.setattr(padding, "_EXACT_NEIGHBOURS", 1)
-    run, y = FILTERS[name], NILE.to_numpy()
+    run, y = FILTERS[name], NILE.to_numpy(np.float32)
     exact = run(y[:25])
     run(y[:17])
     with compilations() as names:
