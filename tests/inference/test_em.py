@@ -118,7 +118,8 @@ def test_a_constraint_that_binds_is_kept_and_reported(y, exact):
     assert found.converged and 0 < gap(found.model) < 0.01
     first, second = found.standard_errors["transition_offset"]
     assert first == pytest.approx(second)  # since their difference is fixed
-    assert np.all(np.abs(flat(vars(found.model)) - theta) < 0.25 * exact[1])
+    # Over keys, an estimate has an sd of 0.11 standard errors.
+    assert np.all(np.abs(flat(vars(found.model)) - theta) < 0.45 * exact[1])
 
 
 def test_stopping_early_warns_and_progress_shows(y, capsys):

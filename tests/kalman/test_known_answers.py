@@ -109,7 +109,7 @@ def test_covariances_do_not_drift():
     model = xj.LinearGaussian(
         [0, 0], 1e4 * np.eye(2), [[1, 1], [0, 1]], np.diag([1e-4, 1e-8]), [[1, 0]], 1e-4
     )
-    y = np.random.default_rng(0).normal(0, 0.01, 2000).cumsum()
+    y = np.random.default_rng(0).normal(0, 0.01, 2000).cumsum().astype(np.float32)
     found = xj.kalman_smoother(model, y)
     with jax.enable_x64(True):
         exact = jax.device_get(xj.kalman_smoother(model, y))

@@ -57,7 +57,7 @@ class NoisyTrend(LinearModel):
         if not (is_default and is_concrete(fitted)):
             return self
         mean, var = (fitted[name].squeeze() for name in ("initial_mean", "initial_var"))
-        return self.replace(initial_mean=mean, initial_var=var) if var >= _WIDE else self
+        return self.replace(initial_mean=mean, initial_var=var) if var > _WIDE else self
 
     def _start_for(self, checked: Self, y: Any) -> Self:
         """The checked model, with a default start that suits y; for `check_inputs`."""
@@ -71,7 +71,7 @@ class NoisyTrend(LinearModel):
         if (unfit := too_narrow | (distance > _MAX_DISTANCE * _WIDE**0.5)) is False:
             return checked
         xp: Any = np if unfit is True else jnp
-        variance = xp.maximum(_WIDE, 1e4 * sd**2) * (1 + step)
+        variance = (2 * _WIDE + 1e4 * sd**2) * (1 + step)
         return checked.replace(
             initial_mean=xp.where(unfit, checked._mean_at(first), own).astype(float_dtype()),
             initial_var=xp.where(unfit, variance, _WIDE).astype(float_dtype()),
