@@ -235,6 +235,13 @@ def _mixture(law: Law, value: Array) -> Array:
     return logsumexp(sum(_floats(each, law.mixture_distribution.logits)), axis=-1)  # type: ignore[arg-type]
 
 
+def _normal(law: Law, value: Array) -> Array:
+    """With the log of the sd by itself, which XLA cancels against an exp, as in a volatility."""
+    value, mean, sd, log_sd = _floats(value, law.loc, law.scale, jnp.log(law.scale))
+    log_prob = -(((value - mean) / sd) ** 2 + math.log(2 * math.pi)) / 2 - log_sd
+    return jnp.where(jnp.isfinite(value), log_prob, -jnp.inf)
+
+
 def _pair(law: Law, value: Array) -> Array:
     chance, first, second = _floats(
         law.prob_a, _log_prob(law._component_a, value), _log_prob(law._component_b, value)
@@ -258,6 +265,7 @@ _FORMS: dict[Any, Callable[[Law, Array], Array]] = {
     dist.MultinomialLogits.log_prob: _multinomial,
     dist.MultinomialProbs.log_prob: _multinomial,
     dist.NegativeBinomialLogits.log_prob: _negative_binomial,
+    dist.Normal.log_prob: _normal,
     dist.Poisson.log_prob: _poisson,
     ZeroInflatedProbs.log_prob: _zero_inflated,
 }
