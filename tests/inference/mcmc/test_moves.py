@@ -86,7 +86,8 @@ def test_it_is_lost_without_the_correction(monkeypatch, name, place, value):
     monkeypatch.setattr(module, "_step", module._step.__wrapped__)
     if name == "HMC":
         monkeypatch.setattr(hamiltonian, "run_stage", hamiltonian.run_stage.__wrapped__)
-    assert successive_conditional(CASES[name][0], **CASES[name][1])[0] > FAIL
+    gap = successive_conditional(CASES[name][0], **CASES[name][1])[0]
+    assert gap > FAIL or (name == "HMC" and np.isnan(gap))  # unrejected moves may diverge
 
 
 def test_one_draw_a_step_is_exact_where_spdk_alone_is_not():
