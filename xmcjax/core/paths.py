@@ -195,7 +195,7 @@ class Paths(Record):
         Returns:
             A frame with a row for each step.
         """
-        self = flattened(self.replace(states=self._values(None)))
+        self = for_summaries(self)
         mean = self.mean()
         columns = {"mean": mean, "sd": jnp.sqrt(self.mean(lambda x: (x - mean) ** 2))}
         return make_frame(columns | quantile_columns(self, quantiles), self.labels)
@@ -219,7 +219,7 @@ class Paths(Record):
         Returns:
             The axes, or an array of them for several elements.
         """
-        self = flattened(self.replace(states=self._values(None)))
+        self = for_summaries(self)
         states = to_host(self.states).reshape(*self.states.shape[:2], -1)
         low, high = band_levels(level)
         shown = panels(element, self.labels, states.shape[2], ax)
@@ -350,7 +350,7 @@ class Paths(Record):
 
     def _at(self, step: int | str, element: int | str) -> tuple[np.ndarray, str]:
         """The draws of one element at one step, and their name."""
-        self = flattened(self.replace(states=self._values(None)))
+        self = for_summaries(self)
         t, label = find_step(step, self.labels.index, self.states.shape[1])
         names = self._state_names()
         i = find_element(element, names)
@@ -370,6 +370,11 @@ def flattened(paths: Paths) -> Paths:
     layout = Layout.of({name: states[name] for name in (*known, *states) if name in states}, 2)
     labels = dataclasses.replace(paths.labels, state=layout)
     return paths.replace(states=layout.pack(states, 2), labels=labels)
+
+
+def for_summaries(paths: Paths) -> Paths:
+    """`flattened`, with each angle on the turn around its mean direction."""
+    return flattened(paths.replace(states=paths._values(None)))
 
 
 def with_labels(paths: Paths, labels: Labels) -> Paths:

@@ -88,10 +88,9 @@ def maximise(
         point = _climb(objective, point, scale, max_iterations + 1 - len(trace), record)
         value, gradient = objective(point)
         information = _information(objective, point, scale)
-        if not np.allclose(
-            np.log(_conditional_sds(information, scale, bounded) / scale), 0, atol=2
-        ):
-            scale = _conditional_sds(information, scale, bounded)
+        sds = _conditional_sds(information, scale, bounded)
+        if not np.allclose(np.log(sds / scale), 0, atol=2):
+            scale = sds
             information = _information(objective, point, scale)
         flat = bounded & (np.abs(np.diagonal(information)) < _FLAT)
         cov, level, rising = _invert(information, flat)

@@ -15,7 +15,7 @@ from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import check_count, check_key, find_element
 from xmcjax.core.errors import ReliabilityWarning, UnsupportedModelError, one_call
 from xmcjax.core.model import Model
-from xmcjax.core.paths import Paths, flattened
+from xmcjax.core.paths import Paths, flattened, for_summaries
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.weights import reweight
@@ -206,7 +206,7 @@ def exact_smoother(model: Model, y: Any) -> tuple[str | None, Callable | None, A
 def reference_moments(reference: Any, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """The reference's means and standard deviations, which are NaN where the state is known."""
     if isinstance(reference, Paths):
-        reference = flattened(reference.replace(states=reference._values(None)))
+        reference = for_summaries(reference)
         mean = reference.mean()
         variance = reference.mean(lambda x: (x - mean) ** 2)
     elif hasattr(reference, "mean") and hasattr(reference, "cov") and not callable(reference.cov):

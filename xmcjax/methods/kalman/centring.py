@@ -15,7 +15,7 @@ from xmcjax.methods.kalman.system import System
 from xmcjax.methods.linalg import dot, factorise
 from xmcjax.runtime.arrays import float_dtype
 
-_FAR = 8  # standard deviations of a column of y between its mean and 0
+_FAR = 8  # mean absolute deviations of a column of y between its mean and 0
 _NEGLIGIBLE = 1e-3  # an element's share of the level
 
 
