@@ -2,6 +2,7 @@
 what is left a shape. Arrays are `(elements, rows)`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -49,13 +50,21 @@ class Networks(Record):
     num_components: int = struct.field(pytree_node=False)
 
 
+class Anchors(NamedTuple):
+    """Of draws with fixed keys: the first, and their mean and spread after the link."""
+
+    first: Array
+    location: Array
+    scale: Array
+
+
 class Given(NamedTuple):
     """What the law is conditioned on, in rows."""
 
     x: Array
     fields: Array  # of a prior, flat
     t: Array
-    anchors: Array | None  # `(count, elements, rows)`
+    anchors: Anchors | None
 
 
 class DensityInputs(NamedTuple):
@@ -106,13 +115,14 @@ class Density(Record):
         terms = jnp.where(
             self._possible(given, value), shape.log_prob(parameters, standard), -jnp.inf
         )
-        total = jnp.sum(jnp.where(used[:, None], terms, 0.0), axis=0)
+        # A CPU would fuse a sum with its terms, and then vectorise neither.
+        total = jnp.ones(len(terms), terms.dtype) @ jnp.where(used[:, None], terms, 0.0)
         if self.relations is None:
             return total
         assert given.anchors is not None and self.tolerance is not None
         rounding = 32 * jnp.finfo(self.dtype).eps * jnp.abs(self.relations) @ jnp.abs(value)
         holds = (
-            jnp.abs(self.relations @ (value - given.anchors[0]))
+            jnp.abs(self.relations @ (value - given.anchors.first))
             <= self.tolerance[:, None] + rounding
         )
         if observed is not None:
@@ -125,6 +135,11 @@ class Density(Record):
         if self.relations is None:
             return jnp.ones(len(self.unit), bool)
         return jnp.diagonal(self.relations) == 0
+
+    def anchors(self, draws: Array) -> Anchors:
+        """From draws `(count, elements, rows)` with fixed keys."""
+        linked = jnp.unstack(self._linked(draws)[0])
+        return Anchors(draws[0], *mean_and_spread(linked))
 
     def standardise(
         self, given: Given, value: Array, used: Array
@@ -157,7 +172,7 @@ class Density(Record):
     def _frame(self, given: Given) -> tuple[Array, Array, DensityInputs | None]:
         if self.num_anchors > 1:
             assert given.anchors is not None
-            location, scale = mean_and_spread([self._linked(a)[0] for a in given.anchors])
+            _, location, scale = given.anchors
         if (lines := self.lines) is None:
             return location, jnp.where(self.free[:, None], scale, 1.0), None
         overall = covariates(given.x, given.fields, lines.log_unit)
@@ -205,11 +220,12 @@ def covariates(x: Any, fields: Any, log_unit: Any) -> Array:
     return jnp.concatenate([x, logs / jnp.where(log_unit > 0, log_unit, 1.0)[:, None], fields])
 
 
-def mean_and_spread(draws: list[Any]) -> tuple[Any, Any]:
+def mean_and_spread(draws: Sequence[Any]) -> tuple[Any, Any]:
     """Of a few arrays of JAX or NumPy. Sums of differences keep the precision of the noise."""
     gaps = [draw - draws[0] for draw in draws[1:]]
-    mean = sum(gaps) / len(draws)
-    return draws[0] + mean, (sum(gap**2 for gap in gaps) / len(draws) - mean**2 + 1e-36) ** 0.5
+    mean = sum(gaps, 0 * draws[0]) / len(draws)
+    variance = sum(gap**2 for gap in gaps) / len(draws) - mean**2 + 1e-36
+    return draws[0] + mean, variance.__array_namespace__().sqrt(variance)
 
 
 def perceptron(hidden: tuple[int, ...], num_components: int) -> Perceptron:

@@ -267,6 +267,8 @@ _covariates = quick_jit()(covariates)
 @full_precision
 def _standardise(density: Density, given: Given, values: Array, patterns: Array) -> tuple:
     """Row i lacks the cells of pattern i modulo their number."""
+    if given.anchors is not None:
+        given = given._replace(anchors=density.anchors(given.anchors))
     folded = jax.tree.map(
         lambda a: a.reshape(*a.shape[:-1], a.shape[-1] // len(patterns), len(patterns)),
         (given, values),

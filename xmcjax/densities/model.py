@@ -14,6 +14,7 @@ from xmcjax.core.errors import warn
 from xmcjax.core.laws import Law, Learned, draw
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model, transition_law
 from xmcjax.core.values.layout import flat
+from xmcjax.densities import folding
 from xmcjax.densities.density import Density, Given
 from xmcjax.densities.rows import anchors, law_of
 from xmcjax.runtime.arrays import float_dtype, full_precision, is_concrete
@@ -105,8 +106,9 @@ def _law(model: StateSpaceModel, name: str, x: Any = None, t: Any = 0, y: Any = 
     @full_precision
     def log_density(value: Array, partly: bool) -> Array:
         dtype, drawn = float_dtype(), None
+        own = cast_floats(jax.tree.map(jnp.asarray, density), dtype)
         if density.num_anchors:
-            drawn = _anchors(plain, name, (x, t, y), density).astype(dtype)[..., None]
+            drawn = own.anchors(_anchors(plain, name, (x, t, y), density).astype(dtype)[..., None])
         fields = [jnp.ravel(getattr(model, field)) for field in sorted(learned["prior"])]
         x_column, field_column = (
             jnp.concatenate([jnp.zeros(0), *parts]).astype(dtype)[:, None]
@@ -114,8 +116,7 @@ def _law(model: StateSpaceModel, name: str, x: Any = None, t: Any = 0, y: Any = 
         )
         row = jnp.ravel(value).astype(dtype)
         given = Given(x_column, field_column, jnp.reshape(t, 1), drawn)
-        own = cast_floats(jax.tree.map(jnp.asarray, density), dtype)
-        return own.log_prob(given, row[:, None], ~jnp.isnan(row) if partly else None)[0]
+        return folding.log_prob(own, ~jnp.isnan(row) if partly else None, (given, row[:, None]))[0]
 
     shape = jax.eval_shape(lambda: draw(jax.random.key(0), law)).shape
     return Learned(lambda key: draw(key, law), log_density, shape)

@@ -1,21 +1,33 @@
-"""`jit` for programs that run for only a few seconds, so that compiling is half of their cost."""
+"""Steering XLA on a CPU: its options, and where it may fuse."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 
 from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import is_tracing
 
+T = TypeVar("T")
+
 # LLVM's higher levels unroll the loops of random generators, which takes up to ten times as long
-# and gains nothing. XLA's older emitters would save a little more, but they can crash.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_parallel_codegen_split_count": 1}
+# and gains nothing. XLA's older emitters would save a little more, but they can crash. YNNPACK
+# runs a sum over a short last axis row by row, up to fifty times slower, so it gets only products.
+_QUICK = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 
 def quick_jit(*static_argnums: int) -> Callable[[Callable], Any]:
-    """Inside another transformation, or where XLA lacks these options, it is plain `jit`."""
+    """`jit` for programs that run for only a few seconds, so that compiling is half of their cost.
+
+    Inside another transformation, or where XLA lacks these options, it is plain `jit`.
+    """
 
     def decorate(function: Callable) -> Callable:
         plain = jax.jit(function, static_argnums=static_argnums)
@@ -30,6 +42,22 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable], Any]:
         return wrapped
 
     return decorate
+
+
+def unfused(function: Callable[[], T], number: jax.Array) -> T:
+    """`function()`, in kernels of its own; NaN if `number` is, which must not be a constant.
+
+    On a CPU, XLA vectorises nothing that it fuses with a gather, a sum or a transposition. It drops
+    `optimization_barrier` before it fuses, but it cannot fuse across a condition.
+    """
+    if not devices.on_cpu():
+        return function()
+
+    def missing() -> T:
+        shapes = jax.eval_shape(function)
+        return jax.tree.map(lambda like: jnp.full(like.shape, jnp.nan, like.dtype), shapes)
+
+    return jax.lax.cond(jnp.isnan(number), missing, function)
 
 
 @functools.cache

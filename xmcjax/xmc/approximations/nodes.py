@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.runtime.devices import on_cpu
+from xmcjax.runtime.compiling import unfused
 from xmcjax.runtime.pytrees import gather
 
 HAT = 1 / 6  # the variance of a hat, in positions
@@ -62,18 +62,8 @@ def _spread(edges: np.ndarray, shares: np.ndarray, count: int) -> np.ndarray:
 
 
 def look_up(values: Array, index: Array, offsets: tuple[int, ...]) -> list[Array]:
-    """`values[index + offset]` for each offset; NaN if the first value is.
-
-    On a CPU, XLA vectorises nothing that it fuses with a gather. It cannot fuse across a condition.
-    """
-
-    def found() -> list[Array]:
-        return [gather(values[offset:], index) for offset in offsets]
-
-    def missing() -> list[Array]:
-        return [jnp.full(index.shape, jnp.nan, values.dtype)] * len(offsets)
-
-    return jax.lax.cond(jnp.isnan(values[0]), missing, found) if on_cpu() else found()
+    """`values[index + offset]` for each offset; NaN if the first value is."""
+    return unfused(lambda: [gather(values[offset:], index) for offset in offsets], values[0])
 
 
 def locate(nodes: Array, values: Array) -> Place:
