@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 from jax.scipy.linalg import solve_triangular
@@ -15,6 +16,7 @@ from xmcjax.densities import shape
 from xmcjax.learning.mixture import warp
 from xmcjax.learning.networks import Perceptron
 from xmcjax.learning.regression import Scaler, compress
+from xmcjax.runtime import devices
 from xmcjax.runtime.records import Record
 
 
@@ -130,11 +132,11 @@ class Density(Record):
         return jnp.where(holds.all(axis=0), total, -jnp.inf)
 
     @property
-    def free(self) -> Array:
+    def free(self) -> Any:
         """Which elements hold noise of their own."""
         if self.relations is None:
-            return jnp.ones(len(self.unit), bool)
-        return jnp.diagonal(self.relations) == 0
+            return np.ones(len(self.unit), bool)
+        return self.relations.diagonal() == 0
 
     def anchors(self, draws: Array) -> Anchors:
         """From draws `(count, elements, rows)` with fixed keys."""
@@ -238,7 +240,11 @@ def shape_parameters(network: Networks, shared: Array, own: Array, t: Array) -> 
     outputs: Any = perceptron(network.hidden, network.num_components).apply(
         network.params, [inputs]
     )
-    shift, slope, log_scale = _at(network.clock, t)
+    clock = _at(network.clock, t)
+    if not devices.on_cpu():  # a look-up's gradient adds floats in no fixed order there
+        last = len(network.clock) - 1
+        clock = network.clock.T @ jax.nn.one_hot(jnp.clip(t, 0, last), last + 1, axis=0)
+    shift, slope, log_scale = clock
     first = outputs[shape.SHIFT] + shift + slope * own[0], outputs[shape.LOG_SCALE] + log_scale
     return jnp.concatenate([jnp.stack(first), outputs[2:]])
 

@@ -9,16 +9,20 @@ from jax import Array
 
 from xmcjax.densities import frames, structure, training
 from xmcjax.densities.density import Density, Given, covariates
-from xmcjax.densities.rows import CHUNK, NUM_ANCHORS, LawRows, LawSimulator
+from xmcjax.densities.rows import (
+    CHUNK,
+    NUM_ANCHORS,
+    NUM_RIGID_ANCHORS,
+    Batch,
+    LawRows,
+    LawSimulator,
+)
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.runtime.arrays import float_dtype, full_precision
-from xmcjax.runtime.batching import (
-    Each,
-    map_batched,
-)
+from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit
-from xmcjax.runtime.noise import numpy_generator
-from xmcjax.runtime.pytrees import cast_floats, stack, take
+from xmcjax.runtime.noise import subkeys
+from xmcjax.runtime.pytrees import cast_floats, take
 
 _SHAPE_NUMBERS, _SHAPE_ROWS = 2**20, (2**15, 2**18)  # draws for a shape that all rows share
 _NETWORK_NUMBERS, _NETWORK_ROWS = 2**22, (2**16, 2**18)  # and for networks
@@ -48,14 +52,24 @@ class LearnedLaw(NamedTuple):
     worst_step: int
 
 
+class _Sample(NamedTuple):
+    """Rows, a draw at each, and their anchors `(R, count, elements)`."""
+
+    rows: LawRows
+    values: np.ndarray
+    anchors: np.ndarray
+
+
 class _Survey(NamedTuple):
     """What a first few thousand rows show."""
 
+    sample: _Sample
+    second: np.ndarray  # another draw at each of its rows
     depends: np.ndarray  # `(elements, state elements)`
     varies_in_time: bool
     relations: np.ndarray
     lumpy: np.ndarray
-    dependent: bool  # whether the free elements are, given the state
+    repeats: np.ndarray  # for `structure.are_dependent`
 
     @property
     def free(self) -> np.ndarray:
@@ -63,28 +77,30 @@ class _Survey(NamedTuple):
 
 
 def fit_law(
-    key: Array, simulator: LawSimulator, cloud: Cloud, observed: np.ndarray | None, rigid_only: bool
+    rng: np.random.Generator,
+    simulator: LawSimulator,
+    cloud: Cloud,
+    observed: np.ndarray | None,
+    rigid_only: bool,
 ) -> LearnedLaw | None:
     """`observed` `(T, elements)` are the patterns of missing cells that the density must serve.
 
     If `rigid_only`, a law that does more than shift and scale gives None.
     """
-    rng, keys = numpy_generator(key), iter(jax.random.split(key, 8))
     steps = len(cloud.states)
 
-    def sample(t: np.ndarray) -> tuple[LawRows, np.ndarray]:
-        return _finite_rows(next(keys), simulator, cloud.rows(rng, t))
+    def sample(t: np.ndarray, num_anchors: int) -> _Sample:
+        return _sample(simulator, Batch.independent(rng, cloud.rows(rng, t)), num_anchors)[0]
 
-    rows, first = sample(rng.permutation(np.arange(max(4 * CHUNK, 4 * steps)) % steps))
-    second = simulator.draws(next(keys), rows)
-    second = np.where(np.isfinite(second), second, first)
-    survey, size = _survey(next(keys), simulator, rows, first, second), first.shape[1]
-    fit = None
+    times = rng.permutation(np.arange(max(4 * CHUNK, 4 * steps)) % steps)
+    survey, fit = _survey(rng, simulator, cloud.rows(rng, times)), None
+    (rows, first, _), second, size = survey.sample, survey.second, len(survey.free)
     if not survey.lumpy.any() and simulator.follows_keys:
-        count = np.clip(_SHAPE_NUMBERS // size, *_SHAPE_ROWS)
-        fit = _fit_rigid(
-            simulator, survey, (rows, first), lambda: sample(rng.integers(steps, size=count))
-        )
+        rigid = np.any(_anchor_frames(survey.sample)[1], axis=0)
+        if np.all(rigid | ~survey.free):
+            count = np.clip(_SHAPE_NUMBERS // size, *_SHAPE_ROWS)
+            many = sample(rng.integers(steps, size=count), NUM_RIGID_ANCHORS)
+            fit = _fit_rigid(simulator, survey.free, many)
     if fit is None and rigid_only:
         return None
     if fit is None:
@@ -92,14 +108,16 @@ def fit_law(
         if survey.varies_in_time:
             count = max(_NETWORK_NUMBERS // max(size, 8), _STEP_ROWS * steps)
         each = _PATTERNS * -(-count // (steps * _PATTERNS))
-        many, values = sample(np.repeat(np.arange(steps), each))
+        anchored = (survey.free & ~survey.lumpy).any() and simulator.follows_keys
+        many = sample(np.repeat(np.arange(steps), each), NUM_ANCHORS * anchored)
+        values = many.values
         marks = None
         if survey.lumpy.any():  # pairs of draws show atoms, and all draws show rare values
             one, other = np.vstack([first, values]), np.vstack([second, values + np.nan])
-            t = np.concatenate([rows.t, many.t])
+            t = np.concatenate([rows.t, many.rows.t])
             groups = t * survey.varies_in_time
             marks = structure.find_marks(simulator, one, other, t, groups, survey.lumpy)
-        fit = _fit_networks(next(keys), simulator, survey, (many, values), marks, observed)
+        fit = _fit_networks(rng, simulator, survey, many, marks, observed)
     if survey.free.all():
         return fit
     tolerance = 1e-3 * np.abs(survey.relations) @ np.median(_cloud_spread(rows, first), axis=0)
@@ -117,29 +135,44 @@ def _cloud_spread(rows: LawRows, values: np.ndarray) -> np.ndarray:
     return np.abs(np.diff(ordered, axis=0))
 
 
-def _finite_rows(key: Array, simulator: LawSimulator, rows: LawRows) -> tuple[LawRows, np.ndarray]:
-    """Rows and their draws. A state that the law does not allow gives way to one that it does."""
-    values = simulator.draws(key, rows)
+def _sample(
+    simulator: LawSimulator, batch: Batch, num_anchors: int, others: Any = None
+) -> tuple[_Sample, np.ndarray, Any]:
+    """A state that the law does not allow gives way to one that it does.
+
+    The rows that were chosen come too, and the draws of `others`, which are simulated alongside.
+    """
+    rows = batch.rows
+    values, anchors, others = simulator.draws((batch, Batch.anchors(rows, num_anchors), others))
+    stacked = np.reshape(anchors, (num_anchors, *values.shape)).swapaxes(0, 1)
+    sample, chosen = _Sample(rows, values, stacked), np.arange(len(values))
     valid = np.isfinite(values).all(axis=1) & (np.abs(values).max(axis=1) < 1e15)
     if valid.all():
-        return rows, values
+        return sample, chosen, others
     if (
         lost := np.bincount(rows.t, ~valid) > 0.9 * np.bincount(rows.t)
     ).any() and valid.mean() < 0.5:
         raise UnlearnableError(simulator, int(lost.argmax()), "it simulates NaN or infinite values")
     stand_ins = np.flatnonzero(valid)
-    nearest = stand_ins[
-        np.minimum(np.searchsorted(stand_ins, np.arange(len(valid))), len(stand_ins) - 1)
-    ]
-    return take(rows, nearest), values[nearest]
+    chosen = stand_ins[np.minimum(np.searchsorted(stand_ins, chosen), len(stand_ins) - 1)]
+    return take(sample, chosen), chosen, others
 
 
-def _survey(
-    key: Array, simulator: LawSimulator, rows: LawRows, first: np.ndarray, second: np.ndarray
-) -> _Survey:
-    eps = float(np.finfo(float_dtype()).eps)
-    depends = structure.dependence(key, simulator, take(rows, slice(CHUNK)))
-    varies = structure.varies_in_time(key, simulator, rows)
+def _survey(rng: np.random.Generator, simulator: LawSimulator, rows: LawRows) -> _Survey:
+    batch, eps = Batch.independent(rng, rows), float(np.finfo(float_dtype()).eps)
+    few = take(batch, slice(CHUNK))
+    others = (
+        Batch.independent(rng, rows),
+        batch.at(t=0 * rows.t),
+        structure.with_elements_swapped(few),
+        structure.repeated(rng, rows),
+    )
+    sample, chosen, drawn = _sample(simulator, batch, NUM_ANCHORS * simulator.follows_keys, others)
+    (second, at_first, swapped, repeats), first = drawn, sample.values
+    second = np.where(np.isfinite(second[chosen]), second[chosen], first)
+    own = np.where((chosen == np.arange(len(chosen)))[:, None], first, np.nan)
+    depends = np.array([structure.differ(own[:CHUNK], new) for new in swapped], bool)
+    varies = bool(structure.differ(own, at_first).any())
     relations, lumpy = (
         structure.find_relations(first, second, eps),
         structure.has_mass(first, second, eps),
@@ -151,13 +184,13 @@ def _survey(
             cause = f"element {exact.argmax()} is fixed exactly by the state and the other elements"
             raise UnlearnableError(simulator, 0, cause)
     free = np.diagonal(relations) == 0
-    dependent = structure.are_dependent(key, simulator, rows, free)
-    return _Survey(depends, varies, relations, lumpy & free, dependent)
+    depends = depends.reshape(-1, len(free)).T
+    return _Survey(sample, second, depends, varies, relations, lumpy & free, repeats)
 
 
-def _anchor_frames(simulator: LawSimulator, rows: LawRows, values: np.ndarray) -> tuple[list, list]:
+def _anchor_frames(sample: _Sample) -> tuple[list, list]:
     """With no link and, unless that serves, the log link; and which elements are rigid in each."""
-    anchors, eps = simulator.anchors(rows), float(np.finfo(float_dtype()).eps)
+    (_, values, anchors), eps = sample, float(np.finfo(float_dtype()).eps)
     with np.errstate(all="ignore"):
         found = [frames.by_anchors(values, anchors, np.zeros(values.shape[1]), eps)]
         link = frames.log_units(values, np.zeros(values.shape[1], bool))
@@ -169,32 +202,33 @@ def _anchor_frames(simulator: LawSimulator, rows: LawRows, values: np.ndarray) -
     return [frame for frame, _ in found], [rigid for _, rigid in found]
 
 
-def _fit_rigid(
-    simulator: LawSimulator, survey: _Survey, few: tuple, sample: Any
-) -> LearnedLaw | None:
+def _fit_rigid(simulator: LawSimulator, free: np.ndarray, sample: _Sample) -> LearnedLaw | None:
     """The density, if standardised elements have one law in all rows and a linear dependence."""
-    if not np.all(np.any(_anchor_frames(simulator, *few)[1], axis=0) | ~survey.free):
-        return None
-    candidates, rigid = _anchor_frames(simulator, *sample())
+    candidates, rigid = _anchor_frames(sample)
     frame = frames.best(candidates, [np.where(flags, 0.0, -1e3) for flags in rigid])[1]
     offset, unit, _ = frame.standardised()
-    correlation, z = _decorrelate(simulator, (frame.residuals - offset) / unit, survey.free)
-    if _dependent(z[:, survey.free], linearly=False):
+    correlation, z = _decorrelate(simulator, (frame.residuals - offset) / unit, free)
+    if _dependent(z[:, free], linearly=False):
         return None
     shapes, misfit = None, np.zeros(1)
-    if not training.is_normal(z[:, survey.free]).all():
-        z[:, ~survey.free] = z[:, survey.free][:, :1]
+    if not training.is_normal(z[:, free]).all():
+        z[:, ~free] = z[:, free][:, :1]
         shapes, misfit = training.fit_shapes(z)
-    density = _density(frame.link, survey.free, offset, unit, correlation)
+    density = _density(frame.link, free, offset, unit, correlation)
     return LearnedLaw(
-        density.replace(shapes=shapes, num_anchors=NUM_ANCHORS), float(misfit.max()), 0
+        density.replace(shapes=shapes, num_anchors=NUM_RIGID_ANCHORS), float(misfit.max()), 0
     )
 
 
 def _fit_networks(
-    key: Array, simulator: LawSimulator, survey: _Survey, sample: tuple, marks: Any, observed: Any
+    rng: np.random.Generator,
+    simulator: LawSimulator,
+    survey: _Survey,
+    sample: _Sample,
+    marks: Any,
+    observed: Any,
 ) -> LearnedLaw:
-    (rows, values), rng = sample, numpy_generator(key)
+    rows, values, anchors = sample
     count, size = values.shape
     groups = int(rows.t.max()) + 1 if survey.varies_in_time else 1
     fields = np.concatenate(
@@ -213,8 +247,8 @@ def _fit_networks(
     links = np.zeros(size), frames.log_units(values, survey.lumpy)
     fitted = [frames.by_lines(rng, table, link) for link in links]
     candidates, bonuses = [frame for frame, _ in fitted], list[Any]([0.0, 0.0])
-    if (smooth := survey.free & ~survey.lumpy).any() and simulator.follows_keys:
-        anchored, rigid = _anchor_frames(simulator, rows, values)
+    if anchors.size:
+        smooth, (anchored, rigid) = survey.free & ~survey.lumpy, _anchor_frames(sample)
         candidates += anchored
         bonuses += [np.where(smooth, np.where(r, 1e3, -_ANCHOR_MARGIN), -np.inf) for r in rigid]
     chosen, frame = frames.best(candidates, bonuses)
@@ -228,7 +262,7 @@ def _fit_networks(
     offset, unit, _ = frame.standardised()
     standard = (frame.residuals - offset) / unit
     correlation = None
-    if survey.dependent:
+    if structure.are_dependent(survey.repeats, survey.free):
         correlation = _correlation(simulator, standard, survey.free)
     density = _density(frame.link, chosen > 1, offset, unit, correlation).replace(
         lines=_floats(fitted[0][1].replace(log_unit=log_unit, **by_element)),
@@ -236,27 +270,31 @@ def _fit_networks(
         num_anchors=NUM_ANCHORS * bool((chosen > 1).any()),
     )
     order = rng.permutation(count)
-    anchors = simulator.anchors(rows)[order].transpose(1, 2, 0) if density.num_anchors else None
-    given = Given(rows.x[order].T, fields[order].T, rows.t[order], anchors)
+    drawn = anchors[order].transpose(1, 2, 0) if density.num_anchors else None
+    given = Given(rows.x[order].T, fields[order].T, rows.t[order], None)
     patterns = _patterns(rng, survey.free, observed if correlation is not None else None)
-    value, read, counts = _standardise(density, _floats(given), _floats(values[order].T), patterns)
+    value, read, counts = jax.device_get(
+        _standardise(density, *_floats((given, drawn, values[order].T)), patterns)
+    )
     hidden, updates = (32, 32) if size <= 2 else (16, 16), int(np.clip(count // 128, 2000, 4000))
     earlier = np.tri(size, k=-1, dtype=bool)[:, : size * (correlation is not None)]
     masks = np.hstack([mask, mask & (groups > 1), earlier])
-    value, read, counts = jax.tree.map(np.asarray, (value, read, counts))
-    keys = [jax.random.fold_in(key, i) for i in range(size)]
+    keys = subkeys(jax.random.key(rng.integers(2**31)), size)
     settings, common = (hidden, groups, updates), (read.shared, given.t)
     own = Each((masks, read.own, value, counts))
-    trained = list(
-        map_batched(training.fit_network, Each(keys), *settings, common, own, static=(1, 2))
+    given_to = Each(keys), *settings, common, own
+    trained = jax.device_get(
+        list(map_batched(training.fit_network, *given_to, static=(1, 2), fetch=False))
     )
     held = count // 10
     misfits = [
-        training.misfit(np.asarray(scores), rows.t[order[:held]], read.own[i, 0, :held])
+        training.misfit(scores, rows.t[order[:held]], read.own[i, 0, :held])
         for i, (_, scores) in enumerate(trained)
         if survey.free[i]
     ]
-    density = density.replace(networks=stack([network for network, _ in trained]))
+    density = density.replace(
+        networks=jax.tree.map(lambda *a: np.stack(a), *(one for one, _ in trained))
+    )
     return LearnedLaw(density, float(np.sqrt(np.mean([m**2 for m, _ in misfits]))), max(misfits)[1])
 
 
@@ -265,10 +303,12 @@ _covariates = quick_jit()(covariates)
 
 @quick_jit()
 @full_precision
-def _standardise(density: Density, given: Given, values: Array, patterns: Array) -> tuple:
+def _standardise(
+    density: Density, given: Given, drawn: Array | None, values: Array, patterns: Array
+) -> tuple:
     """Row i lacks the cells of pattern i modulo their number."""
-    if given.anchors is not None:
-        given = given._replace(anchors=density.anchors(given.anchors))
+    if drawn is not None:
+        given = given._replace(anchors=density.anchors(drawn))
     folded = jax.tree.map(
         lambda a: a.reshape(*a.shape[:-1], a.shape[-1] // len(patterns), len(patterns)),
         (given, values),

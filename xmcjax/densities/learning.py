@@ -21,8 +21,9 @@ from xmcjax.densities.density import mean_and_spread
 from xmcjax.densities.fitting import Cloud, LearnedLaw, fit_law
 from xmcjax.densities.frames import linked
 from xmcjax.densities.model import with_densities
-from xmcjax.densities.rows import CHUNK, LawSimulator
+from xmcjax.densities.rows import CHUNK, Batch, LawSimulator
 from xmcjax.densities.structure import UnlearnableError
+from xmcjax.methods.accuracy import thinned
 from xmcjax.methods.ensemble.following import follow
 from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import require_finite, unreached
@@ -30,7 +31,8 @@ from xmcjax.methods.ensemble.limits import Limits
 from xmcjax.methods.ensemble.method import draw_paths
 from xmcjax.runtime.arrays import float_dtype, is_tracing
 from xmcjax.runtime.batching import spreading
-from xmcjax.runtime.noise import numpy_generator
+from xmcjax.runtime.noise import fold_in, seed_from, subkeys
+from xmcjax.runtime.pytrees import take
 
 MAX_MISFIT = 0.25  # in standard deviations of a law, beyond which its density is unreliable
 _PRIOR_DRAWS, _PRIOR_RUNS = 4096, 4  # of the fields, and those that get an ensemble of their own
@@ -60,7 +62,7 @@ def learn_densities(
     model = require_markov(model, "xj.learn_densities")
     if not (laws := laws_lacking(model, values)):
         return model
-    fields = _prior_draws(jax.random.split(key, 4)[0], model, prior, len(values))
+    fields = _prior_draws(fold_in(key, 0), model, prior, len(values))
     with spreading(mesh):
         return learn_laws(key, model, values, labels, laws, fields)
 
@@ -76,22 +78,23 @@ def learn_laws(
 ) -> StateSpaceModel:
     """For checked input and draws of `fields`; near `others` too, which are as long as `values`."""
     _refuse_tracing()
-    _, run_key, cloud_key, fit_key = jax.random.split(key, 4)
+    _, run_key, cloud_key, fit_key = subkeys(key, 4)
     changes = [
         {name: a[i] for name, a in fields.items()} for i in range(_PRIOR_RUNS * bool(fields))
     ]
     followed = [*((model.replace(**change), values) for change in [{}, *changes]), *others]
-    runs = [follow(jax.random.fold_in(run_key, i), *pair) for i, pair in enumerate(followed)]
+    runs = [follow(fold_in(run_key, i), *pair) for i, pair in enumerate(followed)]
     require_finite(runs[0], type(model).__name__, labels)
     if message := unreached(runs[0], type(model).__name__, labels):
         warn(message)
     states = [states_near(cloud_key, run) for run in runs if np.isfinite(run.cov).all()]
     cloud = Cloud(np.concatenate(states, axis=1), fields)
-    fits = {law: learn_law(fit_key, model, law, cloud, values) for law in sorted(laws)}
+    seed = seed_from(fit_key)
+    fits = {law: learn_law(seed, model, law, cloud, values) for law in sorted(laws)}
     for law, fit in fits.items():
         if fit.misfit > MAX_MISFIT:
             warn(poor_fit(model, law, fit))
-    ranges = _fixed_fields(fit_key, model, fits, cloud, values)
+    ranges = _fixed_fields(seed, model, fits, cloud, values)
     for name, draws in fields.items():
         ranges[name] = _widened(np.stack([draws.min(axis=0), draws.max(axis=0)]), 0.1)
     return with_densities(
@@ -99,38 +102,40 @@ def learn_laws(
     )
 
 
-def states_near(key: Array, run: EnsembleRun, paths: np.ndarray | None = None) -> np.ndarray:
+def states_near(key: Array, run: EnsembleRun, paths: Array | None = None) -> np.ndarray:
     """States `(T, n, elements)` that cover where a filter and a smoother will go.
 
     They are the ensemble's forecasts and members, and smoothed `paths` `(T, elements, N)` as they
     are and widened twofold. Without `paths`, the ensemble's own serve.
     """
-    size, limits = run.members.shape[2], Limits(*(np.asarray(a)[-1] for a in run.limits))
-    if paths is None:
-        drawn = np.asarray(draw_paths(key, run, size))
-        usable = np.isfinite(drawn).all() and not np.any(run.signs.few_values)
-        paths = drawn if usable else np.asarray(run.members)
-    paths = paths[..., numpy_generator(key).choice(paths.shape[2], size)]
-    members, forecasts = np.asarray(run.members), np.asarray(run.forecasts)[..., ::4]
-    wide = [_spread_out(a, limits) for a in (paths, members[..., ::2])]
-    states = np.concatenate([paths, *wide, members[..., 1::2], forecasts], axis=2)
+    size = run.members.shape[2]
+    drawn = draw_paths(key, run, size) if paths is None else thinned(paths, size)
+    run, drawn = jax.device_get((run._replace(cov=None, backward=None), drawn))
+    if paths is None and (not np.isfinite(drawn).all() or run.signs.few_values.any()):
+        drawn = run.members
+    members, forecasts, limits = run.members, run.forecasts[..., ::4], take(run.limits, -1)
+    wide = [_spread_out(a, limits) for a in (drawn, members[..., ::2])]
+    states = np.concatenate([drawn, *wide, members[..., 1::2], forecasts], axis=2)
     return states.swapaxes(1, 2).astype(float_dtype())
 
 
 def learn_law(
-    key: Array, model: StateSpaceModel, law: str, cloud: Cloud, y: Array, rigid_only: bool = False
+    seed: int,
+    model: StateSpaceModel,
+    law: str,
+    cloud: Cloud,
+    y: Array | np.ndarray,
+    rigid_only: bool = False,
 ) -> Any:
     """A `LearnedLaw`, or an `UnlearnableError` that names the law and the step.
 
     If `rigid_only`, it is None for any law that does more than shift and scale.
     """
     observed = ~np.isnan(y).reshape(len(y), -1) if law == "observation" else None
-    simulator, key = (
-        LawSimulator(model, law, state_spec(model, len(y)), y),
-        jax.random.fold_in(key, len(law)),
-    )
+    simulator = LawSimulator(model, law, state_spec(model, len(y)), y)
+    rng = np.random.default_rng([seed, len(law)])
     try:
-        return fit_law(key, simulator, _cloud_of(law, cloud), observed, rigid_only)
+        return fit_law(rng, simulator, _cloud_of(law, cloud), observed, rigid_only)
     except UnlearnableError:
         if rigid_only:
             return None
@@ -138,16 +143,15 @@ def learn_law(
 
 
 def keeps_shape(
-    key: Array, model: StateSpaceModel, law: str, fit: LearnedLaw, clouds: tuple, y: Array
+    seed: int, model: StateSpaceModel, law: str, fit: LearnedLaw, clouds: tuple, y: np.ndarray
 ) -> bool:
     """Whether a law that only shifts and scales in one cloud has that shape in another."""
-    rng, simulator = (
-        numpy_generator(key),
-        LawSimulator(model, law, state_spec(model, len(y)), y),
-    )
+    rng = np.random.default_rng(seed)
+    simulator = LawSimulator(model, law, state_spec(model, len(y)), y)
     own = (_cloud_of(law, cloud) for cloud in clouds)
     rows = (cloud.rows(rng, rng.integers(len(cloud.states), size=CHUNK)) for cloud in own)
-    known, new = (_standard_anchors(simulator, part, fit) for part in rows)
+    draws = simulator.draws([Batch.anchors(part) for part in rows])
+    known, new = (_standard_anchors(part, fit) for part in draws)
     return bool(np.mean(~(np.abs(new - np.nanmedian(known, axis=1, keepdims=True)) < 0.1)) < 0.01)
 
 
@@ -206,18 +210,18 @@ def _prior_draws(key: Array, model: Model, prior: Any, num_steps: int) -> dict[s
 
 
 def _fixed_fields(
-    key: Array, model: StateSpaceModel, fits: dict[str, LearnedLaw], cloud: Cloud, y: Array
+    seed: int, model: StateSpaceModel, fits: dict[str, LearnedLaw], cloud: Cloud, y: Array
 ) -> dict:
     """The fields that change some law in a way that its density does not follow."""
-    ranges, rng = {}, numpy_generator(key)
+    ranges, rng = {}, np.random.default_rng(seed)
     for law, fit in fits.items():
         own = _cloud_of(law, cloud)
-        rows = own.rows(rng, rng.integers(len(own.states), size=CHUNK))
+        batch = Batch.independent(rng, own.rows(rng, rng.integers(len(own.states), size=CHUNK)))
         simulator = LawSimulator(model, law, state_spec(model, len(y)), y)
 
         def seen(model: StateSpaceModel) -> np.ndarray:
             changed = dataclasses.replace(simulator, model=model)  # noqa: B023
-            return _unexplained(key, changed, rows, fit)  # noqa: B023
+            return _unexplained(changed, batch, fit)  # noqa: B023
 
         before = seen(model)
         for name in _real_fields(model):
@@ -230,18 +234,16 @@ def _fixed_fields(
     return ranges
 
 
-def _unexplained(key: Array, simulator: LawSimulator, rows: Any, fit: LearnedLaw) -> np.ndarray:
+def _unexplained(simulator: LawSimulator, batch: Batch, fit: LearnedLaw) -> np.ndarray:
     """Draws with fixed keys, less whatever of them the density takes from the simulator itself."""
     if fit.density.networks is not None:
-        return np.nan_to_num(simulator.draws(key, rows))
-    return np.nanmedian(_standard_anchors(simulator, rows, fit), axis=1)
+        return np.nan_to_num(simulator.draws(batch))
+    return np.nanmedian(_standard_anchors(simulator.draws(Batch.anchors(batch.rows)), fit), axis=1)
 
 
-def _standard_anchors(simulator: LawSimulator, rows: Any, fit: LearnedLaw) -> np.ndarray:
+def _standard_anchors(anchors: list[np.ndarray], fit: LearnedLaw) -> np.ndarray:
     link = np.zeros(1) if fit.density.link is None else np.asarray(fit.density.link)
-    draws = linked(simulator.anchors(rows).swapaxes(0, 1), link)[0][
-        ..., np.asarray(fit.density.free)
-    ]
+    draws = linked(np.stack(anchors), link)[0][..., fit.density.free]
     location, scale = mean_and_spread(list(draws))
     return (draws - location) / scale
 

@@ -19,14 +19,14 @@ from xmcjax.core.model import (
     transition_law,
 )
 from xmcjax.runtime.arrays import full_precision
-from xmcjax.runtime.batching import (
-    Each,
-    map_batched,
-)
+from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.pytrees import take
 
-NUM_ANCHORS = 8
+NUM_ANCHORS, NUM_RIGID_ANCHORS = 8, 4  # the fewer serve a law that only shifts and scales
 CHUNK = 4096  # rows of one compiled call
+_NUMBERS_PER_ELEMENT = 64  # that a simulator is taken to hold at once
+_ANCHOR_KEYS = np.random.default_rng(0).integers(2**32, size=(NUM_ANCHORS, 2), dtype=np.uint32)
 
 
 class LawRows(NamedTuple):
@@ -54,8 +54,26 @@ def anchors(law: Law, count: int = NUM_ANCHORS) -> Array:
     Where noise is only shifted and scaled, their mean and spread follow its location and scale
     exactly and smoothly, whatever the drift, the inputs and the time. Any keys serve.
     """
-    keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), NUM_ANCHORS)[:count]
-    return jax.vmap(lambda key: draw(key, law).reshape(-1))(keys)
+    return jax.vmap(lambda words: _flat_draw(words, law))(_ANCHOR_KEYS[:count])
+
+
+class Batch(NamedTuple):
+    """Rows, and the words `(R, 2)` of the key for each."""
+
+    rows: LawRows
+    keys: np.ndarray
+
+    @classmethod
+    def independent(cls, rng: np.random.Generator, rows: LawRows) -> "Batch":
+        return cls(rows, rng.integers(2**32, size=(len(rows.t), 2), dtype=np.uint32))
+
+    @classmethod
+    def anchors(cls, rows: LawRows, count: int = NUM_ANCHORS) -> list["Batch"]:
+        return [cls(rows, np.broadcast_to(key, (len(rows.t), 2))) for key in _ANCHOR_KEYS[:count]]
+
+    def at(self, **changes: np.ndarray) -> "Batch":
+        """The same noise, at other states or steps."""
+        return self._replace(rows=self.rows._replace(**changes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +83,7 @@ class LawSimulator:
     model: StateSpaceModel
     law: str
     state: jax.ShapeDtypeStruct
-    y: Array | None = None  # the series, for a transition that sees it
+    y: Array | np.ndarray | None = None  # the series, for a transition that sees it
 
     @functools.cached_property
     def follows_keys(self) -> bool:
@@ -80,40 +98,33 @@ class LawSimulator:
     def name(self) -> str:
         return f"{type(self.model).__name__}.{self.law}"
 
-    def draws(self, key: Array, rows: LawRows) -> np.ndarray:
-        """One independent draw a row, `(R, elements)`. The same key gives the same noise."""
-        return self._in_chunks(_draws, rows, key)
-
-    def anchors(self, rows: LawRows) -> np.ndarray:
-        """`(R, NUM_ANCHORS, elements)`."""
-        return self._in_chunks(_anchors, rows)
-
-    def _in_chunks(self, program: Any, rows: LawRows, *key: Array) -> np.ndarray:
-        size = len(rows.t)
-        starts = np.arange(0, size, CHUNK, dtype=np.int32)
-        chunks = jax.tree.map(lambda a: a[(starts[:, None] + np.arange(CHUNK)) % size], rows)
-        y = np.asarray(self.y)[chunks.t] if sees_y(self.model) and self.y is not None else None
-        given = self.model, self.law, self.state, Each((chunks, y)), Each(starts), *key
-        drawn = map_batched(program, *given, static=(1, 2))
-        return np.concatenate([np.asarray(part, np.float64) for part in drawn])[:size]
-
-
-def _law_at(model: StateSpaceModel, law: str, state: Any, given: tuple) -> Law:
-    row, y = given
-    x = row.x if law == "initial" else row.x.reshape(state.shape).astype(state.dtype)
-    return law_of(model.replace(**row.fields), law, x, row.t, y)  # type: ignore[arg-type]
+    def draws(self, batches: Any) -> Any:
+        """Draws `(R, elements)` for each `Batch` in a pytree, from one program and one fetch."""
+        parts, tree = jax.tree.flatten(batches, lambda node: isinstance(node, Batch))
+        ends = np.cumsum([len(part.keys) for part in parts])
+        padding = take(parts[0], np.zeros(-ends[-1] % CHUNK, int))
+        rows, keys = jax.tree.map(
+            lambda *a: np.concatenate(a).reshape((ends[-1] - 1) // CHUNK + 1, CHUNK, *a[0].shape[1:]),
+            *parts, padding,
+        )  # fmt: skip
+        y = self.y if sees_y(self.model) else None
+        given = self.model, self.law, self.state, Each(rows), Each(keys), y
+        numbers = _NUMBERS_PER_ELEMENT * CHUNK * self.state.size
+        chunks = list(map_batched(_draws, *given, static=(1, 2), numbers=numbers, fetch=False))
+        drawn = np.concatenate(jax.device_get(chunks), dtype=np.float64)
+        return tree.unflatten(np.split(drawn, ends)[:-1])
 
 
 @quick_jit(1, 2)
 @full_precision
-def _draws(model: Any, law: str, state: Any, rows: tuple, start: int, key: Array) -> Array:
-    def one(key: Array, row: tuple) -> Array:
-        return jnp.ravel(draw(key, _law_at(model, law, state, row)))
+def _draws(model: Any, law: str, state: Any, rows: LawRows, keys: Array, y: Array | None) -> Array:
+    def one(row: LawRows, words: Array) -> Array:
+        x = row.x if law == "initial" else row.x.reshape(state.shape).astype(state.dtype)
+        seen = None if y is None else y[row.t]
+        return _flat_draw(words, law_of(model.replace(**row.fields), law, x, row.t, seen))  # type: ignore[arg-type]
 
-    return jax.vmap(one)(jax.random.split(jax.random.fold_in(key, start), CHUNK), rows)
+    return jax.vmap(one)(rows, keys)
 
 
-@quick_jit(1, 2)
-@full_precision
-def _anchors(model: Any, law: str, state: Any, rows: tuple, start: int) -> Array:
-    return jax.vmap(lambda row: anchors(_law_at(model, law, state, row)))(rows)
+def _flat_draw(words: Array, law: Law) -> Array:
+    return jnp.ravel(draw(jax.random.wrap_key_data(words, impl="threefry2x32"), law))

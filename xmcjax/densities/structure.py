@@ -4,12 +4,11 @@ Arrays are NumPy's, with rows first.
 """
 
 import numpy as np
-from jax import Array
 from scipy import spatial, stats
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.densities.density import Marks
-from xmcjax.densities.rows import CHUNK, LawRows, LawSimulator
+from xmcjax.densities.rows import CHUNK, Batch, LawRows, LawSimulator
 from xmcjax.runtime.pytrees import take
 
 SIGNIFICANT = 5.0  # standard errors of a correlation
@@ -26,26 +25,22 @@ class UnlearnableError(UnsupportedModelError):
         super().__init__(f"{self.cause} Give the law a density.")
 
 
-def dependence(key: Array, simulator: LawSimulator, rows: LawRows) -> np.ndarray:
-    """Which elements of the state each element of a draw depends on."""
-    drawn, other = simulator.draws(key, rows), np.roll(rows.x, 1, axis=0)
-    swaps = np.eye(rows.x.shape[1], dtype=bool)
-    changed = (simulator.draws(key, rows._replace(x=np.where(one, other, rows.x))) for one in swaps)
-    return np.array([_differ(drawn, new) for new in changed], bool).reshape(-1, drawn.shape[1]).T
+def with_elements_swapped(batch: Batch) -> list[Batch]:
+    """Each takes one element of the state from another row, to show what depends on it."""
+    x = batch.rows.x
+    return [batch.at(x=np.where(one, np.roll(x, 1, axis=0), x)) for one in np.eye(x.shape[1]) > 0]
 
 
-def varies_in_time(key: Array, simulator: LawSimulator, rows: LawRows) -> bool:
-    """Whether the same states and keys give other draws at step 0."""
-    at_first = simulator.draws(key, rows._replace(t=0 * rows.t))
-    return bool(_differ(simulator.draws(key, rows), at_first).any())
+def repeated(rng: np.random.Generator, rows: LawRows) -> Batch:
+    """For `are_dependent`."""
+    return Batch.independent(rng, take(rows, np.repeat(np.arange(CHUNK // 2), _REPEATS)))
 
 
-def are_dependent(key: Array, simulator: LawSimulator, rows: LawRows, free: np.ndarray) -> bool:
+def are_dependent(drawn: np.ndarray, free: np.ndarray) -> bool:
     """Whether the ranks of the `free` elements, among draws at the same row, go together."""
     if free.sum() < 2:
         return False
-    repeated = take(rows, np.repeat(np.arange(CHUNK // 2), _REPEATS))
-    drawn = np.nan_to_num(simulator.draws(key, repeated)[:, free])
+    drawn = np.nan_to_num(drawn[:, free])
     ranks = stats.rankdata(drawn.reshape(-1, _REPEATS, free.sum()), axis=1) - (_REPEATS + 1) / 2
     scores = np.concatenate([ranks, np.abs(ranks)], axis=2)
     scores -= scores.mean(axis=1, keepdims=True)
@@ -56,7 +51,8 @@ def are_dependent(key: Array, simulator: LawSimulator, rows: LawRows, free: np.n
     return bool(np.max(np.abs(flat.T @ flat) / error * others) > SIGNIFICANT)
 
 
-def _differ(drawn: np.ndarray, new: np.ndarray) -> np.ndarray:
+def differ(drawn: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Which elements do, between draws with the same keys."""
     return np.any((new != drawn) & np.isfinite(drawn), axis=0)
 
 
@@ -154,7 +150,9 @@ def _robust_size(gaps: np.ndarray) -> np.ndarray:
     return 1 + np.max(np.abs(gaps) / np.where(typical > 0, typical, 1.0), axis=1)
 
 
-def lies_on_a_surface(key: Array, simulator: LawSimulator, rows: LawRows, free: np.ndarray) -> bool:
+def lies_on_a_surface(
+    rng: np.random.Generator, simulator: LawSimulator, rows: LawRows, free: np.ndarray
+) -> bool:
     """Whether draws at one row fill fewer dimensions than their `free` elements, as on a curve.
 
     The dimension is that of Levina and Bickel (2004). Beyond a few, neighbours lie too far apart.
@@ -162,8 +160,7 @@ def lies_on_a_surface(key: Array, simulator: LawSimulator, rows: LawRows, free: 
     if not 2 <= (size := free.sum()) <= _MAX_RESOLVED:
         return False
 
-    def dimension(row: int) -> float:
-        drawn = simulator.draws(key, take(rows, np.full(2 * CHUNK, row)))[:, free]
+    def dimension(drawn: np.ndarray) -> float:
         drawn = np.unique(drawn[np.isfinite(drawn).all(axis=1)], axis=0)
         if len(drawn) < CHUNK:  # values with mass are another matter
             return size
@@ -171,4 +168,6 @@ def lies_on_a_surface(key: Array, simulator: LawSimulator, rows: LawRows, free: 
         distances = spatial.KDTree(white).query(white, 5)[0][:, 1:]
         return 1 / np.mean(np.log(distances[:, -1:] / distances[:, :-1]))
 
-    return bool(np.median([dimension(row) for row in range(len(rows.t))]) < size - 0.75)
+    each = (take(rows, np.full(2 * CHUNK, row)) for row in range(len(rows.t)))
+    draws = simulator.draws([Batch.independent(rng, own) for own in each])
+    return bool(np.median([dimension(drawn[:, free]) for drawn in draws]) < size - 0.75)

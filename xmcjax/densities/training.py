@@ -14,6 +14,7 @@ from xmcjax.learning import training
 from xmcjax.learning.regression import fit_scaler
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.noise import fold_in, split, uniform_index
 
 _BINS = 256  # of a histogram, evenly spaced in asinh z
 _SHAPE_COMPONENTS, _SHAPE_UPDATES, _SHAPE_RATE = 5, 1500, 0.03
@@ -34,14 +35,14 @@ def _have_quantiles(z: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return stats.chi2.sf(misses, len(edges)) > 1e-5
 
 
-def fit_shapes(z: np.ndarray) -> tuple[Array, np.ndarray]:
+def fit_shapes(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Parameters `(size, elements)` for the columns of `z`, and each one's Hellinger distance.
 
     Columns that look alike share one fit, which then sees far more of their tails.
     """
     if z.shape[1] > 1 and _have_quantiles(z, np.quantile(z, _LEVELS)).all():
         parameters, distance = fit_shapes(z.reshape(-1, 1))
-        return np.repeat(parameters, z.shape[1], axis=1), distance  # type: ignore[return-value]
+        return np.repeat(parameters, z.shape[1], axis=1), distance
     points, shares, widths = np.zeros((3, z.shape[1], _BINS))
     for i, column in enumerate(z.T):
         counts, edges = np.histogram(np.arcsinh(2 * column), _BINS)
@@ -50,7 +51,8 @@ def fit_shapes(z: np.ndarray) -> tuple[Array, np.ndarray]:
             np.diff(np.sinh(edges) / 2),
         )
         shares[i] = counts / len(z)
-    parameters, log_density = _fit_histograms(*(a.astype(float_dtype()) for a in (points, shares)))
+    fitted = _fit_histograms(*(a.astype(float_dtype()) for a in (points, shares)))
+    parameters, log_density = jax.device_get(fitted)
     overlap = np.sum(np.sqrt(shares * np.exp(np.asarray(log_density, np.float64)) * widths), axis=1)
     return parameters, np.sqrt(np.maximum(1 - overlap - _BINS / (8 * len(z)), 0))
 
@@ -95,7 +97,7 @@ def fit_network(
     read = jnp.concatenate([mask, jnp.ones(len(own), bool)])
     spread = scaler.inverse_scale * jnp.abs(scaler.centre) < 1e5  # else it varies only by rounding
     scaler = scaler.replace(inverse_scale=jnp.where(read & spread, scaler.inverse_scale, 0.0))
-    init_key, order_key = jax.random.split(key)
+    init_key, order_key = split(key, 2)
 
     def network(params: dict) -> Networks:
         clock = params["embedding"] if num_clocks > 1 else 0 * params["embedding"]
@@ -115,7 +117,7 @@ def fit_network(
         return jnp.where(counts, shape.log_prob(parameters, value), 0.0)
 
     def update(i: Array, state: training.Training) -> training.Training:
-        start = jax.random.randint(jax.random.fold_in(order_key, i), (), held, size - batch + 1)
+        start = held + uniform_index(fold_in(order_key, i), (), size - batch + 1 - held)
         gradient = jax.grad(lambda p: -log_prob(p, start, batch).mean())(state.params)
         return training.descend(training.MUON, state, gradient, _NETWORK_RATE, i / num_updates)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.learning.regression import Regression, fit_regression
+from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 
@@ -22,12 +23,26 @@ def fit_backward(paths: Array) -> Regression:
 
 def colour(backward: Regression, noise: Array) -> Array:
     """The paths that standard normal `noise` gives."""
+    if not devices.on_cpu() and noise.shape[1] <= noise.shape[2]:
+        return _colour_in_parallel(backward, noise)
 
     def step(following: Array, inputs: tuple[Regression, Array]) -> tuple[Array, Array]:
         x = inputs[0].colour(inputs[1], following)
         return x, x
 
     return jax.lax.scan(step, jnp.zeros_like(noise[0]), (backward, noise), reverse=True)[1]
+
+
+def _colour_in_parallel(backward: Regression, noise: Array) -> Array:
+    """In log T rounds, not T tiny kernels. Its products of matrices cost no more than the paths'."""
+
+    def compose(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
+        return own[0] @ later[0], own[0] @ later[1] + own[1]
+
+    # Distances from the intercepts keep their digits under a large level.
+    slopes, intercepts = backward.coefficients, backward.intercept[..., None]
+    shifts = slopes @ (_following(intercepts) - backward.centre[..., None]) + backward.mix @ noise
+    return intercepts + jax.lax.associative_scan(compose, (slopes, shifts), reverse=True)[1]
 
 
 def whiten(backward: Regression, paths: Array) -> Array:

@@ -163,11 +163,16 @@ class Coding:
 
     def contains(self, x: Array) -> Array:
         """Whether each row lies within the bounds and on the levels."""
+        return self.allows(x).all(axis=0)
+
+    def allows(self, x: Array) -> Array:
+        """The same for each element."""
         low, high = self._column("low", -np.inf), self._column("high", np.inf)
         free = np.isinf(low) & np.isinf(high)
-        inside = jnp.all(free | (x >= low.astype(x.dtype)) & (x <= high.astype(x.dtype)), axis=0)
+        inside = free | (x >= low.astype(x.dtype)) & (x <= high.astype(x.dtype))
         for i in self.categorical:
-            inside &= jnp.isin(x[i], jnp.asarray(self.elements[i].levels, x.dtype))
+            on_levels = jnp.isin(x[i], jnp.asarray(self.elements[i].levels, x.dtype))
+            inside = inside.at[i].set(inside[i] & on_levels)
         return inside
 
     def restore(self, x: Array) -> Array:

@@ -17,9 +17,14 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import logsumexp
 
-from xmcjax.learning.mixture import LOG_ROOT_2PI, Mixture
+from xmcjax.learning.mixture import LOG_ROOT_2PI, LOG_SCALES, Mixture, Parts, choose, total
+from xmcjax.learning.regression import apply_blocks
+from xmcjax.random.masses import polynomial
+from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import full_precision
-from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.compiling import quick_jit, unfused
+from xmcjax.runtime.noise import Columns, fold_in, normal_score, uniform
+from xmcjax.runtime.pytrees import gather
 from xmcjax.runtime.records import Record
 
 BLOCKS = 8  # of rows. Each update reads one, and the last is held out until the fit is scored
@@ -28,6 +33,8 @@ _EARLY_ROWS = 4096  # enough for an update whose noise the later ones average aw
 _MIN_LOG = -50.0  # of a row's membership, since products of denormal numbers are slow
 _FLOOR = 2e-5  # of a component's variance in any direction
 _WIDE = 2.0  # the sd of one more component, which serves covariates that no row came near
+# Of 2 ** x from -1/2 to 1/2, with a relative error below 4e-6.
+_POWER_OF_TWO = 0.00956056, 0.05591746, 0.24024984, 0.69312192, 0.99999919
 
 
 class ExpertMixture(Record):
@@ -49,23 +56,49 @@ class ExpertMixture(Record):
         """No warp of the tails."""
         return jnp.zeros((), self.means.dtype)
 
-    def outputs(self, mixture: Mixture, inputs: Sequence[Array], base_logits: Array) -> Array:
+    def outputs(self, mixture: Mixture, inputs: Sequence[Array], base_logits: Array) -> Parts:
         """The law of the target given blocks of covariates `(·, rows)`, as `mixture` reads it."""
-        covariates = jnp.concatenate(list(inputs))
-        p, size = covariates.shape
+        p, (count, size) = sum(map(len, inputs)), self.means.shape
         diagonal = jnp.diagonal(self.unmix, axis1=1, axis2=2)
+        slopes = self.unmix[..., :p].swapaxes(0, 1).reshape(size * count, p)
         offsets = jnp.einsum("kij,kj->ik", self.unmix, self.means)[..., None]
-        errors = jnp.einsum("kij,jr->ikr", self.unmix[..., :p], covariates) - offsets
+        errors = apply_blocks(slopes, inputs).reshape(size, count, -1) - offsets
         gates = self.log_weights + jnp.log(diagonal[:, :p]).sum(axis=1)
-        logits = gates[:, None] - 0.5 * jnp.sum(jnp.minimum(errors[:p] ** 2, 1e30), axis=0)
-        own = diagonal[:, p:].T
-        couplings = [-self.unmix[:, p + i, p + j] / own[i] for i, j in mixture.pairs]
-        fixed = jnp.concatenate([
-            -jnp.log(own), jnp.reshape(jnp.asarray(couplings, own.dtype), (-1, len(gates))),
-            self.level_logs.T - base_logits[:, None],
-        ])  # fmt: skip
-        parts = logits[None], -errors[p:] / own[..., None], jnp.repeat(fixed[..., None], size, 2)
-        return jnp.concatenate(parts).reshape(-1, size)
+        own = diagonal[:, p:].T[..., None]
+        rows, columns = np.array(mixture.pairs, int).reshape(-1, 2).T
+        return Parts(
+            gates[:, None] - 0.5 * total(jnp.minimum(errors[:p] ** 2, 1e30)),
+            -errors[p:] / own,
+            -jnp.log(own),
+            -self.unmix[:, p + rows, p + columns].T[..., None] / own[rows],
+            (self.level_logs.T - base_logits[:, None])[..., None],
+        )
+
+    def draw_scalar(
+        self, key: Array, covariate: Array, columns: Columns | None
+    ) -> tuple[Array, Array]:
+        """One number given one: the draws and log density of `outputs`, in a third of the time."""
+        (unit, _), (coupling, own) = jnp.moveaxis(self.unmix, 0, -1)
+        half = math.sqrt(0.5 / math.log(2))  # so that a square is an exponent of 2
+
+        def prepare() -> tuple:
+            sd, slope = jnp.exp(jnp.clip(-jnp.log(own), *LOG_SCALES)), -coupling / own
+            lines = self.means[:, 1] - slope * self.means[:, 0], slope, sd
+            gates = (self.log_weights + jnp.log(unit)) / math.log(2), self.means[:, 0], half * unit
+            numbers = [uniform(fold_in(key, i), covariate.shape, columns) for i in (0, 1)]
+            return covariate, lines, gates, half / sd, normal_score(numbers[0]), numbers[1]
+
+        x, lines, (peak, centre, sharpness), precision, noise, u = unfused(prepare, own[0])
+        errors = (x[None] - centre[:, None]) * sharpness[:, None]
+        logs = peak[:, None] - jnp.minimum(errors**2, 1e30)
+        largest = unfused(lambda: logs.max(axis=0), u[0])
+        odds = unfused(lambda: _power_of_two(logs - largest[None]), largest[0])
+        whole = total(odds)
+        chosen = unfused(lambda: gather(lines, choose(odds, u * whole)), odds[0, 0])
+        z = unfused(lambda: chosen[0] + chosen[1] * x + chosen[2] * noise, chosen[0][0])
+        errors = (z[None] - lines[0][:, None] - lines[1][:, None] * x[None]) * precision[:, None]
+        density = precision @ (odds * _power_of_two(-(errors**2)))
+        return z, jnp.log(density / (whole * half)) - LOG_ROOT_2PI
 
 
 class ExpertTrial(NamedTuple):
@@ -77,19 +110,20 @@ class ExpertTrial(NamedTuple):
 
 
 def standard_experts(size: int, level_logs: np.ndarray) -> ExpertMixture:
-    """The standard normal."""
-    parts: tuple = np.zeros(1), np.zeros((1, size)), np.eye(size)[None], level_logs[None]
-    return ExpertMixture(*(part.astype(level_logs.dtype) for part in parts))
+    """The standard normal, for each row of `level_logs`."""
+    parts = np.zeros(1), np.zeros((1, size)), np.eye(size)[None]
+    stacked = (np.repeat(part[None], len(level_logs), 0).astype(level_logs.dtype) for part in parts)
+    return ExpertMixture(*stacked, level_logs[:, None])  # type: ignore[arg-type, call-arg]
 
 
 def padded(experts: ExpertMixture, count: int) -> ExpertMixture:
-    """With components of no weight, so that all steps have one shape."""
+    """A stack of mixtures, with components of no weight so that all steps have one shape."""
     index = np.minimum(np.arange(count), experts.num_components - 1)
-    wider = jax.tree.map(lambda leaf: np.asarray(leaf)[index], experts)
+    wider = jax.tree.map(lambda leaf: leaf[:, index], experts)
     return wider.replace(log_weights=np.where(index < np.arange(count), -1e30, wider.log_weights))
 
 
-@quick_jit(3, 4)
+@quick_jit(3, 4, 5)
 @full_precision
 def fit_experts(
     key: Array, rows: Array, levels: Array, num_covariates: int, count: int, num_updates: int
@@ -133,13 +167,14 @@ def fit_experts(
     def expect(experts: ExpertMixture, start: Array, num_chunks: Array) -> Array:
         weights = _log_joint_weights(experts)
 
-        def add(j: Array, total: Array) -> Array:
+        def add(j: Array, sums: Array) -> Array:
             phi = features(start + j, chunk)
             logs = weights @ phi
             odds = jnp.exp(jnp.maximum(logs - logs.max(axis=0, keepdims=True), _MIN_LOG))
-            return total + odds @ (phi / odds.sum(axis=0, keepdims=True)).T
+            return sums + odds @ (phi / odds.sum(axis=0, keepdims=True)).T
 
-        return jax.lax.fori_loop(0, num_chunks, add, jnp.zeros_like(weights)) / (num_chunks * chunk)
+        trips = num_chunks if few < whole else whole
+        return jax.lax.fori_loop(0, trips, add, jnp.zeros_like(weights)) / (trips * chunk)
 
     def update(i: Array, carry: tuple) -> tuple:
         # The last updates average over all rows, the held-out ones too. One more turns that
@@ -171,9 +206,20 @@ def fit_experts(
     return ExpertTrial(final, gains.mean(), jnp.clip(gains, -5, 5).std() / block**0.5)
 
 
+def _power_of_two(exponent: Array) -> Array:
+    """For exponents up to 0, and at least 2⁻⁶⁰. In float32 it gives up a digit for half the time."""
+    exponent = jnp.maximum(exponent, -60)
+    if exponent.dtype != jnp.float32:
+        return jnp.exp2(exponent)
+    whole = jnp.floor(exponent + 0.5)
+    bits = jax.lax.bitcast_convert_type(polynomial(_POWER_OF_TWO, exponent - whole), jnp.int32)
+    return jax.lax.bitcast_convert_type(bits + (whole.astype(jnp.int32) << 23), jnp.float32)
+
+
 def _chunk_size(block: int) -> int:
+    """An accelerator takes a whole block, so that it runs only loops of known length."""
     chunk = math.gcd(block, _CHUNK)
-    return chunk if block > _CHUNK and chunk >= _CHUNK // 4 else block
+    return chunk if devices.on_cpu() and block > _CHUNK and chunk >= _CHUNK // 4 else block
 
 
 def _log_joint_weights(experts: ExpertMixture) -> Array:
@@ -197,7 +243,7 @@ def _seed(key: Array, points: Array, count: int) -> Array:
         return jnp.minimum(nearest, distance), distance
 
     far = jnp.full(points.shape[1], jnp.inf, points.dtype)
-    nearest, distances = jax.lax.scan(add, far, jax.random.uniform(key, (count,)))
+    nearest, distances = jax.lax.scan(add, far, uniform(key, (count,)))
     return jax.nn.softmax(-4 * distances / (nearest.mean() + 1e-6), axis=0)
 
 

@@ -1,20 +1,36 @@
 """Mixtures of normals with full covariances (Bishop, 1994), and masses for categorical elements."""
 
 import dataclasses
+import functools
 import itertools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from xmcjax.learning.regression import arcsinh
-from xmcjax.runtime.noise import fold_in, normal, uniform
+from xmcjax.runtime.compiling import unfused
+from xmcjax.runtime.noise import Columns, fold_in, normal, uniform
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 MAX_COUPLED = 8  # beyond this many elements, the frame's covariance alone couples them
+# Bounded scales keep the density bounded, as Assumption 1.3 of Moussa (2024) asks.
+LOG_SCALES = -9.0, 4.0
+_MAX_UNROLLED = 20
+
+
+class Parts(NamedTuple):
+    """Logits `(K, rows)`, and the rest `(·, K, rows)`. One column serves all rows."""
+
+    logits: Array
+    means: Array
+    log_scales: Array
+    couplings: Array
+    level_logits: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +63,13 @@ class Mixture:
         return outputs.reshape(-1)
 
     def log_prob(
-        self, outputs: Array, z: Array, levels: Array, free: Array, level_logits: Array, tail: Array
+        self,
+        outputs: Array | Parts,
+        z: Array,
+        levels: Array,
+        free: Array,
+        level_logits: Array,
+        tail: Array,
     ) -> Array:
         """The log density of the `free` elements of `z` and the log mass of `levels`."""
         logits, means, log_scales, couplings, level_outputs = self.split(outputs)
@@ -60,26 +82,37 @@ class Mixture:
             errors = jnp.stack(rows)
         errors *= jnp.exp(-log_scales)
         terms = log_slope[:, None] - 0.5 * errors**2 - log_scales - LOG_ROOT_2PI
-        joint = logits + jnp.sum(jnp.where(free[:, None, None], terms, 0.0), axis=0)
+        joint = logits + total(jnp.where(free[:, None, None], terms, 0.0))
         for level, masses in zip(
             levels, self._log_masses(level_outputs, level_logits), strict=True
         ):
             chosen = jnp.arange(len(masses))[:, None, None] == level[None, None]
-            joint += jnp.sum(jnp.where(chosen, masses, 0.0), axis=0)
-        return logsumexp(joint, axis=0) - logsumexp(logits, axis=0)
+            joint += total(jnp.where(chosen, masses, 0.0))
+        return _log_total(joint) - _log_total(logits)
 
     def draw(
-        self, key: Array, outputs: Array, size: int, free: Array, level_logits: Array, tail: Array
+        self,
+        key: Array,
+        outputs: Array | Parts,
+        size: int,
+        free: Array,
+        level_logits: Array,
+        tail: Array,
+        columns: Columns | None = None,
     ) -> tuple[Array, Array]:
         """`size` draws of z and of the levels."""
         normal_key, choice_key = (fold_in(key, i) for i in (0, 1))  # a split, without its loop
-        noise = normal(normal_key, (self.dimension, size)).astype(outputs.dtype)
-        u = uniform(choice_key, (1 + len(self.level_counts), size))
         logits, *parts = self.split(outputs)
-        component = choose(jax.nn.softmax(logits, axis=0), u[0])
-        chosen = (jnp.arange(self.num_components)[:, None] == component[None])[None]
-        means, log_scales, couplings, level_outputs = (
-            jnp.sum(jnp.where(chosen, part, 0.0), axis=1) for part in parts
+
+        def numbers() -> tuple[Array, Array]:
+            u = uniform(choice_key, (1 + len(self.level_counts), size), columns)
+            return normal(normal_key, (self.dimension, size), columns).astype(logits.dtype), u
+
+        # Fused, the random numbers and the choice would be made anew for each component.
+        (noise, u), odds = unfused(numbers, tail), _odds(logits)[0]
+        component = unfused(lambda: choose(odds, u[0] * total(odds)), u[0, 0])
+        means, log_scales, couplings, level_outputs = unfused(
+            lambda: [_of_component(part, component) for part in parts], u[0, 1 % size]
         )
         warped = jnp.where(free[:, None], means + jnp.exp(log_scales) * noise, 0.0)
         for k, (i, j) in enumerate(self.pairs):
@@ -88,12 +121,12 @@ class Mixture:
         levels = [choose(jnp.exp(m[:, 0]), u[1 + i]) for i, m in enumerate(masses)]
         return unwarp(warped, tail), jnp.array(levels, jnp.int32).reshape(-1, size)
 
-    def split(self, outputs: Array) -> list[Array]:
-        """Logits `(K, rows)`; means, log scales, couplings and level logits `(·, K, rows)`."""
-        outputs = outputs.reshape(-1, self.num_components, outputs.shape[-1])
-        parts = jnp.split(outputs, list(itertools.accumulate(self._widths))[:-1])
-        # Bounded scales keep the density bounded, as Assumption 1.3 of Moussa (2024) asks.
-        return [parts[0][0], parts[1], jnp.clip(parts[2], -9.0, 4.0), *parts[3:]]
+    def split(self, outputs: Array | Parts) -> Parts:
+        if not isinstance(outputs, Parts):
+            outputs = outputs.reshape(-1, self.num_components, outputs.shape[-1])
+            logits, *rest = jnp.split(outputs, list(itertools.accumulate(self._widths))[:-1])
+            outputs = Parts(logits[0], *rest)
+        return outputs._replace(log_scales=jnp.clip(outputs.log_scales, *LOG_SCALES))
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -112,12 +145,40 @@ class Mixture:
         ]
 
 
+def total(terms: Array) -> Array:
+    """The sum over the first axis."""
+    return _over_first(jnp.add, terms) if 0 < len(terms) <= _MAX_UNROLLED else terms.sum(axis=0)
+
+
+def _of_component(part: Array, component: Array) -> Array:
+    """From `(·, K, rows)`, each row's own."""
+    part = jnp.broadcast_to(part, (*part.shape[:2], len(component)))
+    return jnp.take_along_axis(part, component[None, None], 1, mode="promise_in_bounds")[:, 0]
+
+
+def _over_first(operation: Callable[[Array, Array], Array], terms: Array) -> Array:
+    """Written out, since a CPU vectorises no reduction over so short an axis."""
+    return functools.reduce(operation, jnp.unstack(terms))
+
+
+def _odds(logs: Array) -> tuple[Array, Array]:
+    """Relative to the largest, whose log comes too."""
+    largest = _over_first(jnp.maximum, jax.lax.stop_gradient(logs))
+    largest = jnp.where(jnp.isfinite(largest), largest, 0.0)
+    return jnp.exp(logs - largest[None]), largest
+
+
+def _log_total(logs: Array) -> Array:
+    odds, largest = _odds(logs)
+    return largest + jnp.log(total(odds))
+
+
 def choose(probabilities: Array | list[Array], u: Array) -> Array:
     """Invert probabilities `(K, rows)` at the uniforms `u`."""
-    index, total = jnp.zeros(u.shape, jnp.int32), jnp.zeros_like(probabilities[0])
+    index, below = jnp.zeros(u.shape, jnp.int32), jnp.zeros_like(probabilities[0])
     for probability in probabilities[:-1]:
-        total = total + probability
-        index += u >= total
+        below = below + probability
+        index += u >= below
     return index
 
 

@@ -1,7 +1,7 @@
 """Samples of paths with a measured error, and what the methods that draw them may spend.
 
 An error is the root mean square, over steps and elements, of the distance from the exact mean in
-posterior standard deviations. Paths are NumPy's `(T, elements, N)`.
+posterior standard deviations. Paths are `(T, elements, N)`, and stay on their device.
 """
 
 import dataclasses
@@ -9,16 +9,24 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from xmcjax.runtime.arrays import float_dtype
+from xmcjax.runtime.compiling import quick_jit
 
 MAX_ERROR = 0.25  # beyond which a mean is visibly off within its own band
-OPERATIONS = 1.5e11  # that each method may spend by default: some seconds on a CPU
+OPERATIONS = 1.5e11  # that each method may spend at an effort of 1: some seconds on a CPU
+PARTICLE_SHARE = 0.6  # of a memory budget, for the particles of the runs that are under way
 MIN_RUNS = 4  # fewer independent runs measure their own error poorly
 # A run's bias is about this many times its variance. Both fall as 1 / N with the particles, but
 # averaging more runs removes only the variance.
 _BIAS_PER_VARIANCE = 1.5
+# An error of half the draws' own noise adds only 12% to it. A few draws may be one call of many,
+# whose errors would not average out, so they get the accuracy of this many.
+_NOISE_SHARE, _MIN_DRAWS_FOR_TARGET = 0.5, 256
 
 
 class PathSample(NamedTuple):
@@ -27,7 +35,7 @@ class PathSample(NamedTuple):
     The `error` includes the noise of the paths themselves.
     """
 
-    paths: np.ndarray
+    paths: Array
     error: float
     source: str
     worst_step: int = 0
@@ -47,6 +55,17 @@ class Effort:
     min_paths: int = 0  # that are drawn, whatever they cost
     checkpoint: Any = None  # with `restore` and `keep`, for the runs that are finished
     advance: Callable[[float], None] = lambda _: None  # is told each share of the work that is done
+
+
+def target_error(num_draws: int) -> float:
+    """The error that so many draws hardly show beside their own noise."""
+    return _NOISE_SHARE / math.sqrt(max(num_draws, _MIN_DRAWS_FOR_TARGET))
+
+
+@quick_jit(1)
+def thinned(paths: Array, count: int) -> Array:
+    """So many of the paths, evenly spaced. Some come again if there are too few."""
+    return paths[..., np.arange(count) * paths.shape[-1] // count]
 
 
 def without_noise(error: float, num_paths: int) -> float:
@@ -102,19 +121,13 @@ class Distance(NamedTuple):
     worst_step: int
 
 
-def distance(paths: np.ndarray, reference: np.ndarray) -> Distance:
+def distance(paths: Array, reference: Array) -> Distance:
     """Of the means, and of the mean absolute deviations, which heavy tails leave usable."""
-    moments = []
-    for part in (paths, reference):
-        centred = part - reference[..., :1].astype(
-            np.float32 if part.dtype.kind != "f" else part.dtype
-        )
-        mean = centred.mean(axis=2, dtype=np.float64)
-        centred -= mean[..., None].astype(centred.dtype)
-        sizes = np.abs(centred).mean(axis=2, dtype=np.float64)
-        moments.append((mean, sizes, centred.var(axis=2, dtype=np.float64)))
-    (mean, size, variance), (true_mean, true_size, true_variance) = moments
-    rounding = (8 * np.finfo(centred.dtype).eps * np.abs(reference[..., 0].astype(float))) ** 2
+    fetched = jax.device_get(_moments(paths, reference))
+    origin, (mean, size, variance), (true_mean, true_size, true_variance) = jax.tree.map(
+        lambda part: part.astype(np.float64), fetched
+    )
+    rounding = (8 * np.finfo(fetched[0].dtype).eps * origin) ** 2
     unit = np.maximum(true_variance, variance / 100) + rounding
     if not np.isfinite(unit).all():
         return Distance(np.inf, np.inf, int(np.argmin(np.isfinite(unit).all(axis=1))))
@@ -127,3 +140,16 @@ def distance(paths: np.ndarray, reference: np.ndarray) -> Distance:
     widths = (np.pi / 2 * (size - true_size) ** 2 - noise / 2) / unit
     roots = (float(np.sqrt(max(part[varies].mean(), 0))) for part in (shifts, widths))
     return Distance(*roots, int((shifts + widths).sum(axis=1).argmax()))  # type: ignore[call-arg, arg-type]
+
+
+@quick_jit()
+def _moments(paths: Array, reference: Array) -> tuple:
+    """About one path of the reference, so that a large level costs no digits."""
+    origin = reference[..., :1].astype(float_dtype())
+
+    def of(part: Array) -> tuple[Array, Array, Array]:
+        mean = jnp.mean(part - origin, axis=2, keepdims=True)
+        centred = part - origin - mean
+        return mean[..., 0], jnp.abs(centred).mean(axis=2), jnp.mean(centred**2, axis=2)
+
+    return origin[..., 0], of(paths), of(reference)

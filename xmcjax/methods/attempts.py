@@ -16,12 +16,13 @@ from xmcjax.core.paths import Paths, flattened
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import Effort, PathSample
 from xmcjax.methods.resampling import shuffled_indices
+from xmcjax.runtime.capacity import default_effort, default_memory_budget
+from xmcjax.runtime.compiling import quick_jit
 
 T = TypeVar("T")
 
 MIN_WEIGHTED_DRAWS = 4000  # among which resampling chooses
 _MIN_MEASURED_DRAWS = 1024  # with fewer, their own noise would hide the method's error
-_MEMORY = 1.2e9  # bytes for the particles of the runs that are under way
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,24 +74,36 @@ class Request(NamedTuple):
         assert self.target is not None
         count = max(self.num_draws, _MIN_MEASURED_DRAWS)
         target = math.sqrt(self.target**2 + 1 / count)
-        return Effort(target, accuracy.OPERATIONS, count, _MEMORY, min_paths=count)
+        return Effort(
+            target,
+            accuracy.OPERATIONS * default_effort(),
+            count,
+            accuracy.PARTICLE_SHARE * default_memory_budget(),
+            min_paths=count,
+        )
 
     def answer(self, sample: PathSample, state: jax.ShapeDtypeStruct) -> Attempt[Paths]:
         """As many of the sample's paths as are requested, checked, in the state's own form."""
-        num_steps, _, count = sample.paths.shape
+        count = sample.paths.shape[2]
         error = accuracy.without_noise(sample.error, count)
         if error > accuracy.MAX_ERROR:
             fail_check(accuracy.describe_error(error, sample))
         chosen = np.arange(self.num_draws) * count // self.num_draws
-        states = np.moveaxis(sample.paths[..., chosen], -1, 0).reshape(-1, num_steps, *state.shape)
         paths = Paths(
-            jnp.asarray(states.astype(state.dtype)),
+            as_states(sample.paths, self.num_draws, state),
             group_size=-(-self.num_draws // sample.num_groups),
             note=f"They come from {sample.source}.",
             error=error,
             origins=jnp.asarray(chosen) if count < self.num_draws else None,
         )
         return Attempt(paths, error, sample=sample)
+
+
+@quick_jit(1, 2)
+def as_states(paths: Array, count: int, state: jax.ShapeDtypeStruct) -> Array:
+    """So many of a sample's paths, as `(count, T, *state_shape)` in the state's type."""
+    states = jnp.moveaxis(accuracy.thinned(paths, count), -1, 0)
+    return states.reshape(count, len(paths), *state.shape).astype(state.dtype)
 
 
 def draw_unweighted(key: Array, draw: Callable, model: Any, y: Array, num_draws: int) -> Paths:
@@ -121,7 +134,7 @@ def pool_runs(key: Array, draw: Callable[[Array, int], Paths], request: Request)
     moments = values.mean(axis=1, dtype=np.float64), values.var(axis=1, dtype=np.float64)
     variances = accuracy.variances_of_runs(*moments, share)
     error = accuracy.error_of_runs(variances, variances, len(runs), len(runs), len(runs) * share)
-    paths = np.moveaxis(np.concatenate(values), 0, -1)
+    paths = jax.device_put(np.moveaxis(np.concatenate(values), 0, -1))
     worst_step = int(variances.sum(axis=1).argmax())
     sample = PathSample(paths, error, f"{len(runs)} independent runs", worst_step, len(runs))
     kept: dict[str, Any] = {"approximate": first.approximate}

@@ -11,7 +11,7 @@ from jax import Array
 import xmcjax
 from xmcjax.core import errors
 from xmcjax.core.errors import HeldWarning, MethodFailedError, UnsupportedModelError
-from xmcjax.methods.accuracy import MAX_ERROR
+from xmcjax.methods.accuracy import MAX_ERROR, target_error
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.listing import METHODS
 from xmcjax.methods.protocol import Method, Verb, as_method, require_service, serves
@@ -21,9 +21,6 @@ from xmcjax.runtime.precision import match_data_precision
 T = TypeVar("T")
 _LOG = logging.getLogger("xmcjax")
 
-# An error of half the draws' own noise adds only 12% to it. A few draws may be one call of many,
-# whose errors would not average out, so they get the accuracy of this many.
-_NOISE_SHARE, _MIN_DRAWS_FOR_TARGET = 0.5, 256
 _TOLERANCE = 1.5  # a measured error is rough too, so one within this factor of the target will do
 _CLEAR_GAIN = 0.8  # forecasts are rough, so an offer must be below this share of the best error
 
@@ -59,7 +56,7 @@ def run_draws(
     """
     if method is not None or is_tracing():
         return run_verb(verb, method, model, [y], lambda own: attempt(own, request).value)  # type: ignore[arg-type, return-value]
-    target = _NOISE_SHARE / math.sqrt(max(request.num_draws, _MIN_DRAWS_FOR_TARGET))
+    target = target_error(request.num_draws)
     return _Chooser(verb, model, [y], _TOLERANCE * target).run(
         lambda own, earlier: attempt(own, request._replace(target=target, earlier=earlier))
     )

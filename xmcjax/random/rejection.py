@@ -10,11 +10,13 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.noise import Lanes
 
 # Every proposal here is accepted with a chance above 0.7, so that no key needs so many.
 _MAX_ROUNDS = 128
+_ROUNDS_AT_ONCE = 4  # on an accelerator, which waits for the host whenever a loop tests its end
 # The streams of a key from this one on serve a sampler's other needs.
 SPARE = _MAX_ROUNDS
 
@@ -75,8 +77,13 @@ def until_accepted(
         proposed = propose(*lanes.uniform_pair(count), *given)
         return count + 1, jnp.where(jnp.isnan(value), proposed, value)
 
+    def attempts(carry: tuple) -> tuple:
+        for _ in range(1 if devices.on_cpu() else _ROUNDS_AT_ONCE):
+            carry = attempt(carry)
+        return carry
+
     first = jnp.uint32(0), jnp.where(wanted, jnp.nan, 0).astype(float_dtype())
-    return jax.lax.while_loop(lambda c: has_nan(c[1]) & (c[0] < _MAX_ROUNDS), attempt, first)[1]
+    return jax.lax.while_loop(lambda c: has_nan(c[1]) & (c[0] < _MAX_ROUNDS), attempts, first)[1]
 
 
 def has_nan(values: Array) -> Array:

@@ -24,6 +24,7 @@ from xmcjax.runtime import devices as backend
 from xmcjax.runtime.arrays import float_dtype, is_tracing
 from xmcjax.runtime.capacity import device_memory
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
+from xmcjax.runtime.pytrees import take
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -104,12 +105,17 @@ def even_groups(count: int) -> np.ndarray:
 
 
 def map_batched(
-    program: Callable[..., B], *arguments: Any, static: tuple[int, ...] = (), numbers: float = 0
+    program: Callable[..., B],
+    *arguments: Any,
+    static: tuple[int, ...] = (),
+    numbers: float = 0,
+    fetch: bool = True,
 ) -> Iterator[B]:
     """The results of a jitted program, in order, for each row of the arguments marked `Each`.
 
     `static` are the positions of its static arguments, and `numbers` the floats that one piece
-    holds while it runs. Under a mesh every host gets every result, and so decides alike.
+    holds while it runs. Without `fetch`, the results stay on an accelerator and nothing waits for
+    it. Under a mesh every host gets every result, and so decides alike.
     """
     each = {i: given.rows for i, given in enumerate(arguments) if isinstance(given, Each)}
     count, devices = _num_rows(next(iter(each.values()))), _devices()
@@ -130,9 +136,12 @@ def map_batched(
         for first in range(0, count, size):
             rows = np.minimum(first + np.arange(size), count - 1)
             own = {i: _rows(given, rows) for i, given in each.items()}
-            results = jax.device_get(_run_batch(program, fixed, devices, own, shared))
-            for row in range(min(size, count - first)):
-                yield jax.tree.map(lambda a, row=row: a[row], results)
+            results = _run_batch(program, fixed, devices, own, shared)
+            if fetch or devices.mesh is not None:
+                pieces = _unstack(jax.device_get(results))
+            else:
+                pieces = _unstack_on_device(results)
+            yield from pieces[: count - first]
 
 
 def map_tasks(
@@ -185,6 +194,13 @@ def _rows(given: Any, rows: Any) -> Any:
     if np.ndim(rows) == 0:
         return given[rows]
     return jax.tree.map(lambda *parts: jnp.stack(parts), *(given[row] for row in rows))
+
+
+def _unstack(results: Any) -> list:
+    return [take(results, row) for row in range(len(jax.tree.leaves(results)[0]))]
+
+
+_unstack_on_device = jax.jit(_unstack)
 
 
 def _merged(arguments: tuple, replaced: dict[int, Any]) -> list:

@@ -1,6 +1,7 @@
-"""Refusing at once what cannot fit in memory."""
+"""What a device can do: the work and memory to use by default, and what cannot fit at all."""
 
 import functools
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,25 @@ from jax.sharding import Mesh
 
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, on_cpu
+
+_CPU_BUDGET = 2e9  # bytes, the same on any machine so that a key gives one result
+_ACCELERATOR_SHARE = 0.25  # of its memory
+
+
+def default_memory_budget() -> float:
+    """The bytes for the paths of a fit or a run."""
+    return _CPU_BUDGET if on_cpu() else _ACCELERATOR_SHARE * device_memory()
+
+
+def default_effort(devices: Devices = ONE_DEVICE) -> float:
+    """The work to do, as a multiple of a CPU's.
+
+    An accelerator's memory stands for its speed, with which it grows, since a timing would differ
+    from run to run.
+    """
+    return (
+        1.0 if on_cpu() else devices.count * 2.0 ** round(math.log2(device_memory() / _CPU_BUDGET))
+    )
 
 
 def require_memory(

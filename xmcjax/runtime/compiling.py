@@ -45,7 +45,7 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable], Any]:
 
 
 def unfused(function: Callable[[], T], number: jax.Array) -> T:
-    """`function()`, in kernels of its own; NaN if `number` is, which must not be a constant.
+    """`function()`, in kernels of its own; all NaN or 0 if `number` is NaN, which must not be a constant.
 
     On a CPU, XLA vectorises nothing that it fuses with a gather, a sum or a transposition. It drops
     `optimization_barrier` before it fuses, but it cannot fuse across a condition.
@@ -55,7 +55,7 @@ def unfused(function: Callable[[], T], number: jax.Array) -> T:
 
     def missing() -> T:
         shapes = jax.eval_shape(function)
-        return jax.tree.map(lambda like: jnp.full(like.shape, jnp.nan, like.dtype), shapes)
+        return jax.tree.map(lambda like: jnp.full(like.shape, jnp.nan).astype(like.dtype), shapes)
 
     return jax.lax.cond(jnp.isnan(number), missing, function)
 

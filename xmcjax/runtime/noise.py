@@ -66,12 +66,43 @@ class Lanes(NamedTuple):
         return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
 
 
-def random_words(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+class Columns(NamedTuple):
+    """Marks an array as the columns from `first` on of one with `total` columns.
+
+    It gets the random numbers that it has there, so work in pieces equals work at once.
+    """
+
+    first: Array | int
+    total: Array | int
+
+
+def random_words(
+    key: Array, shape: tuple[int, ...], columns: Columns | None = None
+) -> tuple[Array, Array]:
     """64 bits an element, as two words."""
-    a, b = Lanes.of(key, math.prod(shape)).words(0)
+    lanes = Lanes.of(key, math.prod(shape))
+    if columns is not None:
+        first, total = (jnp.asarray(n).astype(jnp.uint32) for n in columns)
+        rows, own = (jnp.arange(n, dtype=jnp.uint32) for n in (math.prod(shape[:-1]), shape[-1]))
+        lanes = lanes._replace(counter=rows[:, None] * total + (first + own)[None])
+    a, b = lanes.words(0)
     return a.reshape(shape), b.reshape(shape)
 
 
+def split(key: Array, shape: int | tuple[int, ...] = 2) -> Array:
+    """The keys of `jax.random.split`, in a few kernels where that takes a dozen."""
+    if jax.random.key_impl(key) != "threefry2x32":
+        return jax.random.split(key, shape)
+    words = random_words(key, shape if isinstance(shape, tuple) else (shape,))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def subkeys(key: Array, count: int = 2) -> list[Array]:
+    """The same keys outside `jit`, where JAX would compile two programs for each count."""
+    return [fold_in(key, i) for i in range(count)]
+
+
+@functools.partial(jax.jit, static_argnums=2)
 def fold_in(key: Array, number: Array | int, rounds: int = 20) -> Array:
     """The key of `jax.random.fold_in`; with fewer `rounds`, another."""
     data = jax.random.key_data(key)
@@ -81,11 +112,11 @@ def fold_in(key: Array, number: Array | int, rounds: int = 20) -> Array:
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
-def uniform(key: Array, shape: tuple[int, ...]) -> Array:
+def uniform(key: Array, shape: tuple[int, ...], columns: Columns | None = None) -> Array:
     """Uniform numbers strictly between 0 and 1, which agree to rounding in either precision."""
+    first, second = random_words(key, shape, columns)
     if float_dtype() == np.float32:
-        return _single(random_bits(key, shape))
-    first, second = random_words(key, shape)
+        return _single(first ^ second)
     return _double(first ^ second, second)
 
 
@@ -117,9 +148,9 @@ def _double(high: Array, low: Array) -> Array:
     return (high.astype(jnp.float64) * 2.0**20 + (low >> 12) + 0.5) * 2.0**-52
 
 
-def normal(key: Array, shape: tuple[int, ...]) -> Array:
+def normal(key: Array, shape: tuple[int, ...], columns: Columns | None = None) -> Array:
     """Standard normal numbers."""
-    return normal_score(uniform(key, shape))
+    return normal_score(uniform(key, shape, columns))
 
 
 def normal_score(u: Array) -> Array:
@@ -129,7 +160,7 @@ def normal_score(u: Array) -> Array:
 
 def seed_from(key: Array) -> int:
     """A seed for a library with its own random numbers."""
-    return int(jax.random.bits(key, dtype=jnp.uint32)) >> 1
+    return int(np.bitwise_xor.reduce(np.asarray(jax.random.key_data(fold_in(key, 0))))) >> 1
 
 
 def numpy_generator(key: Array) -> np.random.Generator:

@@ -28,6 +28,7 @@ LAG_GAIN, LAG_ERRORS = 0.02, 4.0  # a lag counts above this share of the loss, a
 # ---- Paths near y
 
 TARGET_ERROR = 0.007  # which 10,000 draws, whose own error is 0.01, hardly show
+PATHS_PER_DRAW = 4  # where a sampler draws only once, and nothing can weigh its draws
 KEPT_NUMBERS, KEPT_PATHS = 2**24, (2048, 2**17)  # so that a sampler with its paths stays small
 # Chains run only after particles fail to beat what they can reach. But a pilot's runs may agree by
 # chance, so they also run if the particles end this many times above it.
@@ -35,6 +36,7 @@ MAX_MISS_OF_FORECAST = 1.3
 PARTICLES_AFTER_CHAINS = 0.8  # of the chains' error: a forecast is worth its work only below it
 ANCESTRY_FROM = 0.1  # the error of a learned transition that is worth giving up a density for
 MAX_ERROR_TO_BEAT_ENSEMBLE = 0.6  # above which paths tell less than an ensemble's
+PATHS_ON_HOST = 256  # at which learned densities are checked
 MAX_STRAYS = 0.02  # of the paths' states beyond those at which a network learned a law
 # EM's updates for each number of experts, at one element and up to `EXPERT_STEPS` steps. A wider
 # or longer fit gets fewer, and demands a larger gain in log density before it tries more experts.
@@ -51,8 +53,6 @@ Y_NODES = 128
 # The validation loss that a step may lose when its table is blurred by one node. At this much, a
 # conditional's sd spans under two nodes, and comes out 5% too wide.
 MAX_BLUR_LOSS = 0.03
-MAX_TABLE_LOSS = 0.25  # of a path's log density to the experts: at most a third of the ESS
-TABLE_NUMBERS = 2**23  # so that a sampler for one series stays small
 NODE_DRAWS = 2**12  # from each node in one round, whose noise then shifts a mean by 0.015
 POOLED_ROUNDS = 48  # where all steps share a table, its noise repeats at each
 TABLE_OPERATIONS = 6e10  # of the simulations, beyond which a round has fewer draws

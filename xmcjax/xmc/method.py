@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import jax
 from jax import Array
 
 from xmcjax.core.density import require_densities
@@ -18,12 +17,13 @@ from xmcjax.methods.accuracy import MAX_ERROR
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.protocol import FilterTable, Method, OneStep
 from xmcjax.runtime.capacity import require_room
+from xmcjax.runtime.noise import subkeys
 from xmcjax.xmc import observations
 from xmcjax.xmc.estimators.mdn import MDN
 from xmcjax.xmc.likelihood.fitting import fit_likelihood
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.prediction.fitting import fit_predictor
-from xmcjax.xmc.sampling.fitting import fit_sampler
+from xmcjax.xmc.sampling.fitting import fit_for_request, fit_sampler
 from xmcjax.xmc.sampling.sampler import Sampler
 
 
@@ -55,12 +55,14 @@ class XMC(Options, Method):
         tuning_trials, tuning_seconds: tune the window and the estimator's settings, until either
             budget is spent.
         mesh: the devices to fit on.
-        memory_budget: the bytes that simulated paths and their rows may take at one time.
+        memory_budget: the bytes that simulated paths and their rows may take at one time. By
+            default it is 2 GB on a CPU, and a quarter of an accelerator's memory.
         checkpoint: a file in which finished work is kept, and from which the fit resumes.
         progress: show a progress bar; by default, in terminals and notebooks.
         use_densities: let a sampler read the densities that the model has. If False it learns
             them all from simulations.
-        effort: multiplies the work that a sampler may spend on paths near y, or on tables.
+        effort: multiplies the work that a sampler may spend on paths near y, or on tables. By
+            default it is 1 on a CPU, and grows with the size and number of accelerators.
         measure_error: compare a sampler that is not fitted near y with paths that are, to give
             `report.error` and a warning where that is large.
     """
@@ -104,16 +106,19 @@ class XMC(Options, Method):
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Fit a sampler for `y`, and draw from it; all of Algorithm 2 in Moussa (2024)."""
-        fit_key, draw_key = jax.random.split(key)
-        require_room(num_draws, len(y) * state_spec(model, len(y)).size, self.mesh)
-        sampler = fit_sampler(fit_key, model, y=y, method=self)
-        # The fit has looked at y already; a sampler that is focused on y does not look again.
-        seen = sampler.replace(focus_on=sampler.scope.flatten(y))
-        return flattened(seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh))
+        return self._draw(key, model, y, Request(num_draws))
 
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """The fit measures its own error."""
-        return Attempt.of(self.draw(key, model, y, request.num_draws))
+        return Attempt.of(self._draw(key, model, y, request._replace(earlier=None)))
+
+    def _draw(self, key: Array, model: Model, y: Array, request: Request) -> Paths:
+        (fit_key, draw_key), num_draws = subkeys(key), request.num_draws
+        require_room(num_draws, len(y) * state_spec(model, len(y)).size, self.mesh)
+        sampler = fit_for_request(fit_key, model, y, self, request)
+        # The fit has looked at y already; a sampler that is focused on y does not look again.
+        seen = sampler.replace(focus_on=sampler.scope.flatten(y))
+        return flattened(seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh))
 
     def draw_with_observations(
         self, key: Array, model: Any, y: Array, params: dict, num_draws: int, horizon: int

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
 from xmcjax.learning.coding import Bounds
+from xmcjax.runtime.capacity import default_effort, default_memory_budget
 from xmcjax.runtime.devices import Devices
 
 
@@ -32,15 +33,19 @@ class Options:
     tuning_trials: int | None = None
     tuning_seconds: float | None = None
     mesh: Mesh | None = None
-    memory_budget: float = 2e9
+    memory_budget: float = None  # type: ignore[assignment]
     checkpoint: str | os.PathLike | None = None
     progress: bool | None = None
     use_densities: bool = True
-    effort: float = 1.0
+    effort: float = None  # type: ignore[assignment]
     measure_error: bool = True
 
     def __post_init__(self) -> None:
-        Devices.of(self.mesh)
+        devices = Devices.of(self.mesh)
+        if self.memory_budget is None:
+            object.__setattr__(self, "memory_budget", default_memory_budget())
+        if self.effort is None:
+            object.__setattr__(self, "effort", default_effort(devices))
         counts = {"window": 1, "num_paths": 100, "steady_after": 2, "tuning_trials": 1}
         for name, least in counts.items():
             if (value := getattr(self, name)) is not None:

@@ -16,7 +16,8 @@ class Report(Record):
         validation_losses: the mean loss of each step on rows that were not trained on; for a
             sampler, the negative log density.
         curve: their mean at each check of the training.
-        settings: the estimator's, as tuning left them, if they are plain numbers.
+        settings: the estimator's, as tuning left them, if they are plain numbers. With them are
+            the `effort` and `memory_budget`, under which another device does the same work.
         bandwidth: of the focus on the observed series, if there is one.
         steady_step: t_ss, counted from 0, whose fit serves other steps.
         saving: the share of steps that needed no fit of their own.
@@ -75,6 +76,8 @@ class Report(Record):
         ]
         if self.error is not None:
             lines.append(f"  error about {float(self.error):.3f} posterior standard deviations")
+        if "memory_budget" in (sizes := self.settings):
+            lines.append("  effort={effort:g}, memory_budget={memory_budget:.0f}".format(**sizes))
         if self.steady_step is not None:
             lines.append(
                 f"  steady state at step {self.steady_step}, {self.saving:.1%} of fits saved"

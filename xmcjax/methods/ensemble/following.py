@@ -37,4 +37,4 @@ def sample_of(key: Array, run: EnsembleRun, num_paths: int) -> PathSample | None
     """Its smoothed paths, whose error is unknown and taken as 1; None if its members exploded."""
     if failed_at(run) is not None:
         return None
-    return PathSample(np.asarray(draw_paths(key, run, num_paths)), 1.0, "an ensemble")
+    return PathSample(draw_paths(key, run, num_paths), 1.0, "an ensemble")

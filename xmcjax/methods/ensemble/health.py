@@ -1,5 +1,6 @@
 """The checks of an ensemble's run, which name the step at which it went wrong."""
 
+import jax
 import numpy as np
 
 from xmcjax.core.errors import warn
@@ -15,7 +16,8 @@ _MAX_SURPRISE = 4.5  # their mean square: 1 if all is well, and 9 if every forec
 
 def failed_at(run: EnsembleRun) -> int | None:
     """The first step at which the members were lost."""
-    failed = (np.asarray(run.signs.lost) > 0.99) | ~np.isfinite(run.cov).all(axis=(1, 2))
+    lost, cov = jax.device_get((run.signs.lost, run.cov))
+    failed = (lost > 0.99) | ~np.isfinite(cov).all(axis=(1, 2))
     return int(failed.argmax()) if failed.any() else None
 
 

@@ -32,11 +32,11 @@ class Limits(NamedTuple):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """0 and ±1 count as bounds until a simulation crosses them."""
-        least, greatest = self.least, self.greatest
+        least, greatest, xp = self.least, self.greatest, self.least.__array_namespace__()
         within = (least >= -1) & (greatest <= 1) & (greatest - least > 0.5) & ~self.whole
-        low = jnp.where(least >= 0, 0.0, jnp.where(within, -1.0, -jnp.inf))
+        low = xp.where(least >= 0, 0.0, xp.where(within, -1.0, -xp.inf))
         share = (least >= 0) & (greatest <= 1) & ~self.whole
-        high = jnp.where(greatest <= 0, 0.0, jnp.where(within | share, 1.0, jnp.inf))
+        high = xp.where(greatest <= 0, 0.0, xp.where(within | share, 1.0, xp.inf))
         return low.astype(least.dtype), high.astype(least.dtype)
 
     def shift(self, key: Array, x: Array, shifts: Array) -> Array:

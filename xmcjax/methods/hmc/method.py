@@ -25,16 +25,17 @@ from xmcjax.methods.ensemble.following import follow, sample_of
 from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import require_finite
 from xmcjax.methods.ensemble.method import draw_paths
-from xmcjax.methods.hmc.chains import PathChains, draw_stage, start_chains, warm_up
+from xmcjax.methods.hmc.chains import NUM_START_PATHS, PathChains, draw_stage, start_chains, warm_up
 from xmcjax.methods.hmc.convergence import Convergence, measure
 from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, MOVES
 from xmcjax.methods.hmc.path_move import HamiltonianMove
-from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
+from xmcjax.methods.hmc.runs import REACHABLE_ERROR, sample_by_chains
 from xmcjax.methods.protocol import Method, Verb
 from xmcjax.runtime.arrays import is_concrete, is_tracing
 from xmcjax.runtime.batching import spreading
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.devices import Devices
+from xmcjax.runtime.noise import subkeys
 
 _MIN_MOVES = 32  # of each chain, from which its convergence can be judged
 _WARMUP = 48
@@ -115,7 +116,7 @@ class HMC(Method):
                 return drawn, None
             if not np.isfinite(stage.log_density).all():
                 raise _no_density(type(chains.model).__name__)
-            found = measure(np.asarray(drawn))
+            found = measure(drawn)
             # Chains in separate modes disagree as much however long they run.
             hopeless = (
                 last is not None and found.drift < _MAX_DRIFT and found.memory > 0.98 * last.memory
@@ -141,7 +142,7 @@ class HMC(Method):
         """With no options set, the chains run until their measured error is small."""
         if request.target is None or self != HMC():
             return super().attempt_draws(key, model, y, request)
-        prior_key, ensemble_key, key = jax.random.split(key, 3)
+        prior_key, ensemble_key, key = subkeys(key, 3)
         spec, name = state_spec(model, len(y)), type(model).__name__
         simulated = np.asarray(simulate_paths(prior_key, model, len(y), _PRIOR_PATHS)[0])
         sound = np.isfinite(simulated).reshape(len(simulated), -1).all(axis=1)

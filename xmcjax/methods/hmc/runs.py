@@ -5,22 +5,26 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.learning.coding import Coding
-from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample, distance
-from xmcjax.methods.hmc.chains import draw_stage, start_chains, warm_up
-from xmcjax.methods.hmc.convergence import measure
+from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample, distance, thinned
+from xmcjax.methods.hmc.chains import NUM_START_PATHS, draw_stage, start_chains, warm_up
+from xmcjax.methods.hmc.convergence import halves, judge
 from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, MOVES, log_terms
+from xmcjax.runtime import devices
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
+from xmcjax.runtime.noise import fold_in, subkeys
 
 REACHABLE_ERROR = 0.045  # which chains, with their few thousand draws, can hope to beat
 MAX_ERROR_FOR_MODE_WEIGHTS = 0.3  # up to which particles still know the modes and their weights
-NUM_START_PATHS = 2048  # that give the first preconditioner
 _TARGET_ERROR = 0.035  # at which chains stop, since each further draw costs many gradients
 _NUM_CHAINS = 64  # enough to measure their own error, and to fill a vector unit
+_MAX_CHAINS = 1024  # on an accelerator, where more chains cost less than longer ones
 _WARM_STAGES, _FIRST_STAGES = 3, 4  # to adapt the moves, and to give the spreads enough draws
 _USUAL_LEAPFROG_STEPS = 8  # of a move, for the budget
 _GRADIENT = 4.0  # times the cost of the density
@@ -39,10 +43,10 @@ def sample_by_chains(
 
     It is None if neither gives a start.
     """
-    start_key, run_key = jax.random.split(key)
+    start_key, run_key = subkeys(key)
     if particles is not None and particles.error >= MAX_ERROR_FOR_MODE_WEIGHTS:
         particles = None
-    start = _thinned(particles) if particles else None
+    start = particles if particles and _is_diverse(particles.paths) else None
     if (start := start or by_ensemble(start_key)) is None:
         return None
     effort = dataclasses.replace(effort, target=max(effort.target, _TARGET_ERROR))
@@ -58,12 +62,12 @@ def sample_by_chains(
     return sample._replace(error=max(sample.error, unexplained))
 
 
-def _thinned(sample: PathSample) -> PathSample | None:
-    """None unless each step that is not known has enough distinct states for a preconditioner."""
-    paths = sample.paths[..., :: max(1, sample.paths.shape[2] // NUM_START_PATHS)]
-    distinct = 1 + np.sum(np.diff(np.sort(paths.sum(axis=1), axis=1), axis=1) > 0, axis=1)
-    enough = distinct[distinct > 1].min(initial=NUM_START_PATHS) >= 4 * paths.shape[1]
-    return sample._replace(paths=paths) if enough else None
+@quick_jit()
+def _is_diverse(paths: Array) -> Array:
+    """Whether each step that is not known has enough distinct states for a preconditioner."""
+    ordered = jnp.sort(thinned(paths, NUM_START_PATHS).sum(axis=1), axis=1)
+    distinct = 1 + jnp.sum(jnp.diff(ordered, axis=1) > 0, axis=1)
+    return jnp.all((distinct == 1) | (distinct >= 4 * paths.shape[1]))
 
 
 def _run_chains(
@@ -74,35 +78,47 @@ def _run_chains(
     cost = count_operations(jax.make_jaxpr(log_terms, static_argnums=2)(model, y, coding, one))
     affordable = effort.operations / (_GRADIENT * cost / 64)  # leapfrog steps, over all chains
     min_moves = (_WARM_STAGES + _FIRST_STAGES) * MOVES
-    plenty = affordable > _NUM_CHAINS * min_moves * _USUAL_LEAPFROG_STEPS
-    count = _NUM_CHAINS if plenty else _NUM_CHAINS // 2
+    most_chains = min(affordable / (min_moves * _USUAL_LEAPFROG_STEPS), _most_chains(effort))
+    count = 2 ** int(math.log2(max(most_chains, _NUM_CHAINS // 2)))
     max_leapfrog_steps = int(
         np.clip(affordable / (count * min_moves), _USUAL_LEAPFROG_STEPS, MAX_LEAPFROG_STEPS)
     )
-    guesses = start.paths[..., np.arange(NUM_START_PATHS) * start.paths.shape[2] // NUM_START_PATHS]
-    chains = start_chains(model, y, coding, guesses, count, max_leapfrog_steps)  # type: ignore[arg-type]
-    warm_key, draw_key = jax.random.split(key)
-    chains, stages = warm_up(warm_key, chains, _WARM_STAGES), list[np.ndarray]()
+    guesses = thinned(start.paths, NUM_START_PATHS)
+    chains = start_chains(model, y, coding, guesses, count, max_leapfrog_steps)
+    warm_key, draw_key = subkeys(key)
+    chains, stages = warm_up(warm_key, chains, _WARM_STAGES), list[Array]()
     # The spreads need the first stages' draws, however good the mean is.
     min_stages = -(-effort.min_paths // (MOVES * count))
-    wanted = max(_FIRST_STAGES * _NUM_CHAINS // count, min_stages)
+    wanted = max(_FIRST_STAGES * max(_NUM_CHAINS // count, 1), min_stages)
     while len(stages) < wanted:
-        chains, stage = draw_stage(jax.random.fold_in(draw_key, len(stages)), chains)
-        stages.append(np.asarray(stage.paths))
-        each = float(stage.leapfrog_steps) * count
-        effort.advance(each / affordable)
+        chains, stage = draw_stage(fold_in(draw_key, len(stages)), chains)
+        stages.append(stage.paths)
+        effort.advance(MOVES * _USUAL_LEAPFROG_STEPS * count / affordable)
         if len(stages) < wanted:
             continue
         # Chains that still drift were not warm, so their first moves go.
         firsts = {0, min(len(stages) // 4, len(stages) - min_stages)}
-        tried = [(measure(np.concatenate(stages[i:])), i) for i in firsts]
-        found, first = min(tried, key=lambda pair: pair[0].error(start.error))
-        error = found.error(start.error) if np.isfinite(stage.log_density).all() else np.inf
+        tried = {i: halves(stages, i * MOVES) for i in firsts}
+        tried, leapfrog_steps, log_density = jax.device_get(
+            (tried, stage.leapfrog_steps, stage.log_density)
+        )
+        first = min(tried, key=lambda i: judge(tried[i]).error(start.error))
+        found, each = judge(tried[first]), float(leapfrog_steps) * count
+        error = found.error(start.error) if np.isfinite(log_density).all() else np.inf
         most = min(affordable / each - _WARM_STAGES, effort.num_paths / (MOVES * count))
         needed = len(stages) * (error / effort.target) ** 2
         hopeful = found.memory * start.error < MAX_ERROR_FOR_MODE_WEIGHTS and np.isfinite(error)
         if hopeful and min(most, needed) > 1.2 * wanted:
             wanted = int(min(most, needed, 2 * wanted))
-    paths = np.concatenate(stages[first:]).transpose(1, 2, 3, 0)
-    source = f"{count} Hamiltonian chains of {paths.shape[3]} moves"
-    return PathSample(paths.reshape(*paths.shape[:2], -1), error, source, found.worst_step, count)
+    source = f"{count} Hamiltonian chains of {MOVES * (len(stages) - first)} moves"
+    return PathSample(_by_chain(stages[first:]), error, source, found.worst_step, count)
+
+
+def _most_chains(effort: Effort) -> float:
+    kept = effort.num_paths / (MOVES * _FIRST_STAGES)
+    return _NUM_CHAINS if devices.on_cpu() else np.clip(kept, _NUM_CHAINS, _MAX_CHAINS)
+
+
+@quick_jit()
+def _by_chain(stages: list[Array]) -> Array:
+    return jax.lax.collapse(jnp.concatenate(stages).transpose(1, 2, 3, 0), 2)

@@ -21,12 +21,10 @@ from xmcjax.methods.particle.backward import sample_ancestry, sample_mcmc
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.runtime.arrays import float_dtype, full_precision
-from xmcjax.runtime.batching import (
-    Each,
-    map_batched,
-)
+from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
+from xmcjax.runtime.noise import fold_in, split
 
 _MCMC_STEPS = 2
 _MIN_ESS = 2  # the error is a mean over the steps, so it hides one step at which the runs collapse
@@ -138,14 +136,18 @@ class ParticleRuns:
         return self.model, self.y, size, self._draws(size), self.by_ancestry
 
     def _new_runs(self, size: int, numbers: list[int]) -> Iterator[tuple]:
-        keys = [jax.random.fold_in(jax.random.fold_in(self.key, size), i) for i in numbers]
+        if not numbers:
+            return iter(())
+        keys = [fold_in(fold_in(self.key, size), i) for i in numbers]
         held = size * len(self.y) * (2 * state_spec(self.model, len(self.y)).size + 3)
-        return map_batched(_run, Each(keys), *self._arguments(size), static=(3, 4, 5), numbers=held)
+        return map_batched(
+            _run, Each(keys), *self._arguments(size), static=(3, 4, 5), numbers=held, fetch=False
+        )
 
     def _sample(self, size: Size) -> PathSample:
         done, checkpoint = self._runs.setdefault(size.particles, []), self.effort.checkpoint
         kept = min(self._draws(size.particles), -(-self.effort.num_paths // size.runs))
-        label = f"particles {size.particles} {np.asarray(jax.random.key_data(self.key))}"
+        label = checkpoint and f"particles {size.particles} {jax.random.key_data(self.key)}"
         numbers = range(len(done), size.runs)
         saved = {i: checkpoint and checkpoint.restore(f"{label} {i}", (0,) * 6) for i in numbers}
         new = self._new_runs(size.particles, [i for i in numbers if not saved[i]])
@@ -153,16 +155,20 @@ class ParticleRuns:
             if saved[i]:
                 result = (*saved[i], np.full(len(self.y), np.inf))  # a checkpoint holds no ESS
             else:
-                paths, *rest = map(np.asarray, next(new))
-                result = (paths[..., :kept].copy(), *rest)
+                paths, *rest = next(new)
+                result = (paths if paths.shape[2] == kept else _first([paths], kept), *rest)
             if checkpoint:
                 checkpoint.keep(f"{label} {i}", result[:6])
             done.append(result)
             self.effort.advance(size.particles / self._affordable)
+        fetched = jax.device_get([done[i][1:] for i in numbers])  # all but the paths, at once
+        done[numbers.start :] = [
+            (done[i][0], *rest) for i, rest in zip(numbers, fetched, strict=True)
+        ]
         failures = [int(run[3]) for run in done if run[3] >= 0]
         self.failed_at = max(failures) if 2 * len(failures) >= len(done) else None
         sound = [run for run in done if run[3] < 0] or done
-        paths = np.concatenate([run[0][..., :kept] for run in sound], axis=2)
+        paths = _first([run[0] for run in sound], kept)
         variances, biases = self._variances(size.particles)
         how = "the ancestry of" if self.by_ancestry else "backward sampling from"
         source = f"{how} {len(sound)} × {size.particles:,} particles"
@@ -198,6 +204,12 @@ def _power_of_two(size: float) -> int:
     return 2 ** int(math.log2(size))
 
 
+@quick_jit(1)
+def _first(runs: list[Array], count: int) -> Array:
+    """So many paths of each run, side by side."""
+    return jnp.concatenate([paths[..., :count] for paths in runs], axis=2)
+
+
 @quick_jit(3, 4, 5)
 @full_precision
 def _run(
@@ -205,7 +217,7 @@ def _run(
 ) -> tuple[Array, ...]:
     """Paths, their means and variances, the first step at which the filter failed or −1, how
     many particles became NaN at each step, and the filter's means and ESS."""
-    forward_key, key = jax.random.split(key)
+    forward_key, key = split(key)
     run = forward(forward_key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1))
     if by_ancestry:
         states = sample_ancestry(key, run, num_draws).states

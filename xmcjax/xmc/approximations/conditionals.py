@@ -1,21 +1,24 @@
 """Fitted backward conditionals, and Algorithm 1 of Moussa (2024) on them."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 from jax import Array
 
 from xmcjax.core.columns import as_columns
-from xmcjax.learning.mixture import Mixture
+from xmcjax.learning.mixture import Mixture, Parts
 from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
+from xmcjax.runtime.noise import Columns, split
 from xmcjax.runtime.pytrees import cast_floats, take
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.approximations import knots
 from xmcjax.xmc.approximations.heads import make_mixture
+from xmcjax.xmc.approximations.pieces import draw_in_pieces
 from xmcjax.xmc.features.covariates import Design, Update, context_at, future_at, summarise
 from xmcjax.xmc.features.encoder import Encoder
 from xmcjax.xmc.features.linear_start import LinearStart
@@ -54,27 +57,33 @@ class Conditionals(Record):
         return len(self.starts.level_logits)
 
     @property
-    def has_density(self) -> Array:
+    def has_density(self) -> bool:
         """False if some element is a function of the rest, so that paths lie on a surface."""
-        return jnp.all(self.starts.target.free) & (self.heads is None or self.heads.has_density)
+        free = np.diagonal(np.asarray(self.starts.target.mix), axis1=1, axis2=2) > 0
+        return bool(free.all()) and (self.heads is None or self.heads.has_density)
 
-    @functools.partial(jax.jit, static_argnums=3)
-    @full_precision
     def draw(
-        self,
-        key: Array,
-        y: Array,
-        num_draws: int,
-        theta: Theta | None = None,
+        self, key: Array, y: Array, num_draws: int, theta: Theta | None = None,
         devices: Devices = ONE_DEVICE,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array]:  # fmt: skip
         """Paths `(D, T, *state_shape)` and their log densities."""
+        divisible = self.heads is None or self.heads.has_density
+        return draw_in_pieces(
+            Conditionals._draw, (self, key, y, theta), num_draws, devices, divisible
+        )
+
+    @quick_jit(4)
+    @full_precision
+    def _draw(
+        self, key: Array, y: Array, theta: Theta | None, num_draws: int,
+        columns: Columns, devices: Devices,
+    ) -> tuple[Array, Array]:  # fmt: skip
         steps, coding = self.steps(y, theta), self.design.coding
         self = steps.conditionals
 
         def backward(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
             (future, following, total), (key, prepared) = carry, inputs
-            x, log_density = self._draw_step(key, self._step(*prepared), future, following)
+            x, log_density = self._draw_step(key, self._step(*prepared), future, following, columns)
             future = jnp.concatenate([coding.features(x), future])[: len(future)]
             return devices.split(((future, x, total + log_density), x), axis=-1)
 
@@ -84,7 +93,7 @@ class Conditionals(Record):
             *(jnp.zeros((height, size), y.dtype) for height in heights),
             jnp.zeros(size, y.dtype),
         )
-        inputs = jax.random.split(key, len(y)), steps.prepared
+        inputs = split(key, len(y)), steps.prepared
         (_, _, log_density), states = jax.lax.scan(backward, start, inputs, reverse=True)
         drawn = steps.restore(states), log_density - len(y) * steps.log_scale
         return devices.trim(drawn, num_draws)
@@ -120,9 +129,14 @@ class Conditionals(Record):
         return Steps(self, prepared, None if theta is None else theta.state)
 
     def _draw_step(
-        self, key: Array, step: _StepLaw, future: Array, following: Array
+        self,
+        key: Array,
+        step: _StepLaw,
+        future: Array,
+        following: Array,
+        columns: Columns | None = None,
     ) -> tuple[Array, Array]:
-        z, levels, log_density = self._draw_z(key, step, future)
+        z, levels, log_density = self._draw_z(key, step, future, columns)
         numeric = step.start.colour(z, step.context, future)
         x, log_jacobian = self.design.coding.assemble(numeric, levels, following, step.has_next)
         return x, log_density + log_jacobian - step.start.target.log_scale
@@ -143,11 +157,12 @@ class Conditionals(Record):
         return make_mixture(self.design, 1 if self.heads is None else self.heads.num_components)
 
     @property
-    def _interpolated(self) -> bool:
+    def _scalar(self) -> bool:
+        """Whether the heads give one number given one."""
         one_number = self.design.coding.num_features == len(self.design.coding.numeric) == 1
         return self.heads is not None and one_number and self.design.states_ahead == 1
 
-    def _outputs(self, step: _StepLaw, future: Array) -> Array:
+    def _outputs(self, step: _StepLaw, future: Array) -> Array | Parts:
         if step.head is None:
             return jnp.zeros((self._mixture.size, 1), future.dtype)
         return step.head.outputs(self._mixture, self._inputs(step, future), step.start.level_logits)
@@ -163,13 +178,15 @@ class Conditionals(Record):
     def _components(self, step: _StepLaw, future: Array) -> knots.Components:
         innovation = step.start.innovation
 
-        def at_knots(places: Array) -> list[Array]:
+        def at_knots(places: Array) -> Parts:
             outputs = self._outputs(step, innovation.colour(places[None], step.context))
             return self._mixture.split(outputs)
 
         return knots.interpolate(at_knots, innovation.whiten(future, step.context)[0])
 
-    def _draw_z(self, key: Array, step: _StepLaw, future: Array) -> tuple[Array, Array, Array]:
+    def _draw_z(
+        self, key: Array, step: _StepLaw, future: Array, columns: Columns | None
+    ) -> tuple[Array, Array, Array]:
         size = future.shape[1]
         if step.head is not None and not step.head.has_density:
             blocks = self._inputs(step, future)
@@ -177,16 +194,21 @@ class Conditionals(Record):
             z, levels = step.head.draw(key, inputs, len(self.design.coding.numeric))
             return z, levels, jnp.zeros(size, future.dtype)
         free, _, tail = self._law(step)
-        if self._interpolated:
-            z, log_density = knots.draw(key, self._components(step, future), tail)
+        if self._scalar:
+            if self.design.near:
+                z, log_density = step.head.draw_scalar(
+                    key, self._inputs(step, future)[0][0], columns
+                )
+            else:
+                z, log_density = knots.draw(key, self._components(step, future), tail, columns)
             return z[None], jnp.zeros((0, size), jnp.int32), jnp.where(free[0], log_density, 0.0)
         outputs = self._outputs(step, future)
-        z, levels = self._mixture.draw(key, outputs, size, *self._law(step))
+        z, levels = self._mixture.draw(key, outputs, size, *self._law(step), columns)
         return z, levels, self._mixture.log_prob(outputs, z, levels, *self._law(step))
 
     def _log_prob_z(self, step: _StepLaw, future: Array, z: Array, levels: Array) -> Array:
         free, _, tail = self._law(step)
-        if self._interpolated:
+        if self._scalar and not self.design.near:
             return jnp.where(free[0], knots.log_prob(self._components(step, future), z[0], tail), 0)
         return self._mixture.log_prob(self._outputs(step, future), z, levels, *self._law(step))
 

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.learning.mixture import LOG_ROOT_2PI, choose, unwarp, warp
-from xmcjax.runtime.noise import fold_in, normal, uniform
+from xmcjax.learning.mixture import LOG_ROOT_2PI, Parts, choose, unwarp, warp
+from xmcjax.runtime.noise import Columns, fold_in, normal, uniform
 from xmcjax.runtime.pytrees import gather
 
 _KNOTS = 512
@@ -30,7 +30,7 @@ class Components(NamedTuple):
     precisions: list[Array]
 
 
-def interpolate(outputs_at: Callable[[Array], list[Array]], innovation: Array) -> Components:
+def interpolate(outputs_at: Callable[[Array], Parts], innovation: Array) -> Components:
     """The mixture at each standardised x[t + 1], from the split network outputs at given ones."""
     position = (innovation / (_SPREAD + jnp.abs(innovation)) + 1) * (_KNOTS / 2) - 0.5
     position = jnp.clip(position, 0, _KNOTS - 1)
@@ -53,17 +53,19 @@ def interpolate(outputs_at: Callable[[Array], list[Array]], innovation: Array) -
     return Components(*map(list, jnp.split(low + share[None] * (high - low), 3)))
 
 
-def _at_one(outputs_at: Callable[[Array], list[Array]], place: Array) -> list[Array]:
+def _at_one(outputs_at: Callable[[Array], Parts], place: Array) -> list[Array]:
     return [part[..., 0] for part in outputs_at(place[None])]
 
 
-def draw(key: Array, components: Components, tail: Array) -> tuple[Array, Array]:
+def draw(
+    key: Array, components: Components, tail: Array, columns: Columns | None
+) -> tuple[Array, Array]:
     """One draw a row, and its log density."""
     normal_key, choice_key = (fold_in(key, i) for i in (0, 1))  # a split, without its loop
     shape = components.means[0].shape
-    chosen = choose(components.weights, uniform(choice_key, shape))
+    chosen = choose(components.weights, uniform(choice_key, shape, columns))
     mean, precision = (jax.lax.select_n(chosen, *part) for part in components[1:])
-    warped = mean + normal(normal_key, shape) / precision
+    warped = mean + normal(normal_key, shape, columns) / precision
     z = jax.lax.cond(tail > 0, unwarp, lambda value, _: value, warped, tail)
     return z, _log_mixture(components, warped) + warp(z, tail)[1]
 

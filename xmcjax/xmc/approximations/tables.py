@@ -16,18 +16,18 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.columns import as_columns
-from xmcjax.runtime.arrays import full_precision, is_tracing
-from xmcjax.runtime.batching import map_tasks, num_cores
+from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, on_cpu
-from xmcjax.runtime.noise import Lanes, uniform_triple
+from xmcjax.runtime.noise import Columns, Lanes, uniform_triple
 from xmcjax.runtime.pytrees import cast_floats, gather
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.approximations.nodes import Place, draw_from_hats, inside, locate, look_up
+from xmcjax.xmc.approximations.pieces import draw_in_pieces
 from xmcjax.xmc.features.covariates import Design
 
 _LEAST = 1e-30  # of a hat's mass, so that every column has some
 _WHOLE = 2**30  # a column's mass, as an integer
-_MIN_SHARE = 2048  # the draws that repay a core's own copy of each table
 
 
 class Tables(Record):
@@ -53,23 +53,15 @@ class Tables(Record):
     def draw(
         self, key: Array, y: Array, num_draws: int, theta: Any = None, devices: Devices = ONE_DEVICE
     ) -> tuple[Array, Array]:
-        """Paths `(D, T, *state_shape)` and their log densities.
+        """Paths `(D, T, *state_shape)` and their log densities."""
+        return draw_in_pieces(Tables._draw, (self, key, y), num_draws, devices)
 
-        XLA gives a loop one core. Each path has its own random numbers, so many are shared out.
-        """
-        count = min(num_cores(), num_draws // _MIN_SHARE)
-        if count < 2 or devices.mesh is not None or is_tracing():
-            return self._draw(key, y, num_draws, 0, devices)
-        size, self = -(-num_draws // count), jax.device_put(self)
-        parts = map_tasks(lambda first: self._draw(key, y, size, first), range(0, num_draws, size))
-        return _joined(list(parts), num_draws)
-
-    @functools.partial(jax.jit, static_argnums=3)
+    @quick_jit(3)
     def _draw(
-        self, key: Array, y: Array, num_draws: int, first: int, devices: Devices = ONE_DEVICE
+        self, key: Array, y: Array, num_draws: int, columns: Columns, devices: Devices
     ) -> tuple[Array, Array]:
         steps, size = self.steps(y), devices.round_up(num_draws)
-        bits = functools.partial(_bits, key, size, first)
+        bits = functools.partial(_bits, key, size, columns.first)
 
         # The random bits come a step early, or XLA would make them anew for each look-up.
         def backward(carry: tuple, t: Array) -> tuple[tuple, Array]:
@@ -164,12 +156,7 @@ class TableSteps(Record):
         return table / table.sum(axis=0, keepdims=True), column, position - left
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _joined(parts: list, size: int) -> tuple[Array, Array]:
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays)[:size], *parts)
-
-
-def _bits(key: Array, size: int, first: int, stream: Array | int) -> Sequence[Array]:
+def _bits(key: Array, size: int, first: Array | int, stream: Array | int) -> Sequence[Array]:
     counters = (first + jnp.arange(size)).astype(jnp.uint32)
     return Lanes.of(key, 1)._replace(counter=counters).words(stream)
 

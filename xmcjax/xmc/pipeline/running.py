@@ -75,6 +75,7 @@ def run_fit(
             f"The fit of step {np.argmin(np.isfinite(fit.validation_losses))} has no finite loss. "
             "The model's simulations may overflow: rescale it, or enable float64."
         )
+    sizes = {"effort": options.effort, "memory_budget": options.memory_budget}
     report = Report(
         validation_losses=fit.validation_losses,
         curve=fit.curve,
@@ -82,7 +83,7 @@ def run_fit(
         estimator=type(plan.estimator).__name__,
         setting_pairs=tuple(
             (name, value)
-            for name, value in getattr(plan.estimator, "__dict__", {}).items()
+            for name, value in (getattr(plan.estimator, "__dict__", {}) | sizes).items()
             if isinstance(value, int | float) or (name == "hidden" and isinstance(value, tuple))
         ),
         reason=plan.reason,

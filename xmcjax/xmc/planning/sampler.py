@@ -7,6 +7,7 @@ import numpy as np
 
 from xmcjax.core.model import sees_y
 from xmcjax.learning.coding import infer_coding
+from xmcjax.methods.attempts import Request
 from xmcjax.xmc import defaults
 from xmcjax.xmc.estimators.base import as_estimator
 from xmcjax.xmc.estimators.experts import Experts
@@ -23,7 +24,9 @@ from xmcjax.xmc.training.experts import near_design
 from xmcjax.xmc.training.problem import Problem
 
 
-def plan_near(options: Options, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) -> Plan | None:
+def plan_near(
+    options: Options, pilot: Pilot, y: np.ndarray | None, gaps: Gaps, request: Request | None = None
+) -> Plan | None:
     """The default given y, unless an option asks for a fit to the model's own simulations.
 
     Least squares on those is exact where they are jointly normal, and serves any series.
@@ -39,7 +42,7 @@ def plan_near(options: Options, pilot: Pilot, y: np.ndarray | None, gaps: Gaps) 
         pilot.model, near_design(coding, gaps.observed.shape[1]), gaps, options.num_paths,
         options.validation_share, None, None, options.memory_budget, focus_on=y,
     )  # fmt: skip
-    estimator = Experts(options.use_densities, options.effort, pilot.states)
+    estimator = Experts(options.use_densities, options.effort, pilot.states, request)
     return Plan(estimator, problem, "y is given, and the simulations are not normal", estimator.fit)
 
 

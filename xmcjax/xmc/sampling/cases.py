@@ -14,6 +14,8 @@ from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.shapes import layouts, model_shapes
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.layout import flat
+from xmcjax.methods.accuracy import thinned
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.planning.pilot import run_pilot
 from xmcjax.xmc.sampling.reference import fresh_paths
@@ -53,7 +55,7 @@ def calibration_cases(
     def draw(key: Array, i: int) -> Array:
         if sampler.paths is None:
             return sampler.conditionals.draw(key, series[..., i], num_draws, theta)[0]
-        return jnp.asarray(sampler.paths)[choose_paths(key, len(sampler.paths), num_draws)]
+        return choose_paths(key, sampler.paths, num_draws)[0]
 
     return states, draw
 
@@ -64,9 +66,11 @@ def _fresh_states(key: Array, model: StateSpaceModel, sampler: Any, count: int) 
     pilot_key, key = jax.random.split(key)
     pilot = run_pilot(pilot_key, model, len(sampler.focus_on))
     paths = fresh_paths(key, pilot, sampler.focus_on, coding, Options()).sample.paths
-    return paths[..., np.arange(count) * paths.shape[2] // count]
+    return thinned(paths, count)
 
 
-def choose_paths(key: Array, size: int, count: int) -> Array:
-    """The positions of `count` of `size` paths. None comes again before all have come."""
-    return jnp.resize(jax.random.permutation(key, size), (count,))
+@quick_jit(2)
+def choose_paths(key: Array, paths: Array, count: int) -> tuple[Array, Array]:
+    """So many of the paths, and their positions. None comes again before all have come."""
+    chosen = jnp.resize(jax.random.permutation(key, len(paths)), (count,))
+    return paths[chosen], chosen

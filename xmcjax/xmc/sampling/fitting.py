@@ -8,14 +8,15 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from xmcjax.core.density import laws_lacking
 from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model
 from xmcjax.densities.structure import UnlearnableError
+from xmcjax.methods.attempts import Request
 from xmcjax.runtime.arrays import float_dtype
+from xmcjax.runtime.noise import fold_in, subkeys
 from xmcjax.xmc.estimators.experts import NearFit
 from xmcjax.xmc.estimators.tabulation import UnresolvedError
 from xmcjax.xmc.options import Options
@@ -57,14 +58,25 @@ def fit_sampler(
         A sampler, whose `report` says what was chosen and estimates its error. The model need only
         be simulated: its densities are used where it has them, and learned where it has none.
     """
+    return _fit(key, check_fit_inputs(key, model, y, num_steps, method), prior, None)
+
+
+@one_call
+def fit_for_request(
+    key: Array, model: Model, y: Any, options: Options, request: Request
+) -> Sampler:
+    """A sampler that is to give the requested draws and nothing else."""
+    return _fit(key, check_fit_inputs(key, model, y, None, options), None, request)
+
+
+def _fit(key: Array, inputs: FitInputs, prior: Any, request: Request | None) -> Sampler:
     started = time.perf_counter()
-    inputs = check_fit_inputs(key, model, y, num_steps, method)
-    pilot_key, fit_key = jax.random.split(key)
+    pilot_key, fit_key = subkeys(key)
     pilot, scope = prepare(pilot_key, inputs, prior)
     run = functools.partial(
         run_fit, fit_key, evidence=(pilot.states, pilot.observations, inputs.y), started=started
     )
-    if plan := plan_near(inputs.options, pilot, inputs.y, inputs.gaps):
+    if plan := plan_near(inputs.options, pilot, inputs.y, inputs.gaps, request):
         try:
             return _fit_near(key, inputs, scope, *run(inputs.options, lambda _: plan))
         except (NoPathsError, UnlearnableError) as refusal:
@@ -81,7 +93,7 @@ def fit_sampler(
     if problem.focus_on is not None:
         check_reached(problem.design, conditionals.updates, problem.focus_on)
     sampler = Sampler(report, scope, conditionals, problem.focus_on, bool(conditionals.has_density))
-    error = _error(jax.random.fold_in(fit_key, 2**31 - 1), inputs, pilot, sampler)
+    error = _error(fold_in(fit_key, 2**31 - 1), inputs, pilot, sampler)
     sampler = sampler.replace(report=report.replace(error=error))
     return sampler if problem.focus_on is None else _with_fallback(key, inputs, sampler)
 
@@ -99,8 +111,9 @@ def _fit_near(
 ) -> Sampler:
     # Beside true paths, the conditionals still serve as proposals where the model can weigh them.
     weighable = found.paths is None or not laws_lacking(inputs.model, inputs.y)  # type: ignore[arg-type]
-    has_density = weighable and bool(found.conditionals.has_density)
-    sampler = Sampler(report, scope, found.conditionals, inputs.y, has_density, found.paths)
+    fitted: Any = found.conditionals
+    has_density = weighable and fitted is not None and fitted.has_density
+    sampler = Sampler(report, scope, fitted, inputs.y, has_density, found.paths)
     return _with_fallback(key, inputs, sampler)
 
 
@@ -119,7 +132,7 @@ def _error(key: Array, inputs: FitInputs, pilot: Pilot, sampler: Sampler) -> flo
     if not inputs.options.measure_error or pilot.markov is None or not sampler.covers(inputs.model):
         return None
     if pilot.amortised:  # its paths have parameters and units of their own
-        pilot_key, key = jax.random.split(key)
+        pilot_key, key = subkeys(key)
         pilot = run_pilot(pilot_key, inputs.model, inputs.gaps.num_steps)
     if inputs.y is not None:
         return measure_error(key, pilot, sampler, inputs.y, inputs.options, "y")

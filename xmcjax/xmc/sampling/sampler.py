@@ -26,6 +26,7 @@ from xmcjax.random.counts import failed
 from xmcjax.runtime.arrays import is_concrete, is_tracing, same_values
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.devices import Devices, to_host
+from xmcjax.runtime.noise import fold_in
 from xmcjax.runtime.pytrees import cast_floats
 from xmcjax.xmc.approximations.conditionals import Conditionals, Steps
 from xmcjax.xmc.approximations.tables import Tables, TableSteps
@@ -50,10 +51,10 @@ class Sampler(FittedMethod):
     `ValueError`. Under `jit` it gives NaN.
     """
 
-    conditionals: Conditionals | Tables
+    conditionals: Conditionals | Tables  # a fit for one request may have none, and only `paths`
     focus_on: np.ndarray | None
     has_density: bool = struct.field(pytree_node=False)
-    paths: np.ndarray | None = None  # true ones: the draws, where no fit can stand for them
+    paths: Array | None = None  # true ones: the draws, where no fit can stand for them
 
     @one_call
     def sample(
@@ -80,7 +81,12 @@ class Sampler(FittedMethod):
         check_key(key)
         num_draws = check_count("num_draws", num_draws)
         self, values, labels, unfitted, theta = self._check(y, model)
-        require_room(num_draws, len(values) * len(self.conditionals.design.coding.elements), mesh)
+        if self.paths is None:
+            require_room(
+                num_draws, len(values) * len(self.conditionals.design.coding.elements), mesh
+            )
+        else:
+            require_room(num_draws, math.prod(self.paths.shape[1:]), mesh)
         observations = values.reshape(len(values), *self.scope.observation_shape)
 
         def result(
@@ -109,8 +115,8 @@ class Sampler(FittedMethod):
             fitted = result(states, log_density if self.has_density else None)
         if self.paths is None:
             return fitted  # type: ignore[return-value]
-        chosen = choose_paths(jax.random.fold_in(key, 1), len(self.paths), num_draws)
-        paths = result(cast_floats(jnp.asarray(self.paths)[chosen], values.dtype), None, fitted)
+        states, chosen = choose_paths(fold_in(key, 1), self.paths, num_draws)
+        paths = result(cast_floats(states, values.dtype), None, fitted)
         return paths.replace(origins=chosen if num_draws > len(self.paths) else None)
 
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:

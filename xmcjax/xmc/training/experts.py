@@ -1,42 +1,38 @@
 """Backward conditionals, fitted to paths near y: a linear start, and experts where they gain."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from xmcjax.learning.blocks import Blocks
+from xmcjax.learning.blocks import CPU_BLOCKS
 from xmcjax.learning.coding import Coding
-from xmcjax.learning.experts import (
-    BLOCKS,
-    ExpertMixture,
-    ExpertTrial,
-    fit_experts,
-    padded,
-    standard_experts,
-)
+from xmcjax.learning.experts import BLOCKS, ExpertTrial, fit_experts, padded, standard_experts
 from xmcjax.learning.mixture import MAX_COUPLED
+from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit
-from xmcjax.runtime.devices import ONE_DEVICE
-from xmcjax.runtime.noise import numpy_generator
-from xmcjax.runtime.pytrees import stack, take
+from xmcjax.runtime.noise import fold_in
+from xmcjax.runtime.pytrees import gather, take
 from xmcjax.xmc import defaults
 from xmcjax.xmc.approximations.conditionals import Conditionals
 from xmcjax.xmc.approximations.heads import linear_losses
 from xmcjax.xmc.features.covariates import Design
-from xmcjax.xmc.features.linear_start import LinearStart, Rows, fit_linear_start
+from xmcjax.xmc.features.linear_start import Examples, LinearStart, Rows, express, fit_linear_start
 
-_BLOCK_BYTES = 4e8  # beside the paths themselves
+_NUMBERS_PER_ELEMENT = 32  # of a row, that the fit of one step holds
 
 
-class _FittedStep(NamedTuple):
-    start: LinearStart
-    experts: ExpertMixture
-    loss: np.ndarray
+class _Paths(NamedTuple):
+    """All paths, the `order` in which some of them are a step's rows, and the fit's key."""
+
+    key: Array
+    paths: Array
+    order: Array
 
 
 def near_design(coding: Coding, num_series: int) -> Design:
@@ -48,88 +44,92 @@ def near_design(coding: Coding, num_series: int) -> Design:
 
 
 def fit_conditionals(
-    key: Array, coding: Coding, paths: np.ndarray, num_series: int, *, linear: bool = False
+    key: Array, coding: Coding, paths: Array, num_series: int, *, linear: bool = False
 ) -> tuple[Conditionals, np.ndarray]:
     """The conditionals, and each step's loss on the last eighth of the paths."""
-    design = near_design(coding, num_series)
-    num_steps, _, size = paths.shape
+    design, num_steps = near_design(coding, num_series), len(paths)
+    given = _Paths(key, paths, jax.device_put(_order(paths.shape[2])))
+    burden = len(coding.elements) * max(1, num_steps / defaults.EXPERT_STEPS) ** 0.5
+    sizes = [
+        (count, max(int(updates / burden), defaults.MIN_EXPERT_UPDATES))
+        for count, updates in defaults.EXPERT_UPDATES.items()
+        if not linear and len(coding.numeric) <= MAX_COUPLED
+    ]
+    wanted, gains = np.arange(num_steps, dtype=np.int32), np.zeros(num_steps)
+    starts, losses, trials = _over_steps(_start, design, next(iter(sizes), None), given, wanted)
+    experts = standard_experts(coding.num_features + len(coding.numeric), starts.level_logits)
+    for size in sizes:
+        if size != sizes[0]:
+            trials = _over_steps(_try_more, design, size, given, (wanted, take(starts, wanted)))
+        if (better := trials.gain > np.maximum(gains[wanted], trials.gain_se / 2)).any():
+            experts = padded(experts, trials.experts.num_components)
+            for own, new in zip(*map(jax.tree.leaves, (experts, trials.experts)), strict=True):
+                own[wanted[better]] = new[better]
+            gains[wanted[better]] = trials.gain[better]
+        if not len(wanted := wanted[gains[wanted] >= defaults.EXPERT_GAIN * burden**2]):
+            break
+    index = np.arange(num_steps, dtype=np.int32)
+    heads = (experts, index) if experts.num_components > 1 else ()
+    fitted = Conditionals(design, None, starts, index, *heads)  # type: ignore[arg-type]
+    return jax.device_put(fitted), losses - gains
+
+
+def _order(size: int) -> np.ndarray:
+    """The runs or chains mixed, but for the last eighth of the paths, which is held out."""
     # Few sizes of block, so that another fit finds its programs compiled.
     unit = max(1, 2 ** int(np.log2(size / BLOCKS)) // 4)
-    block, rng = size // BLOCKS // unit * unit, numpy_generator(key)
-    held = size - size // BLOCKS
-    order = np.concatenate(
-        [rng.permutation(held)[: (BLOCKS - 1) * block], held + rng.permutation(size - held)[:block]]
+    block, held = size // BLOCKS // unit * unit, size - size // BLOCKS
+    rng = np.random.default_rng(0)  # any order serves
+    parts = (
+        rng.permutation(held)[: (BLOCKS - 1) * block],
+        held + rng.permutation(size - held)[:block],
     )
-    burden = len(coding.elements) * max(1, num_steps / defaults.EXPERT_STEPS) ** 0.5
-    counts = () if linear or len(coding.numeric) > MAX_COUPLED else defaults.EXPERT_UPDATES
-    blocks = Blocks.of(num_steps, 2 * len(order) * len(coding.elements), ONE_DEVICE, _BLOCK_BYTES)
-    keys = jax.random.split(key, num_steps)
-
-    def fit_block(times: np.ndarray) -> _FittedStep:
-        pair = (
-            paths[at].take(order, axis=2) for at in (times, np.minimum(times + 1, num_steps - 1))
-        )
-        starts, rows, levels, losses = _linear_starts(design, blocks, keys, times, *pair)
-        best = [standard_experts(rows.shape[1], logs) for logs in np.asarray(starts.level_logits)]
-        gains, wanted = np.zeros(len(times)), np.r_[True, np.diff(times) > 0]
-        for count in counts:
-            updates = max(int(defaults.EXPERT_UPDATES[count] / burden), defaults.MIN_EXPERT_UPDATES)
-            block = times, wanted, rows, levels
-            trials = jax.device_get(
-                _trials(coding.num_features, count, blocks, keys, updates, block)
-            )
-            for i in np.flatnonzero(wanted & (trials.gain > np.maximum(gains, trials.gain_se / 2))):
-                best[i], gains[i] = take(trials.experts, i), trials.gain[i]
-            if not (wanted := wanted & (gains >= defaults.EXPERT_GAIN * burden**2)).any():
-                break
-        sizes = np.array([one.num_components for one in best])
-        experts = stack([padded(one, sizes.max()) for one in best])
-        return _FittedStep(starts, experts, np.asarray(losses) - gains)
-
-    starts, experts, losses = zip(*blocks.map(range(num_steps), np.copy, fit_block), strict=True)
-    index, count = jnp.arange(num_steps), max(one.num_components for one in experts)
-    heads = (stack([padded(one, count) for one in experts]), index) if count > 1 else ()
-    return Conditionals(design, None, stack(starts), index, *heads), np.array(losses)
+    return np.concatenate(parts, dtype=np.int32)
 
 
-@quick_jit(0, 1)
-@full_precision
-def _linear_starts(
-    design: Design, blocks: Blocks, keys: Array, times: Array, x: Array, following: Array
-) -> tuple:
-    def one_step(step: tuple[Array, Array, Array]) -> tuple:
-        return _linear_start(keys[step[0]], design, step[1], step[2], step[0] + 1 < len(keys))
-
-    return blocks.scan(one_step, (times, x, following))
+def _over_steps(fit: Callable, design: Design, size: Any, given: _Paths, steps: Any) -> Any:
+    """The stacked results for the rows of `steps`, in one fetch. A core takes several a call."""
+    count = len(jax.tree.leaves(steps)[0])
+    length = -(-len(given.paths) // CPU_BLOCKS) if devices.on_cpu() else 1
+    rows = np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
+    numbers = _NUMBERS_PER_ELEMENT * given.paths.shape[1] * len(given.order)
+    arguments = fit, design, size, given, Each(take(steps, rows))
+    parts = list(
+        map_batched(_fit_steps, *arguments, static=(0, 1, 2), numbers=numbers, fetch=False)
+    )
+    return jax.tree.map(lambda *a: np.concatenate(a)[:count], *jax.device_get(parts))
 
 
 @quick_jit(0, 1, 2)
-def _trials(
-    num_covariates: int, count: int, blocks: Blocks, keys: Array, updates: int, block: tuple
+@full_precision
+def _fit_steps(fit: Callable, design: Design, size: Any, given: _Paths, steps: Any) -> Any:
+    return jax.lax.map(lambda step: fit(design, size, given, step), steps)
+
+
+def _start(design: Design, size: tuple[int, int] | None, given: _Paths, t: Array) -> tuple:
+    """The linear start, its held-out loss, and the first experts if any are wanted."""
+    key = fold_in(given.key, t)
+    start, examples = fit_linear_start(key, design, _rows(design, given, t))
+    loss = linear_losses(design, start, examples)[-len(given.order) // BLOCKS :].mean()
+    return start, loss, size and _trial(key, design, size, examples)
+
+
+def _try_more(
+    design: Design, size: tuple[int, int], given: _Paths, step: tuple[Array, LinearStart]
 ) -> ExpertTrial:
-    """So many experts for each step of the block that wants them; zeros for the others."""
-
-    def one_step(step: tuple) -> ExpertTrial:
-        def fit() -> ExpertTrial:
-            return fit_experts(keys[step[0]], *step[2:], num_covariates, count, updates)
-
-        return jax.lax.cond(step[1], fit, lambda: optax.tree.zeros_like(jax.eval_shape(fit)))
-
-    return blocks.scan(one_step, block)
+    (t, start), key = step, fold_in(given.key, step[0])
+    return _trial(key, design, size, express(key, design, start, _rows(design, given, t)))
 
 
-def _linear_start(key: Array, design: Design, x: Array, following: Array, has_next: Array) -> tuple:
-    """The linear start, the whitened rows, their level indicators, and the held-out loss."""
-    future = jnp.where(has_next, design.coding.features(following), 0.0)
-    start, examples = fit_linear_start(key, design, Rows(x[:0], future, x, has_next))
-    rows = jnp.concatenate([start.innovation.whiten(future, x[:0]), examples.z])
-    counts = zip(examples.levels, design.coding.level_counts, strict=True)
-    levels = jnp.concatenate(
-        [x[:0], *(jax.nn.one_hot(a, k, axis=0, dtype=x.dtype) for a, k in counts)]
-    )
-    return (
-        start,
-        rows,
-        levels,
-        linear_losses(design, start, examples)[-x.shape[1] // BLOCKS :].mean(),
-    )
+def _rows(design: Design, given: _Paths, t: Array) -> Rows:
+    last = len(given.paths) - 1
+    x, following = (gather(given.paths[i], given.order, -1) for i in (t, jnp.minimum(t + 1, last)))
+    return Rows(x[:0], jnp.where(t < last, design.coding.features(following), 0.0), x, t < last)
+
+
+def _trial(key: Array, design: Design, size: tuple[int, int], examples: Examples) -> ExpertTrial:
+    """Of so many experts and updates, on the whitened rows and the indicators of their levels."""
+    z, counts = examples.z, zip(examples.levels, design.coding.level_counts, strict=True)
+    levels = [z[:0], *(jax.nn.one_hot(a, k, axis=0, dtype=z.dtype) for a, k in counts)]
+    rows = jnp.concatenate([examples.inputs, z])
+    return fit_experts(key, rows, jnp.concatenate(levels), design.coding.num_features, *size)

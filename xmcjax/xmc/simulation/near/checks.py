@@ -11,12 +11,13 @@ from xmcjax.core.laws import log_density
 from xmcjax.core.model import StateSpaceModel, own_model, transition_law
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.learning import MAX_MISFIT, poor_fit
-from xmcjax.densities.rows import LawRows, LawSimulator
-from xmcjax.methods.accuracy import MAX_ERROR, describe_error
+from xmcjax.densities.rows import Batch, LawRows, LawSimulator
+from xmcjax.methods.accuracy import MAX_ERROR, describe_error, thinned
 from xmcjax.methods.particle.runs import check_particles
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.xmc import defaults
+from xmcjax.xmc.simulation.near.laws import Laws
 from xmcjax.xmc.simulation.near.paths import Near
 
 UNCHECKED = "fitted draws could make moves that the model cannot"
@@ -28,21 +29,21 @@ def find_flaw(near: Near, y: Array, drawn: Array, fit_error: float) -> str:
         return UNCHECKED
     fit = near.fits.get("transition")
     anywhere = fit is not None and fit.density.marks is None and fit.density.relations is None
-    if near.has_transition and not anywhere and not _possible(near.model, y, drawn[:512]):
+    if near.has_transition and not anywhere and not _possible(near.model, y, drawn):
         return "fitted draws make moves that the model cannot"
     if fit_error > max(defaults.MAX_FIT_ERROR, near.sample.error):
         return f"fitted draws stray from them by {fit_error:.2f} standard deviations"
     return ""
 
 
-def _new_moves(paths: np.ndarray, drawn: Array) -> bool:
+def _new_moves(paths: Array, drawn: Array) -> bool:
     """Whether a state of levels is drawn to move in a way that no path did."""
 
     def moves(x: np.ndarray) -> np.ndarray:
         pairs = np.concatenate([x[:-1], x[1:]], axis=1).astype(np.float64)
         return np.unique(np.cos(np.arange(1, pairs.shape[1] + 1)) @ pairs).round(9)
 
-    return not np.isin(moves(np.asarray(as_columns(drawn))), moves(paths)).all()
+    return not np.isin(moves(np.asarray(as_columns(drawn))), moves(np.asarray(paths))).all()
 
 
 @quick_jit()
@@ -54,17 +55,17 @@ def _possible(model: StateSpaceModel, y: Array, states: Array) -> Array:
             x, following
         )
 
-    x = states.swapaxes(0, 1)
+    x = states[:512].swapaxes(0, 1)
     # A singular normal law gives NaN, and least squares keeps the draws on its surface.
     return ~jnp.isneginf(jax.lax.map(step, (x[:-1], x[1:], jnp.arange(len(x) - 1)))).any()
 
 
-def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
+def warn_if_unreliable(near: Near, laws: Laws, error: float) -> None:
     name, step = type(near.model).__name__, near.sample.worst_step
     check_particles(near.sample, name)
     beyond = np.zeros((1, 1))
     if "observation" in near.fits or error > MAX_ERROR:  # an exact density serves an outlier too
-        beyond = _beyond(key, near.model, near.sample.paths, np.asarray(y))
+        beyond = _beyond(laws.seed, near.model, near.sample.paths, laws.series)
     poor = [law for law in sorted(near.fits) if near.fits[law].misfit > MAX_MISFIT]
     if beyond.max() > defaults.FARTHEST_Y:
         step, column = divmod(int(beyond.argmax()), beyond.shape[1])
@@ -86,14 +87,15 @@ def warn_if_unreliable(key: Array, near: Near, y: Array, error: float) -> None:
         fail_check(f"{describe_error(error, near.sample)} A larger xj.XMC(effort=) may help.")
 
 
-def _beyond(key: Array, model: StateSpaceModel, paths: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _beyond(seed: int, model: StateSpaceModel, paths: Array, y: np.ndarray) -> np.ndarray:
     """How far each value of y lies from those that the paths simulate, in units of their reach."""
     simulator = LawSimulator(own_model(model), "observation", state_spec(model, len(y)))
+    rng, some = np.random.default_rng(seed), np.asarray(thinned(paths, defaults.PATHS_ON_HOST))
 
     def measure(steps: np.ndarray, size: int) -> np.ndarray:
-        x = paths[steps][..., np.arange(size) * paths.shape[2] // size].swapaxes(1, 2)
+        x = some[steps][..., np.arange(size) * some.shape[2] // size].swapaxes(1, 2)
         rows = LawRows(x.reshape(-1, x.shape[2]), np.repeat(steps.astype(np.int32), size), {})
-        simulated = simulator.draws(key, rows).reshape(len(steps), size, -1)
+        simulated = simulator.draws(Batch.independent(rng, rows)).reshape(len(steps), size, -1)
         centre, seen = simulated.mean(axis=1), y[steps].reshape(len(steps), -1)
         edge = np.where(seen > centre, simulated.max(axis=1), simulated.min(axis=1))
         whole = np.all(simulated == np.round(simulated), axis=1)

@@ -17,11 +17,12 @@ from xmcjax.densities.learning import keeps_shape, learn_law, states_near
 from xmcjax.densities.model import with_densities
 from xmcjax.densities.rows import LawSimulator
 from xmcjax.densities.structure import lies_on_a_surface
+from xmcjax.methods.accuracy import thinned
 from xmcjax.methods.ensemble.following import follow
 from xmcjax.methods.ensemble.forward import EnsembleRun
 from xmcjax.methods.ensemble.health import failed_at
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.runtime.noise import numpy_generator
+from xmcjax.runtime.noise import seed_from
 from xmcjax.xmc import defaults
 
 _LOG = logging.getLogger("xmcjax")
@@ -37,19 +38,28 @@ class Laws:
 
     key: Array
     given: StateSpaceModel
-    y: Array
+    series: np.ndarray
     simulated: np.ndarray
     use_densities: bool
     fits: dict[str, LearnedLaw] = dataclasses.field(default_factory=dict)
-    _paths: np.ndarray | None = None  # near y, from an earlier attempt
+    _paths: Array | None = None  # near y, from an earlier attempt
+
+    @functools.cached_property
+    def y(self) -> Array:
+        """The series on the device."""
+        return jax.device_put(self.series)
+
+    @functools.cached_property
+    def seed(self) -> int:
+        return seed_from(self.key)
 
     @functools.cached_property
     def missing(self) -> frozenset[str]:
         if not self.use_densities:
             return frozenset(ALL_LAWS)
-        missing = laws_lacking(self.given, self.y)
+        missing = laws_lacking(self.given, self.series)
         try:
-            require_densities(self.given, self.y, "", ("observation",))
+            require_densities(self.given, self.series, "", ("observation",))
         except UnsupportedModelError:  # also where its marginals are unknown, and y needs them
             return missing | {"observation"}
         return missing
@@ -64,10 +74,12 @@ class Laws:
 
     def learn(self, law: str) -> LearnedLaw:
         """A law that only shifts and scales is the same everywhere, and needs no ensemble."""
-        key, plain, fit = jax.random.fold_in(self.key, 1), own_model(self.given), None
+        plain, fit = own_model(self.given), None
         if self._paths is None or law == "initial":
-            fit = learn_law(key, plain, law, self._far, self.y, rigid_only=law != "initial")
-        self.fits[law] = fit = fit or learn_law(key, plain, law, self._near, self.y)
+            fit = learn_law(
+                self.seed, plain, law, self._far, self.series, rigid_only=law != "initial"
+            )
+        self.fits[law] = fit = fit or learn_law(self.seed, plain, law, self._near, self.series)
         _LOG.debug("learned the %s law, with a misfit of %.3f", law, fit.misfit)
         return fit
 
@@ -76,17 +88,20 @@ class Laws:
         density, size = self.fits[law].density, len(self.y)
         if density.networks is None or density.marks is not None:
             return False
-        rows = self._near.rows(numpy_generator(self.key), np.arange(3) * (size - 1) // 3)
+        rng = np.random.default_rng(self.seed)
+        rows = self._near.rows(rng, np.arange(3) * (size - 1) // 3)
         simulator = LawSimulator(own_model(self.given), law, state_spec(self.given, size), self.y)
-        return lies_on_a_surface(self.key, simulator, rows, np.asarray(density.free))
+        return lies_on_a_surface(rng, simulator, rows, density.free)
 
-    def hold_at(self, paths: np.ndarray) -> bool:
+    def hold_at(self, paths: Array) -> bool:
         """Whether the laws were learned at states like those of `paths`."""
-        some = paths[..., :: max(1, paths.shape[2] // 256)]
+        if not self.fits:
+            return True
+        some = np.asarray(thinned(paths, defaults.PATHS_ON_HOST))
         cloud, plain = Cloud(some.swapaxes(1, 2), {}), own_model(self.given)
         for law in self.fits.keys() - {"initial"}:
             if (fit := self.fits[law]).density.networks is None:
-                if not keeps_shape(self.key, plain, law, fit, (self._far, cloud), self.y):
+                if not keeps_shape(self.seed, plain, law, fit, (self._far, cloud), self.series):
                     return False
                 continue
             low, high = np.quantile(self._near.states, [0.002, 0.998], axis=1)[..., None]
@@ -98,7 +113,7 @@ class Laws:
     def can_move(self) -> bool:
         return self._paths is None
 
-    def move_to(self, paths: np.ndarray) -> None:
+    def move_to(self, paths: Array) -> None:
         """Forget what was learned, and learn near these paths from now on."""
         self.fits, self._paths = {}, paths
         vars(self).pop("_near", None)

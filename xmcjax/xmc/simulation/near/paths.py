@@ -8,7 +8,6 @@ import dataclasses
 import logging
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -19,10 +18,12 @@ from xmcjax.densities.learning import MAX_MISFIT
 from xmcjax.learning.coding import Coding
 from xmcjax.methods.accuracy import Effort, PathSample
 from xmcjax.methods.ensemble.following import sample_of
+from xmcjax.methods.hmc.chains import NUM_START_PATHS
 from xmcjax.methods.hmc.method import require_gradient
-from xmcjax.methods.hmc.runs import NUM_START_PATHS, REACHABLE_ERROR, sample_by_chains
+from xmcjax.methods.hmc.runs import REACHABLE_ERROR, sample_by_chains
 from xmcjax.methods.particle.runs import ParticleRuns
 from xmcjax.runtime.batching import map_tasks
+from xmcjax.runtime.noise import fold_in, subkeys
 from xmcjax.xmc import defaults
 from xmcjax.xmc.simulation.near.laws import Laws, NoPathsError
 
@@ -50,7 +51,7 @@ def _law_error(fit: LearnedLaw) -> float:
 
 def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
     """`coding` tells what kinds of element the state has."""
-    pilot_key, chain_key, last_key = jax.random.split(key, 3)
+    pilot_key, chain_key, last_key = subkeys(key, 3)
     particles = _particles(pilot_key, laws, coding, effort)
     pilot = particles.pilot()
     if (
@@ -59,7 +60,7 @@ def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
         and not laws.hold_at(pilot.paths)
     ):
         laws.move_to(pilot.paths)
-        particles = _particles(jax.random.fold_in(pilot_key, 1), laws, coding, effort)
+        particles = _particles(fold_in(pilot_key, 1), laws, coding, effort)
         pilot = particles.pilot()
     forecast, candidates = particles.forecast()[1], list[PathSample]()
     _LOG.debug("%s: error %.3f, and %.3f within reach", pilot.source, pilot.error, forecast)
