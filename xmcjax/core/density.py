@@ -37,7 +37,7 @@ def laws_without_density(model: StateSpaceModel, num_steps: int) -> frozenset[st
     return inspect_laws(_kinds_of_law, model, num_steps)[0]
 
 
-def laws_lacking(model: StateSpaceModel, y: Array) -> frozenset[str]:
+def laws_lacking(model: StateSpaceModel, y: Array | np.ndarray) -> frozenset[str]:
     """The names of the laws that have no density for this series."""
     unseen = () if unseen_step(model, y) is None else ("transition",)
     return laws_without_density(model, len(y)).union(unseen)
@@ -53,7 +53,7 @@ def unseen_step(model: StateSpaceModel, y: Array) -> int | None:
 
 
 def require_densities(
-    model: Model, y: Array, method: str, laws: tuple[str, ...] = ALL_LAWS
+    model: Model, y: Array | np.ndarray, method: str, laws: tuple[str, ...] = ALL_LAWS
 ) -> StateSpaceModel:
     """Return the model if these of its laws have densities; else say what `method` misses."""
     name, model = type(model).__name__, require_markov(model, method, " with densities")

@@ -13,7 +13,7 @@ from xmcjax.densities.rows import (
     CHUNK,
     NUM_ANCHORS,
     NUM_RIGID_ANCHORS,
-    Batch,
+    KeyedRows,
     LawRows,
     LawSimulator,
 )
@@ -52,7 +52,7 @@ class LearnedLaw(NamedTuple):
     worst_step: int
 
 
-class _Sample(NamedTuple):
+class _LawSample(NamedTuple):
     """Rows, a draw at each, and their anchors `(R, count, elements)`."""
 
     rows: LawRows
@@ -63,7 +63,7 @@ class _Sample(NamedTuple):
 class _Survey(NamedTuple):
     """What a first few thousand rows show."""
 
-    sample: _Sample
+    sample: _LawSample
     second: np.ndarray  # another draw at each of its rows
     depends: np.ndarray  # `(elements, state elements)`
     varies_in_time: bool
@@ -89,8 +89,8 @@ def fit_law(
     """
     steps = len(cloud.states)
 
-    def sample(t: np.ndarray, num_anchors: int) -> _Sample:
-        return _sample(simulator, Batch.independent(rng, cloud.rows(rng, t)), num_anchors)[0]
+    def sample(t: np.ndarray, num_anchors: int) -> _LawSample:
+        return _sample(simulator, KeyedRows.independent(rng, cloud.rows(rng, t)), num_anchors)[0]
 
     times = rng.permutation(np.arange(max(4 * CHUNK, 4 * steps)) % steps)
     survey, fit = _survey(rng, simulator, cloud.rows(rng, times)), None
@@ -136,16 +136,16 @@ def _cloud_spread(rows: LawRows, values: np.ndarray) -> np.ndarray:
 
 
 def _sample(
-    simulator: LawSimulator, batch: Batch, num_anchors: int, others: Any = None
-) -> tuple[_Sample, np.ndarray, Any]:
+    simulator: LawSimulator, batch: KeyedRows, num_anchors: int, others: Any = None
+) -> tuple[_LawSample, np.ndarray, Any]:
     """A state that the law does not allow gives way to one that it does.
 
     The rows that were chosen come too, and the draws of `others`, which are simulated alongside.
     """
     rows = batch.rows
-    values, anchors, others = simulator.draws((batch, Batch.anchors(rows, num_anchors), others))
+    values, anchors, others = simulator.draws((batch, KeyedRows.anchors(rows, num_anchors), others))
     stacked = np.reshape(anchors, (num_anchors, *values.shape)).swapaxes(0, 1)
-    sample, chosen = _Sample(rows, values, stacked), np.arange(len(values))
+    sample, chosen = _LawSample(rows, values, stacked), np.arange(len(values))
     valid = np.isfinite(values).all(axis=1) & (np.abs(values).max(axis=1) < 1e15)
     if valid.all():
         return sample, chosen, others
@@ -159,10 +159,10 @@ def _sample(
 
 
 def _survey(rng: np.random.Generator, simulator: LawSimulator, rows: LawRows) -> _Survey:
-    batch, eps = Batch.independent(rng, rows), float(np.finfo(float_dtype()).eps)
+    batch, eps = KeyedRows.independent(rng, rows), float(np.finfo(float_dtype()).eps)
     few = take(batch, slice(CHUNK))
     others = (
-        Batch.independent(rng, rows),
+        KeyedRows.independent(rng, rows),
         batch.at(t=0 * rows.t),
         structure.with_elements_swapped(few),
         structure.repeated(rng, rows),
@@ -188,7 +188,7 @@ def _survey(rng: np.random.Generator, simulator: LawSimulator, rows: LawRows) ->
     return _Survey(sample, second, depends, varies, relations, lumpy & free, repeats)
 
 
-def _anchor_frames(sample: _Sample) -> tuple[list, list]:
+def _anchor_frames(sample: _LawSample) -> tuple[list, list]:
     """With no link and, unless that serves, the log link; and which elements are rigid in each."""
     (_, values, anchors), eps = sample, float(np.finfo(float_dtype()).eps)
     with np.errstate(all="ignore"):
@@ -202,7 +202,7 @@ def _anchor_frames(sample: _Sample) -> tuple[list, list]:
     return [frame for frame, _ in found], [rigid for _, rigid in found]
 
 
-def _fit_rigid(simulator: LawSimulator, free: np.ndarray, sample: _Sample) -> LearnedLaw | None:
+def _fit_rigid(simulator: LawSimulator, free: np.ndarray, sample: _LawSample) -> LearnedLaw | None:
     """The density, if standardised elements have one law in all rows and a linear dependence."""
     candidates, rigid = _anchor_frames(sample)
     frame = frames.best(candidates, [np.where(flags, 0.0, -1e3) for flags in rigid])[1]
@@ -224,7 +224,7 @@ def _fit_networks(
     rng: np.random.Generator,
     simulator: LawSimulator,
     survey: _Survey,
-    sample: _Sample,
+    sample: _LawSample,
     marks: Any,
     observed: Any,
 ) -> LearnedLaw:
@@ -271,7 +271,7 @@ def _fit_networks(
     )
     order = rng.permutation(count)
     drawn = anchors[order].transpose(1, 2, 0) if density.num_anchors else None
-    given = Given(rows.x[order].T, fields[order].T, rows.t[order], None)
+    given = Given(rows.x[order].T, fields[order].T, rows.t[order], None)  # type: ignore[arg-type]
     patterns = _patterns(rng, survey.free, observed if correlation is not None else None)
     value, read, counts = jax.device_get(
         _standardise(density, *_floats((given, drawn, values[order].T)), patterns)

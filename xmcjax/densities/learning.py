@@ -21,7 +21,7 @@ from xmcjax.densities.density import mean_and_spread
 from xmcjax.densities.fitting import Cloud, LearnedLaw, fit_law
 from xmcjax.densities.frames import linked
 from xmcjax.densities.model import with_densities
-from xmcjax.densities.rows import CHUNK, Batch, LawSimulator
+from xmcjax.densities.rows import CHUNK, KeyedRows, LawSimulator
 from xmcjax.densities.structure import UnlearnableError
 from xmcjax.methods.accuracy import thinned
 from xmcjax.methods.ensemble.following import follow
@@ -110,12 +110,14 @@ def states_near(key: Array, run: EnsembleRun, paths: Array | None = None) -> np.
     """
     size = run.members.shape[2]
     drawn = draw_paths(key, run, size) if paths is None else thinned(paths, size)
-    run, drawn = jax.device_get((run._replace(cov=None, backward=None), drawn))
-    if paths is None and (not np.isfinite(drawn).all() or run.signs.few_values.any()):
-        drawn = run.members
-    members, forecasts, limits = run.members, run.forecasts[..., ::4], take(run.limits, -1)
-    wide = [_spread_out(a, limits) for a in (drawn, members[..., ::2])]
-    states = np.concatenate([drawn, *wide, members[..., 1::2], forecasts], axis=2)
+    smoothed, members, forecasts, few_values, limits = jax.device_get(
+        (drawn, run.members, run.forecasts, run.signs.few_values, run.limits)
+    )
+    if paths is None and (not np.isfinite(smoothed).all() or few_values.any()):
+        smoothed = members
+    forecasts, limits = forecasts[..., ::4], take(limits, -1)
+    wide = [_spread_out(a, limits) for a in (smoothed, members[..., ::2])]
+    states = np.concatenate([smoothed, *wide, members[..., 1::2], forecasts], axis=2)
     return states.swapaxes(1, 2).astype(float_dtype())
 
 
@@ -150,7 +152,7 @@ def keeps_shape(
     simulator = LawSimulator(model, law, state_spec(model, len(y)), y)
     own = (_cloud_of(law, cloud) for cloud in clouds)
     rows = (cloud.rows(rng, rng.integers(len(cloud.states), size=CHUNK)) for cloud in own)
-    draws = simulator.draws([Batch.anchors(part) for part in rows])
+    draws = simulator.draws([KeyedRows.anchors(part) for part in rows])
     known, new = (_standard_anchors(part, fit) for part in draws)
     return bool(np.mean(~(np.abs(new - np.nanmedian(known, axis=1, keepdims=True)) < 0.1)) < 0.01)
 
@@ -216,7 +218,7 @@ def _fixed_fields(
     ranges, rng = {}, np.random.default_rng(seed)
     for law, fit in fits.items():
         own = _cloud_of(law, cloud)
-        batch = Batch.independent(rng, own.rows(rng, rng.integers(len(own.states), size=CHUNK)))
+        batch = KeyedRows.independent(rng, own.rows(rng, rng.integers(len(own.states), size=CHUNK)))
         simulator = LawSimulator(model, law, state_spec(model, len(y)), y)
 
         def seen(model: StateSpaceModel) -> np.ndarray:
@@ -234,11 +236,13 @@ def _fixed_fields(
     return ranges
 
 
-def _unexplained(simulator: LawSimulator, batch: Batch, fit: LearnedLaw) -> np.ndarray:
+def _unexplained(simulator: LawSimulator, batch: KeyedRows, fit: LearnedLaw) -> np.ndarray:
     """Draws with fixed keys, less whatever of them the density takes from the simulator itself."""
     if fit.density.networks is not None:
         return np.nan_to_num(simulator.draws(batch))
-    return np.nanmedian(_standard_anchors(simulator.draws(Batch.anchors(batch.rows)), fit), axis=1)
+    return np.nanmedian(
+        _standard_anchors(simulator.draws(KeyedRows.anchors(batch.rows)), fit), axis=1
+    )
 
 
 def _standard_anchors(anchors: list[np.ndarray], fit: LearnedLaw) -> np.ndarray:

@@ -57,21 +57,21 @@ def anchors(law: Law, count: int = NUM_ANCHORS) -> Array:
     return jax.vmap(lambda words: _flat_draw(words, law))(_ANCHOR_KEYS[:count])
 
 
-class Batch(NamedTuple):
+class KeyedRows(NamedTuple):
     """Rows, and the words `(R, 2)` of the key for each."""
 
     rows: LawRows
     keys: np.ndarray
 
     @classmethod
-    def independent(cls, rng: np.random.Generator, rows: LawRows) -> "Batch":
+    def independent(cls, rng: np.random.Generator, rows: LawRows) -> "KeyedRows":
         return cls(rows, rng.integers(2**32, size=(len(rows.t), 2), dtype=np.uint32))
 
     @classmethod
-    def anchors(cls, rows: LawRows, count: int = NUM_ANCHORS) -> list["Batch"]:
+    def anchors(cls, rows: LawRows, count: int = NUM_ANCHORS) -> list["KeyedRows"]:
         return [cls(rows, np.broadcast_to(key, (len(rows.t), 2))) for key in _ANCHOR_KEYS[:count]]
 
-    def at(self, **changes: np.ndarray) -> "Batch":
+    def at(self, **changes: Any) -> "KeyedRows":
         """The same noise, at other states or steps."""
         return self._replace(rows=self.rows._replace(**changes))
 
@@ -92,27 +92,28 @@ class LawSimulator:
         def one(model: Any, x: Array, t: Array) -> Array:
             return draw(jax.random.key(0), law_of(model, self.law, x, t, None))
 
-        return "callback" not in str(jax.make_jaxpr(one)(self.model, self.state, 0))
+        # In the precision of the other programs, so that the law's own checks compile only once.
+        return "callback" not in str(jax.make_jaxpr(full_precision(one))(self.model, self.state, 0))
 
     @property
     def name(self) -> str:
         return f"{type(self.model).__name__}.{self.law}"
 
     def draws(self, batches: Any) -> Any:
-        """Draws `(R, elements)` for each `Batch` in a pytree, from one program and one fetch."""
-        parts, tree = jax.tree.flatten(batches, lambda node: isinstance(node, Batch))
+        """Draws `(R, elements)` for each `KeyedRows` in a pytree, from one program and one fetch."""
+        parts, tree = jax.tree.flatten(batches, lambda node: isinstance(node, KeyedRows))
         ends = np.cumsum([len(part.keys) for part in parts])
         padding = take(parts[0], np.zeros(-ends[-1] % CHUNK, int))
+        folded = (ends[-1] - 1) // CHUNK + 1, CHUNK
         rows, keys = jax.tree.map(
-            lambda *a: np.concatenate(a).reshape((ends[-1] - 1) // CHUNK + 1, CHUNK, *a[0].shape[1:]),
-            *parts, padding,
-        )  # fmt: skip
+            lambda *a: np.concatenate(a).reshape(*folded, *a[0].shape[1:]), *parts, padding
+        )
         y = self.y if sees_y(self.model) else None
         given = self.model, self.law, self.state, Each(rows), Each(keys), y
         numbers = _NUMBERS_PER_ELEMENT * CHUNK * self.state.size
         chunks = list(map_batched(_draws, *given, static=(1, 2), numbers=numbers, fetch=False))
         drawn = np.concatenate(jax.device_get(chunks), dtype=np.float64)
-        return tree.unflatten(np.split(drawn, ends)[:-1])
+        return jax.tree.unflatten(tree, np.split(drawn, ends)[:-1])
 
 
 @quick_jit(1, 2)

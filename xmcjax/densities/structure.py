@@ -8,7 +8,7 @@ from scipy import spatial, stats
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.densities.density import Marks
-from xmcjax.densities.rows import CHUNK, Batch, LawRows, LawSimulator
+from xmcjax.densities.rows import CHUNK, KeyedRows, LawRows, LawSimulator
 from xmcjax.runtime.pytrees import take
 
 SIGNIFICANT = 5.0  # standard errors of a correlation
@@ -25,15 +25,15 @@ class UnlearnableError(UnsupportedModelError):
         super().__init__(f"{self.cause} Give the law a density.")
 
 
-def with_elements_swapped(batch: Batch) -> list[Batch]:
+def with_elements_swapped(batch: KeyedRows) -> list[KeyedRows]:
     """Each takes one element of the state from another row, to show what depends on it."""
     x = batch.rows.x
     return [batch.at(x=np.where(one, np.roll(x, 1, axis=0), x)) for one in np.eye(x.shape[1]) > 0]
 
 
-def repeated(rng: np.random.Generator, rows: LawRows) -> Batch:
+def repeated(rng: np.random.Generator, rows: LawRows) -> KeyedRows:
     """For `are_dependent`."""
-    return Batch.independent(rng, take(rows, np.repeat(np.arange(CHUNK // 2), _REPEATS)))
+    return KeyedRows.independent(rng, take(rows, np.repeat(np.arange(CHUNK // 2), _REPEATS)))
 
 
 def are_dependent(drawn: np.ndarray, free: np.ndarray) -> bool:
@@ -169,5 +169,5 @@ def lies_on_a_surface(
         return 1 / np.mean(np.log(distances[:, -1:] / distances[:, :-1]))
 
     each = (take(rows, np.full(2 * CHUNK, row)) for row in range(len(rows.t)))
-    draws = simulator.draws([Batch.independent(rng, own) for own in each])
+    draws = simulator.draws([KeyedRows.independent(rng, own) for own in each])
     return bool(np.median([dimension(drawn[:, free]) for drawn in draws]) < size - 0.75)

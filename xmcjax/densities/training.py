@@ -1,7 +1,5 @@
 """Fitting the shape of each element: one for all rows, or a network's for each row."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,9 +101,9 @@ def fit_network(
         clock = params["embedding"] if num_clocks > 1 else 0 * params["embedding"]
         return Networks(params["network"], scaler, clock, hidden, _NETWORK_COMPONENTS)
 
-    def log_prob(params: dict, start: Any, count: int, nudge: Any = 0.0) -> Array:
+    def loss(params: dict, nudge: Array, start: Array) -> Array:
         shared, own, t, value, counts = jax.tree.map(
-            lambda a: jax.lax.dynamic_slice_in_dim(a, start, count, axis=-1), rows
+            lambda a: jax.lax.dynamic_slice_in_dim(a, start, batch, axis=-1), rows
         )
         parameters = shape_parameters(network(params), shared, own, t)
         parameters = parameters.at[:2].add(
@@ -114,22 +112,27 @@ def fit_network(
                 [jax.lax.stop_gradient(jnp.exp(parameters[1])), jnp.ones_like(parameters[1])]
             )
         )
-        return jnp.where(counts, shape.log_prob(parameters, value), 0.0)
+        return -jnp.where(counts, shape.log_prob(parameters, value), 0.0).mean()
 
-    def update(i: Array, state: training.Training) -> training.Training:
-        start = held + uniform_index(fold_in(order_key, i), (), size - batch + 1 - held)
-        gradient = jax.grad(lambda p: -log_prob(p, start, batch).mean())(state.params)
-        return training.descend(training.MUON, state, gradient, _NETWORK_RATE, i / num_updates)
+    def update(i: Array, carry: tuple[training.Training, Array]) -> tuple[training.Training, Array]:
+        # The last rounds only score the held-out rows, so that the gradient is compiled once.
+        (state, scores), trains = carry, i < num_updates
+        drawn = held + uniform_index(fold_in(order_key, i), (), size - batch + 1 - held)
+        start = jnp.where(trains, drawn, (i - num_updates) * batch)
+        gradient, slopes = jax.grad(loss, (0, 1))(
+            state.params, jnp.zeros_like(scores[:, :batch]), start
+        )
+        done = jnp.minimum(i / num_updates, 1)  # at which the rate is 0
+        state = training.descend(training.MUON, state, gradient, _NETWORK_RATE, done)
+        return state, jax.lax.dynamic_update_slice_in_dim(scores, -batch * slopes, start, axis=1)
 
     params = {
-        "network": perceptron(hidden, _NETWORK_COMPONENTS).init(init_key, [inputs[:, :1]]),
+        "network": perceptron(hidden, _NETWORK_COMPONENTS).initial(init_key, len(inputs)),
         "embedding": jnp.zeros((num_clocks, 3), own.dtype),
     }
-    params = jax.lax.fori_loop(0, num_updates, update, training.start(training.MUON, params)).params
-    scores = jax.grad(lambda nudge: log_prob(params, 0, held, nudge).sum())(
-        jnp.zeros((2, held), own.dtype)
-    )
-    return network(params), scores
+    first = training.start(training.MUON, params), jnp.zeros((2, size), own.dtype)
+    state, scores = jax.lax.fori_loop(0, num_updates - (-held // batch), update, first)
+    return network(state.params), scores[:, :held]
 
 
 def misfit(scores: np.ndarray, t: np.ndarray, location: np.ndarray) -> tuple[float, int]:

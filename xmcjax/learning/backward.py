@@ -34,7 +34,7 @@ def colour(backward: Regression, noise: Array) -> Array:
 
 
 def _colour_in_parallel(backward: Regression, noise: Array) -> Array:
-    """In log T rounds, not T tiny kernels. Its products of matrices cost no more than the paths'."""
+    """In log T rounds, not T tiny kernels. Few elements keep the products of slopes cheap."""
 
     def compose(later: tuple[Array, Array], own: tuple[Array, Array]) -> tuple[Array, Array]:
         return own[0] @ later[0], own[0] @ later[1] + own[1]

@@ -207,7 +207,7 @@ def fit_experts(
 
 
 def _power_of_two(exponent: Array) -> Array:
-    """For exponents up to 0, and at least 2⁻⁶⁰. In float32 it gives up a digit for half the time."""
+    """At least 2⁻⁶⁰, for exponents up to 0. In float32 it trades a digit for half the time."""
     exponent = jnp.maximum(exponent, -60)
     if exponent.dtype != jnp.float32:
         return jnp.exp2(exponent)

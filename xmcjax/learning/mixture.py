@@ -86,9 +86,10 @@ class Mixture:
         for level, masses in zip(
             levels, self._log_masses(level_outputs, level_logits), strict=True
         ):
-            chosen = jnp.arange(len(masses))[:, None, None] == level[None, None]
-            joint += total(jnp.where(chosen, masses, 0.0))
-        return _log_total(joint) - _log_total(logits)
+            joint += sum(
+                jnp.where(level[None] == i, own, 0.0) for i, own in enumerate(jnp.unstack(masses))
+            )
+        return log_total(joint) - log_total(logits)
 
     def draw(
         self,
@@ -139,10 +140,10 @@ class Mixture:
 
     def _log_masses(self, outputs: Array, base: Array) -> list[Array]:
         logits, ends = outputs + base[:, None, None], itertools.accumulate(self.level_counts)
-        return [
-            jax.nn.log_softmax(logits[end - count : end], axis=0)
-            for count, end in zip(self.level_counts, ends, strict=True)
-        ]
+        each = (
+            logits[end - count : end] for count, end in zip(self.level_counts, ends, strict=True)
+        )
+        return [own - log_total(own)[None] for own in each]
 
 
 def total(terms: Array) -> Array:
@@ -168,7 +169,8 @@ def _odds(logs: Array) -> tuple[Array, Array]:
     return jnp.exp(logs - largest[None]), largest
 
 
-def _log_total(logs: Array) -> Array:
+def log_total(logs: Array) -> Array:
+    """`logsumexp` over a short first axis."""
     odds, largest = _odds(logs)
     return largest + jnp.log(total(odds))
 

@@ -10,8 +10,10 @@ from jax import Array
 
 from xmcjax.learning.regression import apply_blocks
 from xmcjax.runtime.arrays import float_dtype
+from xmcjax.runtime.noise import fold_in, uniform
 
 _WEIGHTS = nn.initializers.variance_scaling(1.0, "fan_in", "uniform", in_axis=-1, out_axis=-2)
+_BIAS_RANGE, _OUTPUT_GAIN = 1.0, 0.05
 
 
 class Affine(nn.Module):
@@ -43,9 +45,21 @@ class Perceptron(nn.Module):
     def __call__(self, blocks: Sequence[Array]) -> Array:
         # Saved files hold the layers' names, so they must not follow the class's.
         for i, size in enumerate(self.hidden):
-            blocks = [activation(Affine(size, bias_range=1.0, name=f"Affine_{i}")(*blocks))]
-        outputs = Affine(len(self.start), gain=0.05, name="output")(*blocks)
+            blocks = [activation(Affine(size, bias_range=_BIAS_RANGE, name=f"Affine_{i}")(*blocks))]
+        outputs = Affine(len(self.start), gain=_OUTPUT_GAIN, name="output")(*blocks)
         return outputs + jnp.asarray(self.start, outputs.dtype)[:, None]
+
+    @nn.nowrap
+    def initial(self, key: Array, num_inputs: int) -> Any:
+        """Parameters like those of `init`, which takes a second longer to compile."""
+        names = [*(f"Affine_{i}" for i in range(len(self.hidden))), "output"]
+        sizes, layers = (num_inputs, *self.hidden, len(self.start)), {}
+        for i, name in enumerate(names):
+            u = 2 * uniform(fold_in(key, i), (sizes[i + 1], sizes[i] + 1)) - 1
+            gain, bias_range = (_OUTPUT_GAIN, 0.0) if name == "output" else (1.0, _BIAS_RANGE)
+            weights = gain * (3 / sizes[i]) ** 0.5 * u[:, 1:]
+            layers[name] = {"weights": weights, "bias": bias_range * u[:, 0]}
+        return {"params": layers}
 
     @nn.nowrap
     def neutral(self, params: Any) -> Any:

@@ -110,7 +110,9 @@ def fit_regression(
     scaler, design = scale_design(covariates)
     gram, shifted = design @ design.T / design.shape[1], target - target[:, :1]
     solve = functools.partial(_solve_whitened, shifted, design, gram, robust)
-    if robust or len(design) < _WIDE:
+    if not robust and len(design) == 1:
+        solution, weights = shifted.mean(axis=1, keepdims=True), design
+    elif robust or len(design) < _WIDE:
         solution, weights = solve()
     else:
         inverse, accurate = _invert_gram(gram)

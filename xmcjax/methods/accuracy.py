@@ -124,8 +124,10 @@ class Distance(NamedTuple):
 def distance(paths: Array, reference: Array) -> Distance:
     """Of the means, and of the mean absolute deviations, which heavy tails leave usable."""
     fetched = jax.device_get(_moments(paths, reference))
-    origin, (mean, size, variance), (true_mean, true_size, true_variance) = jax.tree.map(
-        lambda part: part.astype(np.float64), fetched
+    origin, own, true = jax.tree.map(lambda part: part.astype(np.float64), fetched)
+    (mean, size, variance, size_noise), (true_mean, true_size, true_variance, true_noise) = (
+        own,
+        true,
     )
     rounding = (8 * np.finfo(fetched[0].dtype).eps * origin) ** 2
     unit = np.maximum(true_variance, variance / 100) + rounding
@@ -137,7 +139,7 @@ def distance(paths: Array, reference: Array) -> Distance:
     unit = np.where(unit > 0, unit, (mean - true_mean) ** 2 / 100 + ~varies)
     noise = variance / paths.shape[2] + true_variance / reference.shape[2]
     shifts = ((mean - true_mean) ** 2 - noise) / unit
-    widths = (np.pi / 2 * (size - true_size) ** 2 - noise / 2) / unit
+    widths = np.pi / 2 * ((size - true_size) ** 2 - size_noise - true_noise) / unit
     roots = (float(np.sqrt(max(part[varies].mean(), 0))) for part in (shifts, widths))
     return Distance(*roots, int((shifts + widths).sum(axis=1).argmax()))  # type: ignore[call-arg, arg-type]
 
@@ -147,9 +149,12 @@ def _moments(paths: Array, reference: Array) -> tuple:
     """About one path of the reference, so that a large level costs no digits."""
     origin = reference[..., :1].astype(float_dtype())
 
-    def of(part: Array) -> tuple[Array, Array, Array]:
+    def of(part: Array) -> tuple[Array, ...]:
         mean = jnp.mean(part - origin, axis=2, keepdims=True)
         centred = part - origin - mean
-        return mean[..., 0], jnp.abs(centred).mean(axis=2), jnp.mean(centred**2, axis=2)
+        # A deviation's own noise includes that of the mean, which matters for a rare level.
+        influence = jnp.abs(centred) - jnp.sign(centred).mean(axis=2, keepdims=True) * centred
+        size, power = influence.mean(axis=2), jnp.mean(influence**2, axis=2)
+        return mean[..., 0], size, jnp.mean(centred**2, axis=2), (power - size**2) / part.shape[2]
 
     return origin[..., 0], of(paths), of(reference)

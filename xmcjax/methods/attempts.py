@@ -141,5 +141,5 @@ def pool_runs(key: Array, draw: Callable[[Array, int], Paths], request: Request)
     if first.log_likelihood is not None:  # the mean of unbiased estimates of p(y) is one too
         logs = jnp.array([run.log_likelihood for run in runs])
         kept["log_likelihood"] = logsumexp(logs) - math.log(len(runs))
-    answer = request.answer(sample, jax.ShapeDtypeStruct(states.shape[3:], states.dtype))
+    answer = request.answer(sample, jax.ShapeDtypeStruct(states.shape[3:], jnp.result_type(states)))
     return answer.map(lambda paths: paths.replace(**kept))

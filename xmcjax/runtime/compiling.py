@@ -45,7 +45,7 @@ def quick_jit(*static_argnums: int) -> Callable[[Callable], Any]:
 
 
 def unfused(function: Callable[[], T], number: jax.Array) -> T:
-    """`function()`, in kernels of its own; all NaN or 0 if `number` is NaN, which must not be a constant.
+    """`function()`, in kernels of its own; or a filler, if `number`, a traced value, is NaN.
 
     On a CPU, XLA vectorises nothing that it fuses with a gather, a sum or a transposition. It drops
     `optimization_barrier` before it fuses, but it cannot fuse across a condition.

@@ -134,7 +134,11 @@ def forward(
     if not options.smooths:
         return options.devices.replicate(run)
     # Step t's regression was made at t + 1, and the last step's law is the filter's.
-    final = fit_regression(last, jnp.zeros_like(last), robust=False)
+    final, zeros = (
+        fit_regression(last, last[:0], robust=False),
+        jnp.zeros((spec.size,) * 2, y.dtype),
+    )
+    final = final.replace(centre=zeros[0], coefficients=zeros)
     backward = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), run.backward, final)
     return options.devices.replicate(run._replace(backward=backward))
 

@@ -52,10 +52,13 @@ def sample_mcmc(
 
         def metropolis(current: tuple, trial: tuple[Array, Array]) -> tuple[tuple, None]:
             proposed = trial[0], target(trial[0])
-            accept = trial[1] < proposed[1] - current[1]
+            accept = jnp.isneginf(trial[1]) | (trial[1] < proposed[1] - current[1])
             return jax.tree.map(lambda a, b: jnp.where(accept, a, b), proposed, current), None
 
-        (slot, _), _ = jax.lax.scan(metropolis, (slot, target(slot)), ready)
+        # The first trial only takes the path to its parent, so that the density is compiled once.
+        first = slot, jnp.full_like(ready[1][0], -jnp.inf)
+        trials = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, ready)
+        (slot, _), _ = jax.lax.scan(metropolis, first, trials)
         # Random numbers are made a step ahead: XLA would make them again for each gather.
         return gather(run.ancestors[t], slot), gather(run.parents[t], slot), randomness(keys[t])
 

@@ -29,6 +29,7 @@ from xmcjax.methods.particle.marginals import (
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.protocol import SMOOTH
 from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.padding import first_steps, with_padding
 
@@ -107,7 +108,7 @@ def for_each_run(function: Callable[[Array], Any], key: Array, num_runs: int) ->
     return jax.vmap(function)(jax.random.split(key, num_runs))
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@quick_jit(4, 5)
 @full_precision
 def _filter(
     key: Array, model: StateSpaceModel, y: Array, length: int, options: FilterOptions, keep: bool

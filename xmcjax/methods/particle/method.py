@@ -54,6 +54,7 @@ from xmcjax.methods.particle.path_move import ConditionalSMC
 from xmcjax.methods.particle.runs import ParticleRuns, check_particles
 from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, FilterTable, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import Devices
 
 _MAX_OVERLAP, _MIN_JUDGED = 0.25**2, 64  # fewer paths or particles than this overlap by chance
@@ -270,7 +271,7 @@ def _attempt_last_step(key: Array, model: Any, y: Array, request: Request) -> At
     return Attempt(None, error / math.sqrt(growth), finish)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@quick_jit(3, 4, 5, 6)
 @full_precision
 def _draw(
     key: Array,
@@ -318,7 +319,7 @@ def _draw(
     return options.devices.replicate((paths, (filtered, signs), *diversity))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@quick_jit(3, 4)
 @full_precision
 def _smooth(
     key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, by_ancestry: bool

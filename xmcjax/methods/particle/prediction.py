@@ -1,6 +1,5 @@
 """What the forward pass alone gives: one-step predictions, and draws of the last state."""
 
-import functools
 import math
 
 import jax
@@ -22,6 +21,7 @@ from xmcjax.methods.protocol import OneStep
 from xmcjax.methods.quantile_residuals import along_series, moved_once
 from xmcjax.methods.resampling import shuffled_indices
 from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.padding import first_steps
 
 _JUDGED_STEPS = 8  # at the end of the series; a few runs measure the error of one step poorly
@@ -55,7 +55,7 @@ def draw_last(
     return states, accuracy.error_of_runs(variances, variances, len(means), len(means), math.inf)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@quick_jit(4, 5)
 @full_precision
 def _draw_last(
     key: Array,
@@ -86,7 +86,7 @@ def _draw_last(
     return options.devices.replicate((states[:, None], filtered, FilterDiagnostics(*signs)))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@quick_jit(3)
 @full_precision
 def _one_step(key: Array, model: StateSpaceModel, y: Array, options: FilterOptions) -> tuple:
     key, filter_key = jax.random.split(key)

@@ -53,8 +53,8 @@ def interpolate(outputs_at: Callable[[Array], Parts], innovation: Array) -> Comp
     return Components(*map(list, jnp.split(low + share[None] * (high - low), 3)))
 
 
-def _at_one(outputs_at: Callable[[Array], Parts], place: Array) -> list[Array]:
-    return [part[..., 0] for part in outputs_at(place[None])]
+def _at_one(outputs_at: Callable[[Array], Parts], place: Array) -> Parts:
+    return Parts(*(part[..., 0] for part in outputs_at(place[None])))
 
 
 def draw(

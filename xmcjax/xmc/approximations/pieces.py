@@ -31,12 +31,12 @@ def draw_in_pieces(
         return program(*given, num_draws, Columns(0, num_draws), devices)
     count = min(num_cores() * -(-num_draws // (num_cores() * _LARGE_PIECE)), _MAX_PIECES)
     size = _PIECE if num_draws <= _MAX_SMALL_DRAWS else -(-num_draws // count)
-    given = jax.device_put(given)
 
     def piece(first: int) -> tuple[Array, Array]:
         return program(*given, size, Columns(first, num_draws), devices)
 
-    return _joined(list(map_tasks(piece, range(0, num_draws, size))), num_draws)
+    pieces = [piece(0)] if size >= num_draws else map_tasks(piece, range(0, num_draws, size))
+    return _joined(list(pieces), num_draws)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -27,7 +27,7 @@ from xmcjax.xmc.features.linear_start import Examples, LinearStart, Rows, expres
 _NUMBERS_PER_ELEMENT = 32  # of a row, that the fit of one step holds
 
 
-class _Paths(NamedTuple):
+class _TrainingPaths(NamedTuple):
     """All paths, the `order` in which some of them are a step's rows, and the fit's key."""
 
     key: Array
@@ -48,7 +48,7 @@ def fit_conditionals(
 ) -> tuple[Conditionals, np.ndarray]:
     """The conditionals, and each step's loss on the last eighth of the paths."""
     design, num_steps = near_design(coding, num_series), len(paths)
-    given = _Paths(key, paths, jax.device_put(_order(paths.shape[2])))
+    given = _TrainingPaths(key, paths, jax.device_put(_order(paths.shape[2])))
     burden = len(coding.elements) * max(1, num_steps / defaults.EXPERT_STEPS) ** 0.5
     sizes = [
         (count, max(int(updates / burden), defaults.MIN_EXPERT_UPDATES))
@@ -87,7 +87,7 @@ def _order(size: int) -> np.ndarray:
     return np.concatenate(parts, dtype=np.int32)
 
 
-def _over_steps(fit: Callable, design: Design, size: Any, given: _Paths, steps: Any) -> Any:
+def _over_steps(fit: Callable, design: Design, size: Any, given: _TrainingPaths, steps: Any) -> Any:
     """The stacked results for the rows of `steps`, in one fetch. A core takes several a call."""
     count = len(jax.tree.leaves(steps)[0])
     length = -(-len(given.paths) // CPU_BLOCKS) if devices.on_cpu() else 1
@@ -102,11 +102,11 @@ def _over_steps(fit: Callable, design: Design, size: Any, given: _Paths, steps: 
 
 @quick_jit(0, 1, 2)
 @full_precision
-def _fit_steps(fit: Callable, design: Design, size: Any, given: _Paths, steps: Any) -> Any:
+def _fit_steps(fit: Callable, design: Design, size: Any, given: _TrainingPaths, steps: Any) -> Any:
     return jax.lax.map(lambda step: fit(design, size, given, step), steps)
 
 
-def _start(design: Design, size: tuple[int, int] | None, given: _Paths, t: Array) -> tuple:
+def _start(design: Design, size: tuple[int, int] | None, given: _TrainingPaths, t: Array) -> tuple:
     """The linear start, its held-out loss, and the first experts if any are wanted."""
     key = fold_in(given.key, t)
     start, examples = fit_linear_start(key, design, _rows(design, given, t))
@@ -115,13 +115,13 @@ def _start(design: Design, size: tuple[int, int] | None, given: _Paths, t: Array
 
 
 def _try_more(
-    design: Design, size: tuple[int, int], given: _Paths, step: tuple[Array, LinearStart]
+    design: Design, size: tuple[int, int], given: _TrainingPaths, step: tuple[Array, LinearStart]
 ) -> ExpertTrial:
     (t, start), key = step, fold_in(given.key, step[0])
     return _trial(key, design, size, express(key, design, start, _rows(design, given, t)))
 
 
-def _rows(design: Design, given: _Paths, t: Array) -> Rows:
+def _rows(design: Design, given: _TrainingPaths, t: Array) -> Rows:
     last = len(given.paths) - 1
     x, following = (gather(given.paths[i], given.order, -1) for i in (t, jnp.minimum(t + 1, last)))
     return Rows(x[:0], jnp.where(t < last, design.coding.features(following), 0.0), x, t < last)

@@ -11,7 +11,7 @@ from xmcjax.core.laws import log_density
 from xmcjax.core.model import StateSpaceModel, own_model, transition_law
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.learning import MAX_MISFIT, poor_fit
-from xmcjax.densities.rows import Batch, LawRows, LawSimulator
+from xmcjax.densities.rows import KeyedRows, LawRows, LawSimulator
 from xmcjax.methods.accuracy import MAX_ERROR, describe_error, thinned
 from xmcjax.methods.particle.runs import check_particles
 from xmcjax.runtime.arrays import full_precision
@@ -95,7 +95,7 @@ def _beyond(seed: int, model: StateSpaceModel, paths: Array, y: np.ndarray) -> n
     def measure(steps: np.ndarray, size: int) -> np.ndarray:
         x = some[steps][..., np.arange(size) * some.shape[2] // size].swapaxes(1, 2)
         rows = LawRows(x.reshape(-1, x.shape[2]), np.repeat(steps.astype(np.int32), size), {})
-        simulated = simulator.draws(Batch.independent(rng, rows)).reshape(len(steps), size, -1)
+        simulated = simulator.draws(KeyedRows.independent(rng, rows)).reshape(len(steps), size, -1)
         centre, seen = simulated.mean(axis=1), y[steps].reshape(len(steps), -1)
         edge = np.where(seen > centre, simulated.max(axis=1), simulated.min(axis=1))
         whole = np.all(simulated == np.round(simulated), axis=1)
