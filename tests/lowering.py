@@ -1,13 +1,16 @@
 """What can be proved about an accelerator without one: that a program lowers for it, and how."""
 
 import contextlib
+import functools
 import re
+import sys
 from unittest import mock
 
 import jax
 import pytest
 
 from xmcjax.runtime import devices
+from xmcjax.runtime.arrays import is_tracing
 
 PLATFORMS = ("cuda", "tpu")
 _HOST = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)"
@@ -78,6 +81,54 @@ def assert_call_lowers(monkeypatch, module, name, run, **options):
         texts = {p: traced.lower(lowering_platforms=(p,)).as_text() for p in PLATFORMS}
     _assert_sound(texts, **options)
     return traced.out_info
+
+
+def assert_all_programs_lower(monkeypatch, run, reduced_precision=()):
+    """Run on the CPU by the accelerator's branches, and lower each of the library's programs.
+
+    Those that are named in `reduced_precision` may multiply at it. Returns the result of `run()`,
+    and the programs' names. JAX's own record of what it compiles shows that none was missed.
+    """
+    traced, compiled = {}, set()
+
+    def recording(program):
+        @functools.wraps(program)
+        def wrapped(*args, **kwargs):
+            if not is_tracing():
+                own = program.trace(*args, **kwargs)
+                traced[id(own.jaxpr)] = own
+            return program(*args, **kwargs)
+
+        wrapped.trace = program.trace
+        return wrapped
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            compiled.add(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    owners = [module for name, module in sys.modules.items() if name.startswith("xmcjax.")]
+    members = [member for module in owners for member in vars(module).values()]
+    owners += {m for m in members if isinstance(m, type) and m.__module__.startswith("xmcjax.")}
+    programs = [(o, n, p) for o in owners for n, p in vars(o).items() if _is_program(p)]
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        with off_cpu(), monkeypatch.context() as patch:
+            for owner, name, program in programs:
+                patch.setattr(owner, name, recording(program))
+            result = run()
+            for own in traced.values():
+                texts = {p: own.lower(lowering_platforms=(p,)).as_text() for p in PLATFORMS}
+                _assert_sound(texts, own.fun_name not in reduced_precision)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    names = {own.fun_name for own in traced.values()}
+    functions = {name for owner in owners for name in vars(owner)}
+    assert (compiled & functions) - names - {*dir(jax.numpy), *dir(jax.lax)} == set()
+    return result, names
+
+
+def _is_program(member):
+    return callable(member) and hasattr(member, "__wrapped__") and hasattr(member, "trace")
 
 
 class _Caught(Exception):

@@ -8,7 +8,15 @@ import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
-from tests.lowering import assert_call_lowers, assert_lowers, assert_stays_on_device
+from benchmarks import accelerator
+from benchmarks.fetches import counting_fetches
+from benchmarks.workloads.case import hide
+from tests.lowering import (
+    assert_all_programs_lower,
+    assert_call_lowers,
+    assert_lowers,
+    assert_stays_on_device,
+)
 from xmcjax.parameters.iterated import swarm
 from xmcjax.parameters.mcmc import chains
 from xmcjax.runtime import batching
@@ -44,6 +52,73 @@ def test_the_chains_of_a_posterior_are_one_program(monkeypatch):
     run = functools.partial(xj.sample_posterior, KEY, MODEL, Y, **options)
     visited, _ = assert_call_lowers(monkeypatch, chains, "_advance", run)
     assert visited.position.shape == (chains.STRIDE, 8, 1)
+
+
+class Wide(xj.StateSpaceModel):
+    """Too many precise columns for particles."""
+
+    def initial(self):
+        return dist.Normal(np.zeros(12), 1.0)
+
+    def transition(self, x, t):
+        return dist.Normal(0.8 * x, 1.0)
+
+    def observation(self, x, t):
+        return dist.StudentT(5.0, x, 0.2)
+
+
+class Counts(accelerator.Autoregression):
+    def observation(self, x, t):
+        return dist.Poisson((1 + t) * jax.numpy.exp(x / 2))
+
+
+@pytest.mark.parametrize(
+    ("model", "needed"),
+    [
+        (MODEL, {"_simulate", "_run_batch", "_draw", "_moments"}),
+        (hide(Counts()), {"forward", "_standardise"}),
+        (hide(Wide()), {"_fit_histograms", "fit_backward", "halves"}),
+    ],
+)
+def test_every_program_of_a_default_fit_lowers_and_is_right(monkeypatch, model, needed):
+    y = np.asarray(xj.simulate(KEY, model, 6)[1][0])
+
+    def draw():
+        sampler = xj.fit_sampler(
+            KEY, model, y=y, method=xj.XMC(effort=0.1, memory_budget=2e8, num_paths=4096)
+        )
+        return sampler.sample(KEY, y, num_draws=4000)
+
+    usual = xj.smooth(KEY, getattr(model, "model", model), y, num_draws=4000)
+    paths, names = assert_all_programs_lower(monkeypatch, draw)
+    assert needed <= names
+    gaps = (paths.mean() - usual.mean()) / np.std(usual.states, axis=0)
+    assert np.sqrt(np.mean(gaps**2)) < 3 * np.linalg.norm([paths.error, usual.error or 0, 0.022])
+
+
+@pytest.mark.parametrize("verb", ["estimate", "sample_posterior"])
+def test_every_program_for_parameters_lowers(monkeypatch, verb):
+    model = accelerator.Autoregression(0.5)
+    y = np.asarray(xj.simulate(KEY, model, 20)[1][0])
+    options = {
+        "estimate": {"free": ["phi"], "method": xj.IF2()},
+        "sample_posterior": {"prior": {"phi": dist.Uniform(-1.0, 1.0)}, "method": xj.FFBS()},
+    }
+    run = functools.partial(getattr(xj, verb), KEY, model, y, **options[verb])
+    _, names = assert_all_programs_lower(monkeypatch, run)
+    assert {"estimate": "_pass_all", "sample_posterior": "_advance"}[verb] in names
+
+
+@pytest.mark.parametrize(("model", "most"), [(MODEL, 8), (hide(MODEL), 17)])
+def test_the_fetches_of_a_default_fit_do_not_grow_with_its_runs(model, most):
+    y, runs = np.asarray(xj.simulate(KEY, MODEL, 10)[1][0]), []
+    for effort in (0.01, 0.3):
+        method = xj.XMC(effort=effort, memory_budget=1e7, num_paths=2**15)
+        with counting_fetches() as fetches:
+            report = xj.fit_sampler(KEY, model, y=y, method=method).report
+        assert 4 <= len(fetches) <= most
+        runs.append(int(report.source.split(" ×")[0].split()[-1]))
+    assert runs[1] != runs[0]
 
 
 def test_the_training_of_all_steps_at_once(monkeypatch):

@@ -16,6 +16,7 @@ import xmcjax as xj
 from benchmarks.workloads.exact import forward_backward, moments
 from tests.toys import Regimes, assert_mean, without_densities
 from xmcjax.methods.accuracy import distance
+from xmcjax.xmc.estimators import experts
 
 pytestmark = pytest.mark.slow
 
@@ -247,6 +248,46 @@ def test_the_distance_discounts_sampling_noise():
     assert distance(first + 0.3, second).mean == pytest.approx(0.3, abs=0.02)
     first[17] *= 4
     assert distance(first, second).worst_step == 17
+
+
+def test_the_distance_discounts_the_noise_of_a_rare_level():
+    first, second = (np.random.default_rng(0).random((2, 400, 1, 2048)) < 0.02).astype(float)
+    assert distance(first, second).spread < 0.015  # 0.05 under a normal law's noise
+
+
+@pytest.mark.parametrize(
+    "model", [Folded(), Regimes(0.1 + 0.7 * np.eye(3), 1.5)], ids=["scalar", "levels"]
+)
+def test_draws_in_pieces_are_those_made_at_once_and_have_their_own_density(model):
+    sampler = xj.fit_sampler(KEY, model, y=Y, method=QUICK)
+    for count in (700, 3000, 5001):
+        paths = sampler.sample(KEY, Y, num_draws=count)
+        at_once = jax.jit(lambda key, n=count: sampler.sample(key, Y, num_draws=n).states)(KEY)
+        assert np.isclose(paths.states, at_once, atol=1e-3).mean() > 0.999
+    np.testing.assert_allclose(sampler.log_prob(paths.states, Y), paths.log_density, atol=2e-3)
+
+
+def test_the_report_holds_the_sizes_that_repeat_a_fit():
+    first = xj.fit_sampler(KEY, Folded(), y=Y, method=QUICK).report
+    sizes = {name: first.settings[name] for name in ("effort", "memory_budget")}
+    assert "effort=0.02, memory_budget=2000000000" in str(first)
+    again = xj.fit_sampler(KEY, Folded(), y=Y, method=xj.XMC(**sizes)).report
+    np.testing.assert_array_equal(again.validation_losses, first.validation_losses)
+
+
+def test_smooth_works_only_as_hard_as_its_draws_can_show(monkeypatch):
+    fitted, fit = [], experts.fit_conditionals
+    monkeypatch.setattr(
+        experts, "fit_conditionals", lambda *a, **k: fitted.append(a[2].shape[2]) or fit(*a, **k)
+    )
+    model, (mean, sd) = without_densities(Folded()), exact(Folded(), Y)
+    by_default = xj.smooth(KEY, model, Y)
+    assert (by_default.method, by_default.log_density, fitted) == ("XMC", None, [])
+    named = xj.smooth(KEY, model, Y, method=xj.XMC())
+    assert named.log_density is not None and fitted == [4096]
+    for paths in (by_default, named):
+        error = np.sqrt(np.mean(((paths.mean() - mean.ravel()) / sd.ravel()) ** 2))
+        assert error < 2.5 * np.hypot(paths.error, 1000**-0.5) < 0.15
 
 
 def test_a_transition_on_a_curve_is_left_to_its_simulator():

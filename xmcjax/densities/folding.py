@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from xmcjax.densities.density import Density, Given
+from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import unfused
 
 _Rows = tuple[Given, Array]  # with the values
@@ -45,6 +46,7 @@ def _with_slopes(density: Density, observed: Array | None, rows: _Rows) -> tuple
 _with_slopes.defjvp(lambda primals, tangents: jax.jvp(_plain_with_slopes, primals, tangents))
 
 
+@full_precision  # here, since the rules for `vmap` and `grad` run outside their caller
 def _plain(density: Density, observed: Array | None, rows: _Rows) -> Array:
     return density.log_prob(*rows, observed)
 
@@ -72,7 +74,7 @@ def _folded(plain: Callable) -> Callable:
 
     @folded.def_vmap
     def over_batch(count: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
-        *shared, (given, value) = arguments
+        *shared, (given, value) = arguments = jax.tree.map(jnp.asarray, arguments)
         states_vary = batched[2][0].x
         if any(jax.tree.leaves(batched[:2])) or not states_vary or batched[2][0].t:
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))

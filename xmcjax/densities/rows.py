@@ -100,7 +100,7 @@ class LawSimulator:
         return f"{type(self.model).__name__}.{self.law}"
 
     def draws(self, batches: Any) -> Any:
-        """Draws `(R, elements)` for each `KeyedRows` in a pytree, from one program and one fetch."""
+        """Draws `(R, elements)` for all `KeyedRows` in a pytree, in one fetch."""
         parts, tree = jax.tree.flatten(batches, lambda node: isinstance(node, KeyedRows))
         ends = np.cumsum([len(part.keys) for part in parts])
         padding = take(parts[0], np.zeros(-ends[-1] % CHUNK, int))

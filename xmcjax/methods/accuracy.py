@@ -53,6 +53,7 @@ class Effort:
     num_paths: int  # the most that are kept
     memory: float  # in bytes
     min_paths: int = 0  # that are drawn, whatever they cost
+    chain_paths: int = 0  # that chains may keep if that is more, since theirs are dependent
     checkpoint: Any = None  # with `restore` and `keep`, for the runs that are finished
     advance: Callable[[float], None] = lambda _: None  # is told each share of the work that is done
 

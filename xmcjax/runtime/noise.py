@@ -160,7 +160,8 @@ def normal_score(u: Array) -> Array:
 
 def seed_from(key: Array) -> int:
     """A seed for a library with its own random numbers."""
-    return int(np.bitwise_xor.reduce(np.asarray(jax.random.key_data(fold_in(key, 0))))) >> 1
+    words = np.asarray(jax.random.key_data(fold_in(key, 0)))
+    return int(np.bitwise_xor.reduce(words[-2:])) >> 1
 
 
 def numpy_generator(key: Array) -> np.random.Generator:

@@ -154,8 +154,8 @@ class HMC(Method):
         def by_ensemble(key: Array) -> Any:
             return sample_of(key, follow(ensemble_key, model, y), NUM_START_PATHS)
 
-        kept = max(request.effort.num_paths, _MAX_KEPT_NUMBERS // (len(y) * spec.size))
-        effort = dataclasses.replace(request.effort, num_paths=kept)
+        kept = _MAX_KEPT_NUMBERS // (len(y) * spec.size)
+        effort = dataclasses.replace(request.effort, chain_paths=kept)
         sample = sample_by_chains(key, model, y, coding, request.earlier, by_ensemble, effort)
         if sample is None or not np.isfinite(sample.error):
             raise _no_density(name)

@@ -74,11 +74,12 @@ def _run_chains(
     key: Array, model: StateSpaceModel, y: Array, coding: Coding, start: PathSample, effort: Effort
 ) -> PathSample:
     """From the paths of `start`, whose error the chains keep as far as they remember them."""
+    kept = max(effort.num_paths, effort.chain_paths)
     one = jax.ShapeDtypeStruct((*start.paths.shape[:2], 64), y.dtype)
     cost = count_operations(jax.make_jaxpr(log_terms, static_argnums=2)(model, y, coding, one))
     affordable = effort.operations / (_GRADIENT * cost / 64)  # leapfrog steps, over all chains
     min_moves = (_WARM_STAGES + _FIRST_STAGES) * MOVES
-    most_chains = min(affordable / (min_moves * _USUAL_LEAPFROG_STEPS), _most_chains(effort))
+    most_chains = min(affordable / (min_moves * _USUAL_LEAPFROG_STEPS), _most_chains(kept))
     count = 2 ** int(math.log2(max(most_chains, _NUM_CHAINS // 2)))
     max_leapfrog_steps = int(
         np.clip(affordable / (count * min_moves), _USUAL_LEAPFROG_STEPS, MAX_LEAPFROG_STEPS)
@@ -105,7 +106,7 @@ def _run_chains(
         first = min(tried, key=lambda i: judge(tried[i]).error(start.error))
         found, each = judge(tried[first]), float(leapfrog_steps) * count
         error = found.error(start.error) if np.isfinite(log_density).all() else np.inf
-        most = min(affordable / each - _WARM_STAGES, effort.num_paths / (MOVES * count))
+        most = min(affordable / each - _WARM_STAGES, kept / (MOVES * count))
         needed = len(stages) * (error / effort.target) ** 2
         hopeful = found.memory * start.error < MAX_ERROR_FOR_MODE_WEIGHTS and np.isfinite(error)
         if hopeful and min(most, needed) > 1.2 * wanted:
@@ -114,8 +115,8 @@ def _run_chains(
     return PathSample(_by_chain(stages[first:]), error, source, found.worst_step, count)
 
 
-def _most_chains(effort: Effort) -> float:
-    kept = effort.num_paths / (MOVES * _FIRST_STAGES)
+def _most_chains(num_paths: int) -> float:
+    kept = num_paths / (MOVES * _FIRST_STAGES)
     return _NUM_CHAINS if devices.on_cpu() else np.clip(kept, _NUM_CHAINS, _MAX_CHAINS)
 
 

@@ -33,6 +33,7 @@ class NearFit(NamedTuple):
 
     conditionals: Conditionals | None
     paths: Array | None
+    has_density: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +89,8 @@ class Experts:
             sizes = {"target": max(target, full.target), "num_paths": count}
         if problem.num_paths:
             sizes["num_paths"] = problem.num_paths
+        else:
+            sizes["chain_paths"] = full.num_paths
         return dataclasses.replace(
             full, operations=full.operations * self.effort, advance=problem.share(0.4).advance,
             checkpoint=problem.checkpoint if problem.checkpoint.path else None, **sizes,
@@ -104,13 +107,16 @@ def _fit_to(
     unchecked = near.measured and not near.has_transition and bool(coding.numeric)
     linear = unchecked and not weighable
     conditionals, losses = fit_conditionals(fit_key, coding, paths, y.shape[1], linear=linear)
+    dense, conditionals = conditionals.has_density, jax.device_put(conditionals)
     flaw, added = UNCHECKED, 0.0
     if not unchecked:
         drawn = conditionals.draw(draw_key, jax.device_put(y), defaults.CHECKED_DRAWS)[0]
         apart = distance(_as_columns(drawn), paths)
         flaw = find_flaw(near, laws.y, drawn, max(apart[:2])) if near.measured else ""
         added = 0.0 if flaw else apart.mean
-    found = NearFit(conditionals, _restore(coding, paths) if flaw else None)
+    # Beside true paths, the conditionals still serve as proposals where the model can weigh them.
+    kept = _restore(coding, paths) if flaw else None
+    found = NearFit(conditionals, kept, dense and (weighable or not flaw))
     return found, losses, math.hypot(near.error, added), flaw
 
 

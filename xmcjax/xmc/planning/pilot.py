@@ -169,7 +169,7 @@ def run_pilot(key: Array, model: Model, num_steps: int) -> Pilot:
         size = min(size, len(stored))
     what = f"The pilot's {size} paths of {num_steps:,} steps, with their copies,"
     require_memory(6 * size * num_steps * width, what, "Fit fewer steps, or set steady_after.")
-    states, observations = map(np.asarray, _simulate(key, model, num_steps, size))
+    states, observations = jax.device_get(_simulate(key, model, num_steps, size))
     sound = ~check_simulated(model_name(model), states, observations, NO_WEIGHT)
     return Pilot(model, states[sound], observations.reshape(size, num_steps, -1)[sound])
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from jax import Array
 
-from xmcjax.core.density import laws_lacking
 from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model
 from xmcjax.densities.structure import UnlearnableError
@@ -92,7 +91,7 @@ def _fit(key: Array, inputs: FitInputs, prior: Any, request: Request | None) -> 
     conditionals, problem, report = _fit_far(run, inputs, pilot)
     if problem.focus_on is not None:
         check_reached(problem.design, conditionals.updates, problem.focus_on)
-    sampler = Sampler(report, scope, conditionals, problem.focus_on, bool(conditionals.has_density))
+    sampler = Sampler(report, scope, conditionals, problem.focus_on, conditionals.has_density)
     error = _error(fold_in(fit_key, 2**31 - 1), inputs, pilot, sampler)
     sampler = sampler.replace(report=report.replace(error=error))
     return sampler if problem.focus_on is None else _with_fallback(key, inputs, sampler)
@@ -109,11 +108,8 @@ def _fit_far(run: Callable, inputs: FitInputs, pilot: Pilot) -> tuple[Any, Probl
 def _fit_near(
     key: Array, inputs: FitInputs, scope: Scope, found: NearFit, problem: Problem, report: Report
 ) -> Sampler:
-    # Beside true paths, the conditionals still serve as proposals where the model can weigh them.
-    weighable = found.paths is None or not laws_lacking(inputs.model, inputs.y)  # type: ignore[arg-type]
     fitted: Any = found.conditionals
-    has_density = weighable and fitted is not None and fitted.has_density
-    sampler = Sampler(report, scope, fitted, inputs.y, has_density, found.paths)
+    sampler = Sampler(report, scope, fitted, inputs.y, found.has_density, found.paths)
     return _with_fallback(key, inputs, sampler)
 
 

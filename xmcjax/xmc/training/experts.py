@@ -46,7 +46,7 @@ def near_design(coding: Coding, num_series: int) -> Design:
 def fit_conditionals(
     key: Array, coding: Coding, paths: Array, num_series: int, *, linear: bool = False
 ) -> tuple[Conditionals, np.ndarray]:
-    """The conditionals, and each step's loss on the last eighth of the paths."""
+    """The conditionals, on the host, and each step's loss on the last eighth of the paths."""
     design, num_steps = near_design(coding, num_series), len(paths)
     given = _TrainingPaths(key, paths, jax.device_put(_order(paths.shape[2])))
     burden = len(coding.elements) * max(1, num_steps / defaults.EXPERT_STEPS) ** 0.5
@@ -70,8 +70,7 @@ def fit_conditionals(
             break
     index = np.arange(num_steps, dtype=np.int32)
     heads = (experts, index) if experts.num_components > 1 else ()
-    fitted = Conditionals(design, None, starts, index, *heads)  # type: ignore[arg-type]
-    return jax.device_put(fitted), losses - gains
+    return Conditionals(design, None, starts, index, *heads), losses - gains  # type: ignore[arg-type]
 
 
 def _order(size: int) -> np.ndarray:
