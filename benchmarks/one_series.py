@@ -16,7 +16,7 @@ import xmcjax as xj
 from benchmarks import common
 from benchmarks.peers import PARTICLE_PEERS, run_peers
 
-DRAWS = 10_000
+DRAWS, KITAGAWA_SERIES, MIN_GAIN_OVER_FFBS = 10_000, 8, 1.5
 MODELS = {"Kitagawa": xj.models.Kitagawa(), "Bitcoin": common.BITCOIN_MODEL}
 
 
@@ -32,7 +32,7 @@ def problem(name, seed):
     if name == "Bitcoin":
         y = common.bitcoin_returns().to_numpy()
     else:
-        y = np.asarray(xj.simulate(jax.random.key(0), MODELS[name], 100, 5)[1])[seed]
+        y = np.asarray(xj.simulate(jax.random.key(0), MODELS[name], 100, KITAGAWA_SERIES)[1])[seed]
     exact = common.exact_grid(name).smoother(MODELS[name], y)
     return y.tolist(), np.ravel(exact.mean).tolist(), np.sqrt(exact.cov).ravel().tolist()
 
@@ -80,19 +80,25 @@ def misses_of(name, results):
     own = results["XMC"]
     peers = [results[f"`{peer}`"].seconds for peer in PARTICLE_PEERS if f"`{peer}`" in results]
     # Without a peer, the target counts as missed.
-    gains = {"draws, against a peer": (min(peers, default=0) / own.seconds, 2)}
-    if name == "Kitagawa":
-        gains["draws, against FFBS"] = results["FFBS"].seconds / own.seconds, 1.5
-    return [
-        f"{name}, {what}: a gain of {gain:.2f}×, not {least}×"
-        for what, (gain, least) in gains.items()
-        if gain < least
-    ]
+    gain = min(peers, default=0) / own.seconds
+    return [f"{name}, draws against a peer: a gain of {gain:.2f}×, not 2×"] * (gain < 2)
+
+
+def against_ffbs(runs):
+    """On each Kitagawa series, of which `runs` has the first."""
+    for seed in range(len(runs), KITAGAWA_SERIES):
+        runs = [*runs, common.in_new_process(measure, "Kitagawa", seed, *problem("Kitagawa", seed))]
+    gains = [run["FFBS"][0] / run["XMC"][0] for run in runs]
+    cells = {"worst": min(gains), "median": np.median(gains), "best": max(gains)}
+    row = {"series": len(gains)} | {name: f"{gain:.2f}×" for name, gain in cells.items()}
+    common.print_table([row], name="one-series-gains")
+    miss = f"The worst gain over FFBS is {min(gains):.2f}×, not {MIN_GAIN_OVER_FFBS}×"
+    return [miss] * (min(gains) < MIN_GAIN_OVER_FFBS)
 
 
 def main():
     parser = common.parser(__doc__)
-    parser.add_argument("--keys", type=int, default=3, help="up to 5; cells are their medians")
+    parser.add_argument("--keys", type=int, default=3, help="up to 8; cells are their medians")
     options, rows, misses = common.begin(parser), [], []
     names = ["Kitagawa"] + ["Bitcoin"] * (common.bitcoin_returns() is not None)
     if options.quick:  # other benchmarks' quick runs have such fits
@@ -102,7 +108,7 @@ def main():
         runs = [race(name, seed) for seed in range(options.keys)]
         results = {who: Result(*np.median([run[who] for run in runs], 0)) for who in runs[0]}
         rows += [row(name, who, result, results["XMC"]) for who, result in results.items()]
-        misses += misses_of(name, results)
+        misses += misses_of(name, results) + (against_ffbs(runs) if name == "Kitagawa" else [])
     complete = len(rows) == len(MODELS) * (2 + len(PARTICLE_PEERS))
     common.print_table(rows, name="one-series", complete=complete)
     return common.conclude(misses)

@@ -12,6 +12,7 @@ References are computed on the first run, and kept under XMCJAX_CACHE.
 import json
 import statistics
 import sys
+import tempfile
 
 import xmcjax as xj
 from benchmarks import common, records
@@ -45,7 +46,11 @@ def measure(name, case, seeds, method, with_ffbs):
     result = {"runs": [], "failures": [], "reference": [reference.error, reference.method]}
     for seed in seeds:
         try:
-            run = common.in_new_process(measuring.xmc, seed, *problem, method)
+            with tempfile.TemporaryDirectory() as cache:
+                job = measuring.xmc, seed, *problem, method, cache if seed == 0 else None
+                run = common.in_new_process(*job)
+                if seed == 0:
+                    result["cached"] = common.in_new_process(*job)["seconds"]
         except Exception as failure:
             if records.is_quick():
                 raise
@@ -80,6 +85,7 @@ def row(name, result):
             "source": " or ".join(dict.fromkeys(_kind(run["source"]) for run in runs)),
             "warned": f"{sum(bool(run['warnings']) for run in runs)} of {len(runs)}",
             "cold s": f"{statistics.median(run['seconds'] for run in runs):.0f}",
+            "cached s": f"{result['cached']:.0f}" if "cached" in result else "",
             "× FFBS on Lorenz-63": "" if ratio is None else f"{ratio:.1f}",
             "peak GB": f"{max(run['gigabytes'] for run in runs):.1f}",
         }

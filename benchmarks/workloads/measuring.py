@@ -14,9 +14,16 @@ from xmcjax.tasks.comparing import timed
 NUM_DRAWS, NUM_PARTICLES = 4000, 20_000
 
 
-def xmc(seed, model, y, reference, method):
-    """Fit from simulations alone, and draw: the scores, what the fit says of itself, the cost."""
-    _forget_compilations()
+def xmc(seed, model, y, reference, method, cache=None):
+    """Fit from simulations alone, and draw: the scores, what the fit says of itself, the cost.
+
+    Its programs are kept in the folder `cache`, and taken from it.
+    """
+    if cache is None or records.is_quick():
+        _forget_compilations()
+    else:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
     def fit_and_draw():
         fit_key, draw_key = jax.random.split(jax.random.key(seed))

@@ -43,7 +43,7 @@ def laws_lacking(model: StateSpaceModel, y: Array | np.ndarray) -> frozenset[str
     return laws_without_density(model, len(y)).union(unseen)
 
 
-def unseen_step(model: StateSpaceModel, y: Array) -> int | None:
+def unseen_step(model: StateSpaceModel, y: Array | np.ndarray) -> int | None:
     """The first gap of y that the transition sees, and over which its law is then a mixture."""
     learned = getattr(model, LEARNED, {"densities": ()})["densities"]
     if not sees_y(model) or "transition" in learned or not is_concrete(y):

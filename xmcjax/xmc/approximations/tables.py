@@ -36,7 +36,7 @@ class Tables(Record):
     Attributes:
         nodes: `(rows, K)`, of the state.
         moves: `(rows, K, K)`, the mass that goes from each node to each of the next step's.
-        masses: `(K,)` of x[0]; or `(T, K)` in place of the filter's, if it serves one series.
+        masses: `(K,)` of x[0]; or `(T, K)` in place of the filter's, in a saved fit for one series.
         y_nodes, emissions: `(rows, L)`, and the mass `(rows, L, K)` that each state gives them.
     """
 
