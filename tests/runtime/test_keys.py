@@ -8,9 +8,8 @@ from xmcjax.runtime import noise
 
 
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg"])
-def test_a_split_is_that_of_jax(impl):
+def test_subkeys_give_different_seeds(impl):
     key = jax.random.key(7, impl=impl)
-    assert (noise.split(key, (2, 3)) == jax.random.split(key, (2, 3))).all()
     assert len({noise.seed_from(own) for own in noise.subkeys(key, 4)}) == 4
 
 

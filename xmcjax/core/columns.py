@@ -15,7 +15,6 @@ from xmcjax.core.values.failures import cast
 from xmcjax.runtime import devices as backend
 from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
-from xmcjax.runtime.noise import split
 
 _CPU_BATCH = 4096
 
@@ -47,7 +46,7 @@ def draw_columns(
 
     # On a CPU, batches stay in the cache, and a rejection sampler waits for fewer stragglers.
     rows = (jnp.broadcast_to(a.reshape(len(a), -1), (len(a), x.shape[1])).T for a in given)
-    inputs = devices.split((split(key, x.shape[1]), x.T, *rows))
+    inputs = devices.split((jax.random.split(key, x.shape[1]), x.T, *rows))
     if devices.mesh is not None or not backend.on_cpu():
         return jax.vmap(one)(*inputs).T
     return jax.lax.map(lambda pair: one(*pair), inputs, batch_size=min(len(x.T), _CPU_BATCH)).T

@@ -21,7 +21,6 @@ from xmcjax.core.values.failures import cast
 from xmcjax.core.values.labels import as_pandas, labelled, to_numbers, unmasked
 from xmcjax.core.values.layout import Layout, named
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.runtime.noise import split
 from xmcjax.runtime.pytrees import leaf_spec
 from xmcjax.runtime.records import Record
 
@@ -135,7 +134,7 @@ class StateSpaceModel(Model):
         raise self._lacks("observation(self, x, t)", "y[t] given x[t] = x")
 
     def simulate_path(self, key: Array, num_steps: int) -> tuple[Array, Array]:
-        state_keys, observation_keys = split(key, (2, num_steps))
+        state_keys, observation_keys = jax.random.split(key, (2, num_steps))
         times = jnp.arange(num_steps)
         first = draw_initial(state_keys[0], self)
 
@@ -287,7 +286,7 @@ def completed(
     """A key for the move, and `y[t]` with draws in its gaps if the transition sees it."""
     if not sees_y(model):
         return key, None
-    key, fill_key = split(key)
+    key, fill_key = jax.random.split(key)
     drawn = cast(draw_observation(fill_key, model, x, t), float_dtype())
     if y is None:
         return key, drawn

@@ -22,7 +22,6 @@ from xmcjax.core.values.layout import named
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, to_host
-from xmcjax.runtime.noise import split
 
 # Leaving out this share of the paths moves a mean by a few hundredths of an sd at most.
 MAX_FAILED = 0.01
@@ -77,7 +76,7 @@ def simulate_paths(
         return devices.trim(
             devices.split(model.choose(key, num_steps, devices.round_up(num_paths))), num_paths
         )
-    keys = devices.split(split(key, devices.round_up(num_paths)))
+    keys = devices.split(jax.random.split(key, devices.round_up(num_paths)))
     return devices.trim(jax.vmap(lambda k: model.simulate_path(k, num_steps))(keys), num_paths)
 
 

@@ -12,7 +12,7 @@ from xmcjax.learning import training
 from xmcjax.learning.regression import fit_scaler
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.compiling import quick_jit
-from xmcjax.runtime.noise import fold_in, split, uniform_index
+from xmcjax.runtime.noise import fold_in, uniform_index
 
 _BINS = 256  # of a histogram, evenly spaced in asinh z
 _SHAPE_COMPONENTS, _SHAPE_UPDATES, _SHAPE_RATE = 5, 1500, 0.03
@@ -95,7 +95,7 @@ def fit_network(
     read = jnp.concatenate([mask, jnp.ones(len(own), bool)])
     spread = scaler.inverse_scale * jnp.abs(scaler.centre) < 1e5  # else it varies only by rounding
     scaler = scaler.replace(inverse_scale=jnp.where(read & spread, scaler.inverse_scale, 0.0))
-    init_key, order_key = split(key, 2)
+    init_key, order_key = jax.random.split(key, 2)
 
     def network(params: dict) -> Networks:
         clock = params["embedding"] if num_clocks > 1 else 0 * params["embedding"]

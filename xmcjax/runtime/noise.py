@@ -89,16 +89,8 @@ def random_words(
     return a.reshape(shape), b.reshape(shape)
 
 
-def split(key: Array, shape: int | tuple[int, ...] = 2) -> Array:
-    """The keys of `jax.random.split`, in a few kernels where that takes a dozen."""
-    if jax.random.key_impl(key) != "threefry2x32":
-        return jax.random.split(key, shape)
-    words = random_words(key, shape if isinstance(shape, tuple) else (shape,))
-    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
-
-
 def subkeys(key: Array, count: int = 2) -> list[Array]:
-    """The same keys outside `jit`, where JAX would compile two programs for each count."""
+    """`jax.random.split` for use outside `jit`, where JAX would compile two programs for each count."""
     return [fold_in(key, i) for i in range(count)]
 
 

@@ -21,7 +21,6 @@ from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
-from xmcjax.runtime.noise import split
 
 # Of the members that stay effective at a step. Where no shift corrects the kernel, it is narrow.
 _SHARE, _UNSHIFTED_SHARE = 0.2, 0.03
@@ -125,7 +124,7 @@ def forward(
             mean, cov, backward, forecasts, _thin(x, options.num_kept), limits, signs
         )
 
-    keys, times = split(key, (len(y) + 1, 4)), jnp.arange(len(y))
+    keys, times = jax.random.split(key, (len(y) + 1, 4)), jnp.arange(len(y))
     x = each(draw_first, keys[0, 0], jnp.zeros((spec.size, size), y.dtype), times[0])
     (_, last, _), run = feynman_kac.run(
         keys[1:, 0], FeynmanKac(weigh, move, axis=-1), (x, x, Limits.of(x)),
@@ -155,7 +154,7 @@ def _linear_step(
 ) -> tuple[Array, Array, EnsembleDiagnostics]:
     """From the members before and after the move to step `t`: the forecasts, and their update."""
     (previous, x), y = members, series[t]
-    signal_key, rotation_key, move_key = split(key, 3)
+    signal_key, rotation_key, move_key = jax.random.split(key, 3)
 
     def observe(key: Array, column: Array) -> Array:
         state = as_state(spec, column).reshape(spec.shape).astype(spec.dtype)

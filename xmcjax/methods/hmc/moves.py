@@ -21,7 +21,7 @@ from xmcjax.learning.coding import Coding
 from xmcjax.learning.regression import Regression
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
-from xmcjax.runtime.noise import normal, split, uniform
+from xmcjax.runtime.noise import normal, uniform
 
 MOVES = 8  # of one stage, which is one compiled call
 MAX_LEAPFROG_STEPS = 32  # of a move, by default
@@ -77,7 +77,7 @@ def run_stage(
     def move(carry: tuple, key: Array) -> tuple[tuple, tuple]:
         # The first pass only evaluates the start, so that the gradient is compiled once.
         current, log_step, first = carry
-        momentum_key, choice_key = split(key)
+        momentum_key, choice_key = jax.random.split(key)
         jitter, chance = uniform(choice_key, (2, size))
         # Each chain has its own step, so that a short one can leave a narrow place.
         step = jnp.where(first, 0.0, jnp.exp(log_step) * jnp.minimum(1.25 * jitter**0.5, 1))
@@ -114,7 +114,7 @@ def run_stage(
         jnp.asarray(True),
     )
     (last, log_step, _), (drawn, chances, leapfrog_steps) = jax.lax.scan(
-        move, start, split(key, MOVES + 1)
+        move, start, jax.random.split(key, MOVES + 1)
     )
     return Stage(
         drawn[1:], last[2].sum(axis=0), chances[1:].mean(axis=0), log_step, leapfrog_steps.sum()

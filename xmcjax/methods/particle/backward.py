@@ -13,7 +13,7 @@ from xmcjax.methods.particle.forward import History
 from xmcjax.methods.particle.moves import transition_density
 from xmcjax.methods.resampling import multinomial
 from xmcjax.runtime import devices
-from xmcjax.runtime.noise import split, uniform, uniform_index
+from xmcjax.runtime.noise import uniform, uniform_index
 from xmcjax.runtime.pytrees import gather
 
 # The quadratic passes hold at most this many state elements, over all pairs, at once: on a CPU what
@@ -62,7 +62,7 @@ def sample_mcmc(
         # Random numbers are made a step ahead: XLA would make them again for each gather.
         return gather(run.ancestors[t], slot), gather(run.parents[t], slot), randomness(keys[t])
 
-    keys = split(key, (len(run.particles) + 1, 2))
+    keys = jax.random.split(key, (len(run.particles) + 1, 2))
     # The filter does not resample at its last step, so there the parents are the particles.
     chosen = multinomial(keys[-1, 0], run.parent_log_weights[-1], num_draws)
     return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen), randomness(keys[-2]))
@@ -78,11 +78,11 @@ def sample_exact(key: Array, model: StateSpaceModel, run: History, num_draws: in
         def choose(draw: tuple[Array, Array, Array]) -> Array:
             return multinomial(draw[0], kernel(particles, log_weights, t, *draw[1:]), 1)[0]
 
-        draws = split(keys[t], num_draws), following, gather(run.ancestors[t], slot)
+        draws = jax.random.split(keys[t], num_draws), following, gather(run.ancestors[t], slot)
         chosen = jax.lax.map(choose, draws, batch_size=_block_size(run, num_draws))
         return chosen, gather(particles, chosen)
 
-    keys = split(key, len(run.particles))
+    keys = jax.random.split(key, len(run.particles))
     chosen = multinomial(keys[-1], run.log_weights[-1], num_draws)
     return _trace_back(retreat, run, chosen, gather(run.particles[-1], chosen))
 
@@ -110,7 +110,7 @@ def sample_ancestry(key: Array, run: History, num_draws: int) -> Traced:
         ordered, own = jnp.sort(hashes | jnp.arange(size, dtype=jnp.uint32)), gather(hashes, slot)
         mask = np.uint32((1 << int(bits)) - 1)
         first, end = jnp.searchsorted(ordered, own), jnp.searchsorted(ordered, own | mask, "right")
-        place_key, accept_key = split(keys[t])
+        place_key, accept_key = jax.random.split(keys[t])
         place = first + uniform_index(place_key, (num_draws,), end - first)
         v = uniform(accept_key, (num_draws,))
         other, log_weights = (
@@ -122,7 +122,7 @@ def sample_ancestry(key: Array, run: History, num_draws: int) -> Traced:
         slot = jnp.where(accepted, other, slot)
         return gather(run.ancestors[t], slot), gather(run.parents[t], slot)
 
-    keys = split(key, len(run.particles))
+    keys = jax.random.split(key, len(run.particles))
     chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
     return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen))
 

@@ -18,7 +18,7 @@ from xmcjax.methods.particle.moves import build_moves
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.resampling import SCHEMES
 from xmcjax.runtime import devices
-from xmcjax.runtime.noise import normal, split
+from xmcjax.runtime.noise import normal
 
 BLOCK = 32  # steps over which the ancestors are followed
 
@@ -67,7 +67,7 @@ def _forward(
     moves, circular = build_moves(key, model, state, y, options.kind), angles(model, len(y)).state
 
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
-        drawn = split(key, size), normal(noise_key, (size, state.size))
+        drawn = jax.random.split(key, size), normal(noise_key, (size, state.size))
         return options.devices.split(drawn)
 
     def weigh(particles: tuple[Array, Array], at: _StepInputs) -> Weighed:
@@ -104,7 +104,7 @@ def _forward(
             jnp.asarray(y)[t],
         )  # fmt: skip
 
-    keys = split(key, (len(y) + 1, 3))
+    keys = jax.random.split(key, (len(y) + 1, 3))
     x, log_ratio = jax.vmap(moves.start, (0, 0, None))(*randomness(*keys[0, :2]), y[0])
     following = jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)])
     inputs = _StepInputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)

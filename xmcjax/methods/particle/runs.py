@@ -24,7 +24,7 @@ from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.cost import count_operations
-from xmcjax.runtime.noise import fold_in, split
+from xmcjax.runtime.noise import fold_in
 
 _MCMC_STEPS = 2
 _MIN_ESS = 2  # the error is a mean over the steps, so it hides one step at which the runs collapse
@@ -217,7 +217,7 @@ def _run(
 ) -> tuple[Array, ...]:
     """Paths, their means and variances, the first step at which the filter failed or −1, how
     many particles became NaN at each step, and the filter's means and ESS."""
-    forward_key, key = split(key)
+    forward_key, key = jax.random.split(key)
     run = forward(forward_key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1))
     if by_ancestry:
         states = sample_ancestry(key, run, num_draws).states

@@ -13,7 +13,7 @@ from xmcjax.learning.mixture import Mixture, Parts
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import ONE_DEVICE, Devices
-from xmcjax.runtime.noise import Columns, split
+from xmcjax.runtime.noise import Columns
 from xmcjax.runtime.pytrees import cast_floats, take
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.approximations import knots
@@ -93,7 +93,7 @@ class Conditionals(Record):
             *(jnp.zeros((height, size), y.dtype) for height in heights),
             jnp.zeros(size, y.dtype),
         )
-        inputs = split(key, len(y)), steps.prepared
+        inputs = jax.random.split(key, len(y)), steps.prepared
         (_, _, log_density), states = jax.lax.scan(backward, start, inputs, reverse=True)
         drawn = steps.restore(states), log_density - len(y) * steps.log_scale
         return devices.trim(drawn, num_draws)
