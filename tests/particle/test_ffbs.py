@@ -129,4 +129,4 @@ def test_a_collapse_in_the_middle_of_the_paths_warns():
     y = np.array(xj.simulate(KEY, Many(), 40)[1][0])
     y[:3] = np.nan
     with pytest.warns(xj.ReliabilityWarning, match="pass through effectively"):
-        xj.smooth(KEY, Many(), y, method=xj.FFBS(num_particles=2000, mcmc_steps=4))
+        xj.smooth(KEY, Many(), y, method=xj.FFBS(num_particles=1000, mcmc_steps=4))

@@ -140,7 +140,7 @@ class Density(Record):
 
     def anchors(self, draws: Array) -> Anchors:
         """From draws `(count, elements, rows)` with fixed keys."""
-        linked = jnp.unstack(self._linked(draws)[0])
+        linked = jnp.unstack(jax.vmap(lambda one: self._linked(one)[0])(draws))
         return Anchors(draws[0], *mean_and_spread(linked))
 
     def standardise(

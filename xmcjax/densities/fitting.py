@@ -65,11 +65,9 @@ class _Survey(NamedTuple):
 
     sample: _LawSample
     second: np.ndarray  # another draw at each of its rows
-    depends: np.ndarray  # `(elements, state elements)`
     varies_in_time: bool
     relations: np.ndarray
     lumpy: np.ndarray
-    repeats: np.ndarray  # for `structure.are_dependent`
 
     @property
     def free(self) -> np.ndarray:
@@ -160,18 +158,11 @@ def _sample(
 
 def _survey(rng: np.random.Generator, simulator: LawSimulator, rows: LawRows) -> _Survey:
     batch, eps = KeyedRows.independent(rng, rows), float(np.finfo(float_dtype()).eps)
-    few = take(batch, slice(CHUNK))
-    others = (
-        KeyedRows.independent(rng, rows),
-        batch.at(t=0 * rows.t),
-        structure.with_elements_swapped(few),
-        structure.repeated(rng, rows),
-    )
+    others = KeyedRows.independent(rng, rows), batch.at(t=0 * rows.t)
     sample, chosen, drawn = _sample(simulator, batch, NUM_ANCHORS * simulator.follows_keys, others)
-    (second, at_first, swapped, repeats), first = drawn, sample.values
+    (second, at_first), first = drawn, sample.values
     second = np.where(np.isfinite(second[chosen]), second[chosen], first)
     own = np.where((chosen == np.arange(len(chosen)))[:, None], first, np.nan)
-    depends = np.array([structure.differ(own[:CHUNK], new) for new in swapped], bool)
     varies = bool(structure.differ(own, at_first).any())
     relations, lumpy = (
         structure.find_relations(first, second, eps),
@@ -184,8 +175,7 @@ def _survey(rng: np.random.Generator, simulator: LawSimulator, rows: LawRows) ->
             cause = f"element {exact.argmax()} is fixed exactly by the state and the other elements"
             raise UnlearnableError(simulator, 0, cause)
     free = np.diagonal(relations) == 0
-    depends = depends.reshape(-1, len(free)).T
-    return _Survey(sample, second, depends, varies, relations, lumpy & free, repeats)
+    return _Survey(sample, second, varies, relations, lumpy & free)
 
 
 def _anchor_frames(sample: _LawSample) -> tuple[list, list]:
@@ -237,7 +227,8 @@ def _fit_networks(
     )
     log_unit = frames.log_units(rows.x, np.mean(rows.x == 0, axis=0) > 0)
     inputs = np.asarray(_covariates(*map(_floats, (rows.x.T, fields.T, log_unit))), np.float64).T
-    mask = np.hstack([survey.depends, survey.depends, np.ones((size, fields.shape[1]), bool)])
+    depends = structure.dependence(rng, simulator, take(survey.sample.rows, slice(CHUNK)))
+    mask = np.hstack([depends, depends, np.ones((size, fields.shape[1]), bool)])
     table = frames.GroupedRows(values, np.zeros(values.shape, np.int8), inputs, groups, mask)
     if marks is not None:
         at, smooth = rows.t * (groups > 1), marks.cell == 0
@@ -262,7 +253,7 @@ def _fit_networks(
     offset, unit, _ = frame.standardised()
     standard = (frame.residuals - offset) / unit
     correlation = None
-    if structure.are_dependent(survey.repeats, survey.free):
+    if structure.are_dependent(rng, simulator, survey.sample.rows, survey.free):
         correlation = _correlation(simulator, standard, survey.free)
     density = _density(frame.link, chosen > 1, offset, unit, correlation).replace(
         lines=_floats(fitted[0][1].replace(log_unit=log_unit, **by_element)),

@@ -14,6 +14,7 @@ from xmcjax.runtime.pytrees import take
 SIGNIFICANT = 5.0  # standard errors of a correlation
 _MAX_RESOLVED = 4  # dimensions in which some thousands of draws have near neighbours
 _REPEATS = 16  # draws at one row, among which ranks are taken
+_MAX_NUMBERS = 2**23  # of states that are simulated at once
 _TIED = 0.01  # of pairs of draws are equal where values have mass, beyond what rounding explains
 
 
@@ -25,22 +26,25 @@ class UnlearnableError(UnsupportedModelError):
         super().__init__(f"{self.cause} Give the law a density.")
 
 
-def with_elements_swapped(batch: KeyedRows) -> list[KeyedRows]:
-    """Each takes one element of the state from another row, to show what depends on it."""
-    x = batch.rows.x
-    return [batch.at(x=np.where(one, np.roll(x, 1, axis=0), x)) for one in np.eye(x.shape[1]) > 0]
+def dependence(rng: np.random.Generator, simulator: LawSimulator, rows: LawRows) -> np.ndarray:
+    """Which elements of the state each element of a draw depends on."""
+    batch, size = KeyedRows.independent(rng, rows), rows.x.shape[1]
+    other, found = np.roll(rows.x, 1, axis=0), []
+    for swaps in np.array_split(np.eye(size, dtype=bool), 1 + size * rows.x.size // _MAX_NUMBERS):
+        changed = [batch.at(x=np.where(one, other, rows.x)) for one in swaps]
+        drawn, *news = simulator.draws([batch, *changed])
+        found += [differ(drawn, new) for new in news]
+    return np.array(found, bool).reshape(-1, drawn.shape[1]).T
 
 
-def repeated(rng: np.random.Generator, rows: LawRows) -> KeyedRows:
-    """For `are_dependent`."""
-    return KeyedRows.independent(rng, take(rows, np.repeat(np.arange(CHUNK // 2), _REPEATS)))
-
-
-def are_dependent(drawn: np.ndarray, free: np.ndarray) -> bool:
+def are_dependent(
+    rng: np.random.Generator, simulator: LawSimulator, rows: LawRows, free: np.ndarray
+) -> bool:
     """Whether the ranks of the `free` elements, among draws at the same row, go together."""
     if free.sum() < 2:
         return False
-    drawn = np.nan_to_num(drawn[:, free])
+    repeated = take(rows, np.repeat(np.arange(CHUNK // 2), _REPEATS))
+    drawn = np.nan_to_num(simulator.draws(KeyedRows.independent(rng, repeated))[:, free])
     ranks = stats.rankdata(drawn.reshape(-1, _REPEATS, free.sum()), axis=1) - (_REPEATS + 1) / 2
     scores = np.concatenate([ranks, np.abs(ranks)], axis=2)
     scores -= scores.mean(axis=1, keepdims=True)

@@ -90,7 +90,7 @@ def random_words(
 
 
 def subkeys(key: Array, count: int = 2) -> list[Array]:
-    """`jax.random.split` for use outside `jit`, where JAX would compile two programs for each count."""
+    """`jax.random.split`, but outside `jit` it compiles no new programs for each count."""
     return [fold_in(key, i) for i in range(count)]
 
 
