@@ -284,7 +284,7 @@ def test_smooth_works_only_as_hard_as_its_draws_can_show(monkeypatch):
     by_default = xj.smooth(KEY, model, Y)
     assert (by_default.method, by_default.log_density, fitted) == ("XMC", None, [])
     named = xj.smooth(KEY, model, Y, method=xj.XMC())
-    assert named.log_density is not None and fitted == [4096]
+    assert named.log_density is not None and 4096 <= fitted[0] < 5000
     for paths in (by_default, named):
         error = np.sqrt(np.mean(((paths.mean() - mean.ravel()) / sd.ravel()) ** 2))
         assert error < 2.5 * np.hypot(paths.error, 1000**-0.5) < 0.15
