@@ -37,7 +37,7 @@ def twice(function, inner, outer):
     [
         lambda f: twice(f, (0, 0, None), (0, 0, None))(X, VALUES, None),
         lambda f: twice(f, (0, None, None), (None, 0, None))(X[0], VALUES[:, 0], None),
-        lambda f: twice(f, (0, None, None), 0)(X[:2], VALUES[0, :2], np.eye(2, dtype=bool)),
+        lambda f: twice(f, (0, None, None), 0)(X[:2], VALUES[0, :2], jax.numpy.eye(2) > 0),
         lambda f: jax.grad(lambda *a: jax.vmap(f, (0, 0, None))(*a, None).sum(), (0, 1))(
             X[0], VALUES[0]
         ),

@@ -74,7 +74,7 @@ def _folded(plain: Callable) -> Callable:
 
     @folded.def_vmap
     def over_batch(count: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
-        *shared, (given, value) = arguments = jax.tree.map(jnp.asarray, arguments)
+        *shared, (given, value) = arguments
         states_vary = batched[2][0].x
         if any(jax.tree.leaves(batched[:2])) or not states_vary or batched[2][0].t:
             axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
