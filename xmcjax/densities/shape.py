@@ -5,6 +5,7 @@ a whole number, or all that lies beyond a limit at which values are censored. On
 have a mass of its own, as an excess of zeros does.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from xmcjax.learning.mixture import LOG_ROOT_2PI, log_total, warp
+from xmcjax.learning.mixture import LOG_ROOT_2PI, warp
 
 SHIFT, LOG_SCALE, LOG_TAIL, ATOM = range(4)  # the first parameters; the components' follow
 _NARROW = 0.05  # standard deviations, below which a cell's mass is its density times its width
@@ -43,26 +44,32 @@ def log_prob(parameters: Array | None, value: StandardisedValue) -> Array:
     if parameters is None:
         return value.log_slope - 0.5 * value.z**2 - LOG_ROOT_2PI
     logits, means, log_scales = jnp.split(parameters[ATOM + 1 :], 3)
-    log_weights, log_scales = logits - log_total(logits)[None], jnp.clip(log_scales, -6.0, 3.0)
+    log_weights, log_scales = jax.nn.log_softmax(logits, axis=0), jnp.clip(log_scales, -6.0, 3.0)
     log_scale = jnp.clip(parameters[LOG_SCALE], -9.0, 9.0)
-    tail, precisions = jnp.exp(jnp.clip(parameters[LOG_TAIL], -2.0, 3.0)), jnp.exp(-log_scales)
+    tail = jnp.exp(jnp.clip(parameters[LOG_TAIL], -2.0, 3.0))
 
     def warped(z: Array) -> tuple[Array, Array]:
-        """In the units of each component, which lie along a first axis; and the warp's slope."""
-        u, log_slope = warp((z - parameters[SHIFT]) * jnp.exp(-log_scale), tail)
-        return (u[None] - means) * precisions, log_slope
+        return warp((z - parameters[SHIFT]) * jnp.exp(-log_scale), tail)
 
-    (errors, log_slope), point = warped(value.z), value.point
-    terms = -0.5 * errors**2 - LOG_ROOT_2PI - log_scales
-    if value.ends is not None:
-        assert point is not None
-        low, high = (warped(end)[0] for end in value.ends)
-        width = value.ends[1] - value.ends[0]
-        log_width = log_slope - log_scale + jnp.log(jnp.where(point, 1.0, width))
-        narrow = point[None] | (high - low < _NARROW) & (width < FAR / 2)[None]
+    (u, log_slope), terms = warped(value.z), []
+    ends = None if value.ends is None else [warped(end)[0] for end in value.ends]
+    point = value.point
+    # A loop, since a CPU vectorises badly over so short an axis.
+    for log_weight, mean, log_sd in zip(log_weights, means, log_scales, strict=True):
+        precision = jnp.exp(-log_sd)
+        term = -0.5 * ((u - mean) * precision) ** 2 - LOG_ROOT_2PI
+        if value.ends is None:
+            terms.append(log_weight + term - log_sd)
+            continue
+        assert ends is not None and point is not None
+        low, high = ((end - mean) * precision for end in ends)
+        density = term - log_sd + log_slope - log_scale
+        width = jnp.log(jnp.where(point, 1.0, value.ends[1] - value.ends[0]))
+        narrow = point | (high - low < _NARROW) & (value.ends[1] - value.ends[0] < FAR / 2)
         mass = _log_mass(low, jnp.where(narrow, low + 1, high))
-        terms = jnp.where(narrow, terms + log_width[None], mass)
-    total = log_total(log_weights + terms)
+        terms.append(log_weight + jnp.where(narrow, density + width, mass))
+    largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    total = largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))
     if value.ends is None:
         return total + log_slope - log_scale + value.log_slope
     assert point is not None and value.has_atom is not None and value.at_atom is not None
