@@ -91,7 +91,7 @@ def against_ffbs(runs):
     gains = [run["FFBS"][0] / run["XMC"][0] for run in runs]
     cells = {"worst": min(gains), "median": np.median(gains), "best": max(gains)}
     row = {"series": len(gains)} | {name: f"{gain:.2f}×" for name, gain in cells.items()}
-    common.print_table([row], name="one-series-gains")
+    common.print_table([row])
     miss = f"The worst gain over FFBS is {min(gains):.2f}×, not {MIN_GAIN_OVER_FFBS}×"
     return [miss] * (min(gains) < MIN_GAIN_OVER_FFBS)
 
