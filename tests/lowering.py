@@ -83,11 +83,11 @@ def assert_call_lowers(monkeypatch, module, name, run, **options):
     return traced.out_info
 
 
-def assert_all_programs_lower(monkeypatch, run, reduced_precision=()):
+def assert_all_programs_lower(monkeypatch, run):
     """Run on the CPU by the accelerator's branches, and lower each of the library's programs.
 
-    Those that are named in `reduced_precision` may multiply at it. Returns the result of `run()`,
-    and the programs' names. JAX's own record of what it compiles shows that none was missed.
+    Returns the result of `run()`, and the programs' names. JAX's own record of what it compiles
+    shows that none was missed.
     """
     traced, compiled = {}, set()
 
@@ -118,7 +118,7 @@ def assert_all_programs_lower(monkeypatch, run, reduced_precision=()):
             result = run()
             for own in traced.values():
                 texts = {p: own.lower(lowering_platforms=(p,)).as_text() for p in PLATFORMS}
-                _assert_sound(texts, own.fun_name not in reduced_precision)
+                _assert_sound(texts)
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
     names = {own.fun_name for own in traced.values()}

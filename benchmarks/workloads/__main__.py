@@ -49,7 +49,7 @@ def measure(name, case, seeds, method, with_ffbs):
             with tempfile.TemporaryDirectory() as cache:
                 job = measuring.xmc, seed, *problem, method, cache if seed == 0 else None
                 run = common.in_new_process(*job)
-                if seed == 0:
+                if seed == 0 and not records.is_quick():
                     result["cached"] = common.in_new_process(*job)["seconds"]
         except Exception as failure:
             if records.is_quick():

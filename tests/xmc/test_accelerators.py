@@ -9,8 +9,8 @@ import pytest
 
 import xmcjax as xj
 from benchmarks import accelerator
-from benchmarks.fetches import counting_fetches
 from benchmarks.workloads.case import hide
+from tests.fetches import counting_fetches
 from tests.lowering import (
     assert_all_programs_lower,
     assert_call_lowers,

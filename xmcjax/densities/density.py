@@ -240,8 +240,9 @@ def shape_parameters(network: Networks, shared: Array, own: Array, t: Array) -> 
     outputs: Any = perceptron(network.hidden, network.num_components).apply(
         network.params, [inputs]
     )
-    clock = _at(network.clock, t)
-    if not devices.on_cpu():  # a look-up's gradient adds floats in no fixed order there
+    if devices.on_cpu():
+        clock = _at(network.clock, t)
+    else:  # a look-up's gradient adds floats in no fixed order on a GPU
         last = len(network.clock) - 1
         clock = network.clock.T @ jax.nn.one_hot(jnp.clip(t, 0, last), last + 1, axis=0)
     shift, slope, log_scale = clock

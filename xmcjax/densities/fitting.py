@@ -22,7 +22,7 @@ from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.noise import subkeys
-from xmcjax.runtime.pytrees import cast_floats, take
+from xmcjax.runtime.pytrees import cast_floats, stack, take
 
 _SHAPE_NUMBERS, _SHAPE_ROWS = 2**20, (2**15, 2**18)  # draws for a shape that all rows share
 _NETWORK_NUMBERS, _NETWORK_ROWS = 2**22, (2**16, 2**18)  # and for networks
@@ -283,9 +283,7 @@ def _fit_networks(
         for i, (_, scores) in enumerate(trained)
         if survey.free[i]
     ]
-    density = density.replace(
-        networks=jax.tree.map(lambda *a: np.stack(a), *(one for one, _ in trained))
-    )
+    density = density.replace(networks=stack([network for network, _ in trained]))
     return LearnedLaw(density, float(np.sqrt(np.mean([m**2 for m, _ in misfits]))), max(misfits)[1])
 
 

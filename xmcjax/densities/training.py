@@ -95,7 +95,7 @@ def fit_network(
     read = jnp.concatenate([mask, jnp.ones(len(own), bool)])
     spread = scaler.inverse_scale * jnp.abs(scaler.centre) < 1e5  # else it varies only by rounding
     scaler = scaler.replace(inverse_scale=jnp.where(read & spread, scaler.inverse_scale, 0.0))
-    init_key, order_key = jax.random.split(key, 2)
+    init_key, order_key = jax.random.split(key)
 
     def network(params: dict) -> Networks:
         clock = params["embedding"] if num_clocks > 1 else 0 * params["embedding"]

@@ -89,7 +89,7 @@ class Mixture:
             joint += sum(
                 jnp.where(level[None] == i, own, 0.0) for i, own in enumerate(jnp.unstack(masses))
             )
-        return log_total(joint) - log_total(logits)
+        return _log_total(joint) - _log_total(logits)
 
     def draw(
         self,
@@ -143,7 +143,7 @@ class Mixture:
         each = (
             logits[end - count : end] for count, end in zip(self.level_counts, ends, strict=True)
         )
-        return [own - log_total(own)[None] for own in each]
+        return [own - _log_total(own)[None] for own in each]
 
 
 def total(terms: Array) -> Array:
@@ -169,7 +169,7 @@ def _odds(logs: Array) -> tuple[Array, Array]:
     return jnp.exp(logs - largest[None]), largest
 
 
-def log_total(logs: Array) -> Array:
+def _log_total(logs: Array) -> Array:
     """`logsumexp` over a short first axis."""
     odds, largest = _odds(logs)
     return largest + jnp.log(total(odds))

@@ -51,7 +51,7 @@ class Perceptron(nn.Module):
 
     @nn.nowrap
     def initial(self, key: Array, num_inputs: int) -> Any:
-        """Parameters like those of `init`, which takes a second longer to compile."""
+        """Parameters like those of `init`, whose generators take far more kernels."""
         names = [*(f"Affine_{i}" for i in range(len(self.hidden))), "output"]
         sizes, layers = (num_inputs, *self.hidden, len(self.start)), {}
         for i, name in enumerate(names):

@@ -77,7 +77,7 @@ class Regression(Record):
 
     @property
     def free(self) -> Array:
-        return jnp.diagonal(self.mix, axis1=-2, axis2=-1) > 0
+        return self.mix.diagonal(axis1=-2, axis2=-1) > 0
 
     @property
     def log_scale(self) -> Array:

@@ -90,7 +90,7 @@ class Request(NamedTuple):
             fail_check(accuracy.describe_error(error, sample))
         chosen = np.arange(self.num_draws) * count // self.num_draws
         paths = Paths(
-            as_states(sample.paths, self.num_draws, state),
+            _as_states(sample.paths, self.num_draws, state),
             group_size=-(-self.num_draws // sample.num_groups),
             note=f"They come from {sample.source}.",
             error=error,
@@ -100,7 +100,7 @@ class Request(NamedTuple):
 
 
 @quick_jit(1, 2)
-def as_states(paths: Array, count: int, state: jax.ShapeDtypeStruct) -> Array:
+def _as_states(paths: Array, count: int, state: jax.ShapeDtypeStruct) -> Array:
     """So many of a sample's paths, as `(count, T, *state_shape)` in the state's type."""
     states = jnp.moveaxis(accuracy.thinned(paths, count), -1, 0)
     return states.reshape(count, len(paths), *state.shape).astype(state.dtype)

@@ -103,8 +103,9 @@ def _run_chains(
         tried, leapfrog_steps, log_density = jax.device_get(
             (tried, stage.leapfrog_steps, stage.log_density)
         )
-        first = min(tried, key=lambda i: judge(tried[i]).error(start.error))
-        found, each = judge(tried[first]), float(leapfrog_steps) * count
+        judged = [(judge(statistics), i) for i, statistics in tried.items()]
+        found, first = min(judged, key=lambda pair: pair[0].error(start.error))
+        each = float(leapfrog_steps) * count
         error = found.error(start.error) if np.isfinite(log_density).all() else np.inf
         most = min(affordable / each - _WARM_STAGES, kept / (MOVES * count))
         needed = len(stages) * (error / effort.target) ** 2

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from flax import struct
 from jax import Array
 
@@ -59,7 +58,7 @@ class Conditionals(Record):
     @property
     def has_density(self) -> bool:
         """False if some element is a function of the rest, so that paths lie on a surface."""
-        free = np.diagonal(np.asarray(self.starts.target.mix), axis1=1, axis2=2) > 0
+        free = jax.device_get(self.starts.target).free
         return bool(free.all()) and (self.heads is None or self.heads.has_density)
 
     def draw(

@@ -82,11 +82,10 @@ class Sampler(FittedMethod):
         num_draws = check_count("num_draws", num_draws)
         self, values, labels, unfitted, theta = self._check(y, model)
         if self.paths is None:
-            require_room(
-                num_draws, len(values) * len(self.conditionals.design.coding.elements), mesh
-            )
+            path_size = len(values) * len(self.conditionals.design.coding.elements)
         else:
-            require_room(num_draws, math.prod(self.paths.shape[1:]), mesh)
+            path_size = math.prod(self.paths.shape[1:])
+        require_room(num_draws, path_size, mesh)
         observations = values.reshape(len(values), *self.scope.observation_shape)
 
         def result(
