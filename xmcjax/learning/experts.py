@@ -24,7 +24,7 @@ from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit, unfused
 from xmcjax.runtime.noise import Columns, fold_in, normal_score, uniform
-from xmcjax.runtime.pytrees import gather
+from xmcjax.runtime.pytrees import gather, take
 from xmcjax.runtime.records import Record
 
 BLOCKS = 8  # of rows. Each update reads one, and the last is held out until the fit is scored
@@ -33,6 +33,8 @@ _EARLY_ROWS = 4096  # enough for an update whose noise the later ones average aw
 _MIN_LOG = -50.0  # of a row's membership, since products of denormal numbers are slow
 _FLOOR = 2e-5  # of a component's variance in any direction
 _WIDE = 2.0  # the sd of one more component, which serves covariates that no row came near
+_NO_WEIGHT = -1e30  # the log weight of a component that only pads a mixture
+_MIN_DRAWS_TO_SKIP_PADDING = 2048  # fewer do not repay compiling a second branch
 # Of 2 ** x from -1/2 to 1/2, with a relative error below 4e-6.
 _POWER_OF_TWO = 0.00956056, 0.05591746, 0.24024984, 0.69312192, 0.99999919
 
@@ -78,6 +80,20 @@ class ExpertMixture(Record):
         self, key: Array, covariate: Array, columns: Columns | None
     ) -> tuple[Array, Array]:
         """One number given one: the draws and log density of `outputs`, in a third of the time."""
+
+        def draw(count: int) -> tuple[Array, Array]:
+            return take(self, slice(count))._draw_scalar(key, covariate, columns)
+
+        # Many steps have few components, and the rest is padding.
+        few, count = -(-self.num_components // 4), self.num_components
+        if covariate.size < _MIN_DRAWS_TO_SKIP_PADDING or few == 1 or not devices.on_cpu():
+            return draw(count)
+        is_padded = jnp.all(self.log_weights[few:] <= _NO_WEIGHT)
+        return jax.lax.cond(is_padded, lambda: draw(few), lambda: draw(count))
+
+    def _draw_scalar(
+        self, key: Array, covariate: Array, columns: Columns | None
+    ) -> tuple[Array, Array]:
         (unit, _), (coupling, own) = jnp.moveaxis(self.unmix, 0, -1)
         half = math.sqrt(0.5 / math.log(2))  # so that a square is an exponent of 2
 
@@ -120,7 +136,9 @@ def padded(experts: ExpertMixture, count: int) -> ExpertMixture:
     """A stack of mixtures, with components of no weight so that all steps have one shape."""
     index = np.minimum(np.arange(count), experts.num_components - 1)
     wider = jax.tree.map(lambda leaf: leaf[:, index], experts)
-    return wider.replace(log_weights=np.where(index < np.arange(count), -1e30, wider.log_weights))
+    return wider.replace(
+        log_weights=np.where(index < np.arange(count), _NO_WEIGHT, wider.log_weights)
+    )
 
 
 @quick_jit(3, 4, 5)
