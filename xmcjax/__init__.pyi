@@ -51,9 +51,11 @@ from .parameters.indirect import IndirectInference as IndirectInference
 from .parameters.iterated.method import IF2 as IF2
 from .parameters.mcmc.sampling import sample_posterior as sample_posterior
 from .parameters.panel import Panel as Panel
+from .tasks.backtesting import backtest as backtest
 from .tasks.batching import map_series as map_series
 from .tasks.calibration import calibrate as calibrate
 from .tasks.comparing import compare as compare
+from .tasks.filtering import filter as filter
 from .tasks.forecasting import forecast as forecast
 from .tasks.imputation import impute as impute
 from .tasks.residuals import residuals as residuals

@@ -20,7 +20,8 @@ from xmcjax.io.writing import as_csv, as_file, table_format
 from xmcjax.plot.bands import plot_bands
 from xmcjax.runtime.atomic import check_writable, replacing
 
-_OUTPUTS = "out", "plot", "save_fit", "save_params"
+_OUTPUTS = "out", "plot", "save_fit", "save_params", "save_state"
+_UPDATES = ("--save-params", "--load-params"), ("--save-state", "--resume")  # may name one file
 _files_read: set[str] = set()  # since the model began to load
 
 
@@ -40,7 +41,7 @@ def picture_format(path: str | Path) -> str:
 def check_outputs(options: Namespace) -> None:
     """Refuse a path that cannot be written, or that is another of the command's files."""
     written = _paths(options, *_OUTPUTS)
-    read = [("FILE", Path(options.file)), *_paths(options, "load_fit", "load_params")]
+    read = [("FILE", Path(options.file)), *_paths(options, "load_fit", "load_params", "resume")]
     read.append(("--model", Path((options.model or "").rpartition(":")[0])))
     for flag, path in written:
         if str(path) == "-":
@@ -57,7 +58,7 @@ def check_outputs(options: Namespace) -> None:
         *itertools.combinations(written, 2),
         *itertools.product(written, read),
     ):
-        if _is_same(first, second) and (a, b) != ("--save-params", "--load-params"):
+        if _is_same(first, second) and (a, b) not in _UPDATES:
             raise ValueError(f"{a} and {b} are the same file, {first}. Give {a} another name.")
 
 

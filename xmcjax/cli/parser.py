@@ -14,7 +14,7 @@ METHODS = {
 }
 _ONLY_ESTIMATE = ("em", "if2", "indirect")
 _NO_GRADIENT = ("rao-blackwell", "ffbs", "hmc", "ensemble", "xmc")
-_NO_FILTER = (*_ONLY_ESTIMATE, "rao-blackwell", "spdk", "hmc", "ensemble")
+_NO_FILTER = (*_ONLY_ESTIMATE, "spdk", "hmc")
 # The options that go to `xj.read_series` under the same name.
 READING: dict[str, dict[str, Any]] = {
     "date_column": {"metavar": "NAME", "help": "the column of dates"},
@@ -69,6 +69,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_series(filter_)
     _add_model(filter_, _NO_FILTER)
     _add_bands(filter_)
+    group = filter_.add_argument_group("going on from an earlier run")
+    _add(group, "--save-state", "FILE", "keep the filter")
+    _add(group, "--resume", "FILE", "a kept filter; only the new or revised rows are run")
     _add_fits(filter_)
 
     forecast = command("forecast", "bands for the steps after the series", f"{usage} --horizon N")

@@ -28,7 +28,8 @@ def save(path: str | os.PathLike, fitted: Any) -> None:
 
     Args:
         path: of the file.
-        fitted: a sampler, a predictor, a likelihood or a posterior's checkpoint.
+        fitted: a sampler, a predictor, a likelihood, a result of `xj.filter`, or a posterior's
+            checkpoint.
 
     Returns:
         Nothing.
@@ -65,7 +66,7 @@ def load(path: str | os.PathLike) -> Any:
         path: of the file.
 
     Returns:
-        The sampler, predictor, likelihood or checkpoint.
+        The sampler, predictor, likelihood, filter or checkpoint.
     """
     description = read_description(Path(path))
     try:
@@ -140,6 +141,9 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [_encode(item, arrays) for item in value]
     if isinstance(value, dict):
         return {"dict": {key: _encode(item, arrays) for key, item in value.items()}}
+    if hasattr(value, "get_level_values"):  # a pandas index
+        levels = map(value.get_level_values, range(value.nlevels))
+        return {"index": [_encode_level(level) for level in levels]}
     if (name := schema.name_of(type(value))) is None:
         raise TypeError(
             f"xj.save cannot store a {type(value).__name__} without pickle, which it does not use."
@@ -149,6 +153,11 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return {"class": name, "fields": _encode(_as_in_file(name, fields), arrays)["dict"]}
 
 
+def _encode_level(level: Any) -> dict[str, Any]:
+    name = None if level.name is None else str(level.name)
+    return {"name": name, "dtype": str(level.dtype), "data": list(map(str, level))}
+
+
 def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(node, list):
         return tuple(_decode(item, arrays) for item in node)
@@ -156,6 +165,11 @@ def _decode(node: Any, arrays: dict[str, np.ndarray]) -> Any:
         return node
     if "array" in node:
         return arrays[node["array"]]
+    if "index" in node:
+        import pandas as pd
+
+        levels = [pd.Index(**level) for level in node["index"]]
+        return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
     if "dict" in node:
         return {key: _decode(item, arrays) for key, item in node["dict"].items()}
     return Part(node["class"], _decode({"dict": node["fields"]}, arrays))

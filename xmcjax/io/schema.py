@@ -83,11 +83,18 @@ CLASSES = {
     "Design": "xmcjax.xmc.features.covariates.Design",
     "Element": "xmcjax.learning.coding.Element",
     "Ensemble": "xmcjax.xmc.approximations.trees.Trees",
+    "EnsembleFilter": "xmcjax.methods.ensemble.online.EnsembleFilter",
     "Experts": "xmcjax.learning.experts.ExpertMixture",
+    "FilterMemory": "xmcjax.tasks.filtered.FilterMemory",
+    "FilteredStates": "xmcjax.tasks.filtered.FilteredStates",
     "Frame": "xmcjax.xmc.features.linear_start.LinearStart",
     "Gaps": "xmcjax.xmc.features.gaps.Gaps",
+    "GridFilter": "xmcjax.methods.grid.online.GridFilter",
     "Head": "xmcjax.xmc.approximations.heads.Head",
     "Identity": "xmcjax.xmc.pipeline.identity.Identity",
+    "KalmanFilter": "xmcjax.methods.kalman.online.KalmanFilter",
+    "Labels": "xmcjax.core.values.labels.Labels",
+    "LawDensity": "xmcjax.densities.density.Density",
     "Layout": "xmcjax.core.values.layout.Layout",
     "Leaves": "xmcjax.xmc.estimators.forest.Leaves",
     "Likelihood": "xmcjax.xmc.likelihood.likelihood.Likelihood",
@@ -95,9 +102,12 @@ CLASSES = {
     "Network": "xmcjax.xmc.approximations.network.Network",
     "Neural": "xmcjax.xmc.estimators.neural.Neural",
     "Origin": "xmcjax.parameters.mcmc.origin.Origin",
+    "ParticleFilter": "xmcjax.methods.particle.online.ParticleFilter",
     "Planes": "xmcjax.xmc.estimators.linear.Planes",
     "Predictor": "xmcjax.xmc.prediction.predictor.Predictor",
+    "PredictorFilter": "xmcjax.xmc.prediction.online.PredictorFilter",
     "Recurrent": "xmcjax.xmc.estimators.recurrent.Recurrent",
+    "RegimeFilter": "xmcjax.methods.switching.online.RegimeFilter",
     "Region": "xmcjax.xmc.simulation.region.Region",
     "Regression": "xmcjax.learning.regression.Regression",
     "Regressions": "xmcjax.xmc.approximations.regressions.Regressions",
@@ -134,7 +144,7 @@ FIELDS: dict[str, dict[str, str]] = {
 }
 
 # What `xj.save` takes.
-FITS = ("Sampler", "Predictor", "Likelihood", "ChainCheckpoint")
+FITS = ("Sampler", "Predictor", "Likelihood", "FilteredStates", "ChainCheckpoint")
 
 
 def class_named(name: str) -> type:

@@ -2,19 +2,18 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.paths import Paths
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.attempts import Attempt, Request, draw_unweighted, pool_runs
+from xmcjax.methods.online import OnlineFilter
 from xmcjax.methods.path_move import FreshDraw, PathMove
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Verb(NamedTuple):
@@ -39,7 +38,7 @@ class Verb(NamedTuple):
 SMOOTH = Verb(("draw",), "draws of paths")
 FORECAST = Verb(("draw", "draw_with_observations"), "draws of the last state")
 IMPUTE = Verb(("draw", "draw_with_observations"), "draws of the gaps")
-FILTER = Verb(("run_filter",), "filter")
+FILTER = Verb(("online_filter",), "filter", learns=True)
 RESIDUALS = Verb(("one_step",), "law of y[t] given the past", learns=True, falls_back=False)
 ESTIMATE = Verb(
     ("estimate", "log_likelihood"), "differentiable likelihood", varies=True, falls_back=False
@@ -63,13 +62,6 @@ class OneStep(NamedTuple):
     diffuse: Array | None = None  # the values that are NaN because the start is still diffuse
     joint: bool = False  # whether a column is judged given the earlier ones, whatever the laws
     approximate: bool = False
-
-
-class FilterTable(NamedTuple):
-    """The moments and quantiles of each x[t] given y up to t, and log p(y) if it is known."""
-
-    frame: "pd.DataFrame"
-    log_likelihood: Any = None
 
 
 class ChainSizes(NamedTuple):
@@ -198,9 +190,13 @@ class Method:
 
     # Filtering
 
-    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
-        """The filtered states, for the user's own model and series."""
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> OnlineFilter:
+        """A filter that is set up for y, and reports the quantiles at these levels."""
         raise NotImplementedError
+
+    def forecasts_online(self, model: Any) -> bool:
+        """Whether the state of its `online_filter` gives forecasts of y."""
+        return isinstance(model, StateSpaceModel)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         """Each observation against its prediction. `labels` name the steps in a message."""

@@ -52,6 +52,29 @@ def plot_imputation(
     return finish(axes, time, index)
 
 
+def plot_backtest(
+    bands: np.ndarray,
+    data: np.ndarray,
+    *,
+    first: int,
+    horizon: int,
+    levels: tuple[float, float],
+    names: Sequence[str],
+    index: Any,
+    ax: Any = None,
+) -> Any:
+    """Plot `data` `(T, m)`, and its forecast `bands` `(3, n, m)` from step `first` on."""
+    time, axes, count = time_axis(index, len(data)), _axes(names, ax), bands.shape[1]
+    bands, own = np.where(np.isfinite(bands), bands, np.nan), slice(first, first + count)
+    shown, name = slice(max(first - count // 4 - horizon, 0), None), f"mean, {horizon} ahead"
+    for i, panel in enumerate(axes):
+        panel.plot(time[shown], data[shown, i], ".-", ms=3, lw=0.6, color="0.25", label="observed")
+        draw_band(panel, time[own], bands[..., i], np.empty((0, count)), levels, name)
+        missed = (data[own, i] < bands[0, :, i]) | (data[own, i] > bands[2, :, i])
+        panel.plot(time[own][missed], data[own, i][missed], ".", color="C3", label="outside")
+    return finish(axes, time, index)
+
+
 def _axes(names: Sequence[str], ax: Any) -> np.ndarray:
     axes = stacked_axes(len(names)) if ax is None else np.array([ax])
     for panel, name in zip(axes, names, strict=True):

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 from jax import Array
 
 from xmcjax.core.checks import check_count, check_key
@@ -16,9 +17,11 @@ from xmcjax.methods.observations import continue_path, for_each_draw
 from xmcjax.methods.protocol import as_method
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.tasks.draws import Unknowns, draw_unknowns, without_failures
+from xmcjax.tasks.filtered import FilteredStates
 from xmcjax.tasks.inputs import forecast_dates, with_future
 from xmcjax.tasks.posterior_draws import Draws
 from xmcjax.tasks.results import Forecast, on_later_steps
+from xmcjax.tasks.resuming import holds_last_state, series_for_forecast
 
 
 @one_call
@@ -38,7 +41,8 @@ def forecast(
     Args:
         key: a JAX random key.
         model: a state space model.
-        y: the series, in which NaN means missing.
+        y: the series, in which NaN means missing; or what `xj.filter` made of it, which spares
+            filtering it again.
         horizon: how many steps past the end of y.
         num_draws: how many paths to draw.
         inputs: the values over those steps of each field that varies in time and ends with y:
@@ -52,6 +56,9 @@ def forecast(
     """
     check_key(key)
     horizon, count = check_count("horizon", horizon), check_count("num_draws", num_draws)
+    filtered = y if isinstance(y, FilteredStates) else None
+    if filtered is not None:
+        y = series_for_forecast(filtered, method, posterior)
     y = y if method is None else as_method(method).align(y)
     checked, values, labels = check_inputs(model, y)
     num_steps, dates = len(values), forecast_dates(model, labels, inputs, horizon)
@@ -65,10 +72,15 @@ def forecast(
         states, observations = for_each_draw(continue_path, (horizon,), key, *given)
         return Unknowns(states, observations, draws.approximate)
 
-    found = draw_unknowns(
-        key, checked, values, method, posterior,
-        count=count, horizon=horizon, longer=longer, observe=observe,
-    )  # fmt: skip
+    if filtered is not None and holds_last_state(filtered, model, checked, values, labels):
+        key, state_key = jax.random.split(key)
+        last = filtered.source.draw_last(state_key, checked, filtered.memory.states[-1], count)  # type: ignore[union-attr]
+        found = observe(key, Draws({}, last, filtered.approximate))._replace(method=filtered.method)
+    else:
+        found = draw_unknowns(
+            key, checked, values, method, posterior,
+            count=count, horizon=horizon, longer=longer, observe=observe,
+        )  # fmt: skip
     states, observations = without_failures(f"After y, {type(model).__name__}", *found[:2])
     return Forecast(
         named(states, labels.state),

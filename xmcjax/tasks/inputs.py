@@ -1,4 +1,4 @@
-"""A model's exogenous inputs, continued over the steps of a forecast."""
+"""A model's exogenous inputs: which they are, and how they go on over the steps of a forecast."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -45,7 +45,7 @@ def with_future(
         )
     checked = check_inputs(model, y)[0] if inputs else None
     model, owner = match_labels(model, labels)[0], type(model).__name__
-    lengths = _lengths(model, num_steps)
+    lengths = input_lengths(model, num_steps)
     for name, future in (inputs or {}).items():
         if name not in lengths:
             known = f"It has {', '.join(lengths)}." if lengths else "It has none."
@@ -55,15 +55,15 @@ def with_future(
         rows = _continued(
             place, field_values(field), future, role, labels, dates, num_steps, horizon
         )
-        model = model.replace(**{name: _like(field, rows)})
+        model = with_inputs(model, {name: rows})
     between = getattr(model, "between_steps", ())
     short = [
         name
-        for name, length in _lengths(model, num_steps).items()
+        for name, length in input_lengths(model, num_steps).items()
         if length < num_steps + horizon - (name in between)
     ]
     # Only a trial shows whether a plain array is an input, and how far it is read.
-    if marked := [name for name in short if isinstance(getattr(model, name), TimeVarying)]:
+    if marked := [name for name in short if is_marked(model, name)]:
         short = marked
     else:
         try:
@@ -95,13 +95,8 @@ def _role(model: Any, name: str, num_steps: int) -> _Role:
     read = fields_read(model, num_steps)
     if name not in read.transition or name in read.observation:
         return _Role(name in read.transition, False)
-    field = getattr(model, name)
-    shorter = own_model(model).replace(**{name: _like(field, field_values(field)[: num_steps - 1])})
-    try:
-        trace(shorter, num_steps)
-    except ValueError:  # the transition from step t reads row t + 1
-        return _Role(False, False)
-    return _Role(True, True)
+    is_free = _serves(model, name, num_steps - 1, num_steps)  # else step t reads row t + 1
+    return _Role(is_free, is_free)
 
 
 def _continued(
@@ -150,11 +145,43 @@ def _rows_after(place: str, index: Any, dates: Any, last: int) -> np.ndarray:
     return np.arange(last + 1, len(index)) if rows is None else rows
 
 
-def _like(field: Any, values: Any) -> Any:
-    return TimeVarying(values) if isinstance(field, TimeVarying) else values
+def is_marked(model: Any, name: str) -> bool:
+    return isinstance(getattr(model, name), TimeVarying)
 
 
-def _lengths(model: Any, num_steps: int) -> dict[str, int]:
+def with_inputs(model: Any, rows: Mapping[str, Any]) -> Any:
+    """With other rows for some inputs, which stay marked if they were."""
+    fields = {name: TimeVarying(a) if is_marked(model, name) else a for name, a in rows.items()}
+    return model.replace(**fields) if fields else model
+
+
+def find_inputs(model: Any, num_steps: int) -> list[str]:
+    """The fields that are marked so, and the plain arrays that a law reads by step."""
+    names = input_lengths(model, num_steps)
+    few = max(num_steps - 2, 1)
+    return [n for n in names if is_marked(model, n) or _is_read_by_step(model, n, few, num_steps)]
+
+
+def _is_read_by_step(model: Any, name: str, few: int, num_steps: int) -> bool:
+    return not _serves(model, name, few, num_steps) and _serves(model, name, few, max(few - 2, 1))
+
+
+def reads_ahead(model: Any, name: str, num_steps: int) -> bool:
+    """Whether so many steps need more rows of an input than their own."""
+    return not _serves(model, name, num_steps, num_steps)
+
+
+def _serves(model: Any, name: str, num_rows: int, num_steps: int) -> bool:
+    """Whether a checked model's laws can run so many steps on the first rows of a field."""
+    rows = field_values(getattr(model, name))[:num_rows]
+    try:
+        trace(with_inputs(own_model(model), {name: rows}), num_steps)
+    except (ValueError, TypeError):
+        return False
+    return True
+
+
+def input_lengths(model: Any, num_steps: int) -> dict[str, int]:
     """Of the fields that vary in time, and of the plain arrays that are long enough to."""
     lengths = {}
     for name, field in vars(model).items():

@@ -1,7 +1,6 @@
 """`xj.XMC`: the options of every fit, and a method of the verbs."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from jax import Array
@@ -15,7 +14,7 @@ from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.accuracy import MAX_ERROR
 from xmcjax.methods.attempts import Attempt, Request
-from xmcjax.methods.protocol import FilterTable, Method, OneStep
+from xmcjax.methods.protocol import Method, OneStep
 from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.noise import subkeys
 from xmcjax.xmc import observations
@@ -23,6 +22,7 @@ from xmcjax.xmc.estimators.mdn import MDN
 from xmcjax.xmc.likelihood.fitting import fit_likelihood
 from xmcjax.xmc.options import Options
 from xmcjax.xmc.prediction.fitting import fit_predictor
+from xmcjax.xmc.prediction.online import PredictorFilter
 from xmcjax.xmc.sampling.fitting import fit_for_request, fit_sampler
 from xmcjax.xmc.sampling.sampler import Sampler
 
@@ -125,10 +125,12 @@ class XMC(Options, Method):
     ) -> tuple[Array, Array]:
         return observations.draw_jointly(key, model, y, self, params, num_draws, horizon)
 
-    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
-        wanted: dict[str, Any] = {"task": "filter", "quantiles": quantiles, "loss": "squared"}
-        predictor = fit_predictor(key, model, y=y, method=self, **wanted)
-        return FilterTable(predictor.to_frame(y, model=model))
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> PredictorFilter:
+        wanted: dict[str, Any] = {"task": "filter", "quantiles": levels or None, "loss": "squared"}
+        return PredictorFilter(fit_predictor(key, model, y=y, method=self, **wanted), levels=levels)
+
+    def forecasts_online(self, model: Any) -> bool:
+        return False
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         return observations.one_step(key, model, y, self)

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.learning.regression import Regression, fit_regression
 from xmcjax.methods.ensemble import linear, local
 from xmcjax.methods.ensemble.limits import Limits, takes_few_values
+from xmcjax.methods.linalg import factorise
 from xmcjax.methods.particle import feynman_kac
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
 from xmcjax.runtime.arrays import full_precision
@@ -61,21 +64,35 @@ class EnsembleRun(NamedTuple):
     signs: EnsembleDiagnostics
 
 
-@quick_jit(3)
-@full_precision
-def forward(
-    key: Array,
-    model: StateSpaceModel,
-    y: Array,
-    options: EnsembleOptions,
-    inflation: float = 1.0,
-    tapers: Array | None = None,
-) -> EnsembleRun:
-    """Follow `y` `(T, *observation_shape)`."""
-    spec, size = state_spec(model, len(y)), options.num_members
-    each, series = functools.partial(draw_columns, model, spec), y.reshape(len(y), -1)
+class Note(NamedTuple):
+    """What an update leaves for the move after it, and for the record."""
 
-    circular = angles(model, len(y))
+    forecasts: Any  # some members before the update
+    limits: Limits
+    signs: Any
+    log_fit: Any  # of y under a normal law with the moments of its simulations
+
+
+def ensemble_model(
+    model: StateSpaceModel,
+    num_steps: int,
+    series: Array,
+    options: EnsembleOptions,
+    inflation: Any,
+    tapers: Array | None,
+    first: Any = 0,
+    last: Any = -1,
+) -> tuple[FeynmanKac, Callable[[Array], tuple[Any, Array]]]:
+    """The filter for flat rows of y from step `first` on, and its start.
+
+    The members are not inflated after step `last`.
+    """
+    spec, size, circular = (
+        state_spec(model, num_steps),
+        options.num_members,
+        angles(model, num_steps),
+    )
+    each = functools.partial(draw_columns, model, spec)
 
     def weigh(state: tuple, inputs: tuple) -> Weighed:
         (x, previous, limits), (keys, value, t) = state, inputs
@@ -87,8 +104,9 @@ def forward(
             keep = (valid | (share > MAX_FAILED))[None]  # many are the whole run's failure
             x, previous = (jnp.where(keep, a, a[:, valid.argmax(), None]) for a in (x, previous))
             fixed, log_weights = takes_few_values(x), None
-            x, updated, signs = _linear_step(
-                keys[1], model, spec, (previous, x), series, t, tapers, options.iterations
+            rows, settings = (series[t - 1 - first], value), (tapers, options.iterations)
+            x, updated, signs, log_fit = _linear_step(
+                keys[1], model, spec, circular.observation, (previous, x), rows, t, *settings
             )
             signs = signs._replace(lost=jnp.maximum(signs.lost, share))
         else:
@@ -103,19 +121,43 @@ def forward(
             log_weights, shifts = local.weights_and_shifts(x, simulated, value, valid, share)
             updated = limits.shift(keys[2], x, jnp.where(fixed[:, None], 0.0, shifts))
             signs = _signs(simulated, simulated.std(axis=1), value, (~valid).mean(dtype=x.dtype))
+            log_fit = _normal_fit(simulated, 0.0, value)
         signs = signs._replace(few_values=jnp.any(fixed & (x.std(axis=1) > 0)))
-        note = _thin(x, options.num_kept), limits, signs
+        note = Note(_thin(x, options.num_kept), limits, signs, log_fit)
         return Weighed((updated, x, previous), log_weights, note)
 
     def move(step: Step, inputs: tuple) -> tuple[tuple, float]:
-        x, (keys, value, t), limits = step.parents[0], inputs, step.note[1]
+        x, (keys, value, t), limits = step.parents[0], inputs, step.note.limits
         centre = x.mean(axis=1, keepdims=True)
-        extra = jnp.where(t < len(y) - 1, inflation - 1, 0.0) * (x - centre)
+        extra = jnp.where(t == last, 0.0, inflation - 1) * (x - centre)
         x = as_state(spec, x + extra) if options.linear else limits.shift(keys[2], x, extra)
         return (each(draw_transition, keys[3], x, t, value), x, limits), 0.0
 
+    def begin(key: Array) -> tuple[tuple, Array]:
+        x = each(draw_first, key, jnp.zeros((spec.size, size), series.dtype), jnp.asarray(0))
+        return (x, x, Limits.of(x)), equal_weights(size, series.dtype)
+
+    return FeynmanKac(weigh, move, axis=-1), begin
+
+
+@quick_jit(3)
+@full_precision
+def forward(
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    options: EnsembleOptions,
+    inflation: float = 1.0,
+    tapers: Array | None = None,
+) -> EnsembleRun:
+    """Follow `y` `(T, *observation_shape)`."""
+    spec, size, series = state_spec(model, len(y)), options.num_members, y.reshape(len(y), -1)
+    filtering, begin = ensemble_model(
+        model, len(y), series, options, inflation, tapers, last=len(y) - 1
+    )
+
     def record(step: Step) -> EnsembleRun:
-        (x, forecast, previous), (forecasts, limits, signs) = step.parents, step.note
+        (x, forecast, previous), (forecasts, limits, signs, _) = step.parents, step.note
         mean = x.mean(axis=1)
         cov = (x - mean[:, None]) @ (x - mean[:, None]).T / (size - 1)
         # The choice of members depended on this step alone, which leaves the earlier one's law.
@@ -125,11 +167,8 @@ def forward(
         )
 
     keys, times = jax.random.split(key, (len(y) + 1, 4)), jnp.arange(len(y))
-    x = each(draw_first, keys[0, 0], jnp.zeros((spec.size, size), y.dtype), times[0])
-    (_, last, _), run = feynman_kac.run(
-        keys[1:, 0], FeynmanKac(weigh, move, axis=-1), (x, x, Limits.of(x)),
-        equal_weights(size, y.dtype), (keys[1:], series, times), record,
-    )  # fmt: skip
+    inputs = keys[1:], series, times
+    (_, last, _), run = feynman_kac.run(keys[1:, 0], filtering, *begin(keys[0, 0]), inputs, record)
     if not options.smooths:
         return options.devices.replicate(run)
     # Step t's regression was made at t + 1, and the last step's law is the filter's.
@@ -146,27 +185,28 @@ def _linear_step(
     key: Array,
     model: StateSpaceModel,
     spec: jax.ShapeDtypeStruct,
+    circular: tuple[int, ...],
     members: tuple[Array, Array],
-    series: Array,
+    rows: tuple[Array, Array],
     t: Array,
     tapers: Array | None,
     iterations: int,
-) -> tuple[Array, Array, EnsembleDiagnostics]:
-    """From the members before and after the move to step `t`: the forecasts, and their update."""
-    (previous, x), y = members, series[t]
+) -> tuple[Array, Array, EnsembleDiagnostics, Array]:
+    """From the members and rows before and at step `t`: the forecasts, and their update."""
+    (previous, x), (before, y) = members, rows
     signal_key, rotation_key, move_key = jax.random.split(key, 3)
 
     def observe(key: Array, column: Array) -> Array:
         state = as_state(spec, column).reshape(spec.shape).astype(spec.dtype)
         drawn = draw_observation(key, model, state, t).reshape(-1).astype(x.dtype)
-        return _around_y(y, drawn, angles(model, len(series)).observation)
+        return _around_y(y, drawn, circular)
 
     def linearise(i: Array, x: Array) -> Array:
         """Move the members from where y says that they were, and undo that shift linearly."""
         signal, noise = linear.signal_and_noise(signal_key, observe, x)
         near = as_state(spec, linear.update(previous, signal, noise, y, tapers))
         key = jax.random.fold_in(move_key, i)
-        moved = draw_columns(model, spec, draw_transition, key, near, t - 1, series[t - 1])
+        moved = draw_columns(model, spec, draw_transition, key, near, t - 1, before)
         slopes = fit_regression(moved, near, robust=False, full_covariance=False).coefficients
         return moved + slopes @ (previous - near)
 
@@ -176,7 +216,17 @@ def _linear_step(
     sd = jnp.sqrt(signal.var(axis=1) + jnp.diagonal(noise))
     lost = 1 - jnp.isfinite(signal).all().astype(x.dtype)
     updated = linear.rotate(rotation_key, linear.update(x, signal, noise, y, tapers))
-    return x, updated, _signs(signal, sd, y, lost)
+    return x, updated, _signs(signal, sd, y, lost), _normal_fit(signal, noise, y)
+
+
+def _normal_fit(simulated: Array, noise: Any, y: Array) -> Array:
+    """The log density of y under the members' mean, and their covariance plus `noise`."""
+    centre, seen = simulated.mean(axis=1), ~jnp.isnan(y)
+    gaps = simulated - centre[:, None]
+    cov = gaps @ gaps.T / (simulated.shape[1] - 1) + noise
+    factor = factorise(jnp.where(seen[:, None] & seen[None], cov, 0.0))
+    z = factor.whitener @ jnp.where(seen, y - centre, 0.0)
+    return -0.5 * (z @ z + factor.log_det + math.log(2 * math.pi) * factor.kept.sum(dtype=y.dtype))
 
 
 def _around_y(y: Array, simulated: Array, positions: tuple[int, ...]) -> Array:

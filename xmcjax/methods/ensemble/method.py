@@ -27,6 +27,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.learning.backward import colour
 from xmcjax.methods.ensemble.forward import EnsembleOptions, EnsembleRun, as_state, forward
 from xmcjax.methods.ensemble.health import check_run
+from xmcjax.methods.ensemble.online import EnsembleFilter
 from xmcjax.methods.protocol import Method, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.capacity import require_memory
@@ -143,7 +144,22 @@ class Ensemble(Method):
         self, key: Array, model: Model, y: Array, *, num_kept: int = 0, smooths: bool = True
     ) -> EnsembleRun:
         """The forward pass, unchecked, with `num_kept` members of each step."""
-        markov, tapers = require_markov(model, "xj.Ensemble"), None
+        markov, tapers = require_markov(model, "xj.Ensemble"), self._tapers(model, y)
+        options = EnsembleOptions(
+            self.num_members, self._is_linear(y), num_kept, smooths, self.iterations,
+            self._devices_with_room(model, y),
+        )  # fmt: skip
+        return forward(key, markov, y, options, 1.0 * self.inflation, tapers)
+
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> EnsembleFilter:
+        self.check(model, y)
+        self._devices_with_room(model, y)
+        settings = self.num_members, self._is_linear(y), self.iterations
+        arrays = jnp.asarray(self.inflation, y.dtype), self._tapers(model, y)
+        return EnsembleFilter(*settings, *arrays, levels=levels, mesh=self.mesh)
+
+    def _tapers(self, model: Model, y: Array) -> Any:
+        tapers = None
         if self.localisation is not None:
             tapers, wanted = np.asarray(self.localisation, y.dtype), state_spec(model, len(y)).size
             if tapers.shape != (wanted, y[0].size):
@@ -151,15 +167,15 @@ class Ensemble(Method):
                     f"localisation has shape {tapers.shape}, but the state has {wanted} elements "
                     f"and y has {y[0].size} columns. Give a taper for each pair."
                 )
+        return tapers
+
+    def _devices_with_room(self, model: Model, y: Array) -> Devices:
         devices = Devices.of(self.mesh)
         width = 8 * step_size(model, len(y))  # the members and their features, with copies
         require_memory(
             self.num_members * width, f"{self.num_members:,} members", "Lower num_members.", devices
         )
-        options = EnsembleOptions(
-            self.num_members, self._is_linear(y), num_kept, smooths, self.iterations, devices
-        )
-        return forward(key, markov, y, options, 1.0 * self.inflation, tapers)
+        return devices
 
     def _overfits(self, key: Array, model: Model, y: Array, run: EnsembleRun) -> bool:
         """Few members suffice only if neither noise nor tapers take them out of their span."""

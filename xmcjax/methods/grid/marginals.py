@@ -50,7 +50,7 @@ class GridMarginals(Marginals, Record):
         """
         check_levels(q)
         points = _each_steps_points(self.points, self.density, self.labels)
-        return _quantile(jnp.asarray(q, self.points.dtype), points, self.density)
+        return grid_quantiles(jnp.asarray(q, self.points.dtype), points, self.density)
 
     def to_frame(self, *, quantiles: Sequence[float] = (0.1, 0.5, 0.9)) -> "pd.DataFrame":
         """As `Paths.to_frame`.
@@ -82,7 +82,9 @@ def _each_steps_points(points: Array, density: Array, labels: Labels) -> Array:
 
 
 @jax.jit
-def _quantile(q: Array, points: Array, density: Array) -> Array:
+def grid_quantiles(q: Array, points: Array, density: Array) -> Array:
+    """`(*q.shape, T, 1)`, from each step's points and its density there."""
+
     def scores(shares: Array) -> Array:
         """On the normal scale the distribution function is nearly straight between two points."""
         return ndtri(jnp.clip(shares, 1e-12, 1 - jnp.finfo(shares.dtype).eps))

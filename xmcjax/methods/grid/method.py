@@ -21,11 +21,11 @@ from xmcjax.core.model import Model, StateSpaceModel, is_learned
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
-from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.grid import prediction
 from xmcjax.methods.grid.marginals import GridMarginals, marginals
+from xmcjax.methods.grid.online import GridFilter
 from xmcjax.methods.grid.placement import choose_points
 from xmcjax.methods.grid.recursions import (
     Masses,
@@ -35,7 +35,7 @@ from xmcjax.methods.grid.recursions import (
     spread_over_cells,
 )
 from xmcjax.methods.observations import pad_for_forecast
-from xmcjax.methods.protocol import FORECAST, POSTERIOR, FilterTable, Method, OneStep, Verb
+from xmcjax.methods.protocol import FORECAST, POSTERIOR, Method, OneStep, Verb
 from xmcjax.runtime.arrays import is_concrete, is_tracing
 from xmcjax.runtime.capacity import require_memory
 
@@ -160,9 +160,10 @@ class Grid(Method):
             states = jax.lax.dynamic_slice_in_dim(states, jnp.asarray(last), 1, axis=1)
         return Attempt(paths.replace(states=states[: request.num_draws], log_density=None), error)
 
-    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
-        result = self.filter(model, y)
-        return FilterTable(moments_frame(result, quantiles), result.log_likelihood)
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> GridFilter:
+        self.check(model, y)
+        points, _ = choose_points(model, y, self.num_points, self.bounds, cover_filter=True)
+        return GridFilter(points, levels=levels)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         self.check(model, y)

@@ -15,7 +15,7 @@ from xmcjax.runtime.arrays import float_dtype, is_concrete
 
 _START, _TRACED, _MOST = 512, 2048, 8192  # numbers of points
 _TOLERANCE = 0.01  # in standard deviations for means, and in log points for the likelihood
-_EDGE = 1e-7  # the most probability that an end point may hold
+MAX_EDGE_MASS = 1e-7  # the most probability that an end point may hold
 _ROUNDS = 16
 
 
@@ -57,11 +57,11 @@ def choose_points(
         peak = np.exp(np.max(masses.log_smoothed, axis=0))
         if cover_filter:
             peak = np.maximum(peak, np.exp(np.max(masses.log_filtered, axis=0)))
-        width, cut = high - low, peak[[0, -1]] > _EDGE
+        width, cut = high - low, peak[[0, -1]] > MAX_EDGE_MASS
         if cut.any() and can_move:
             low, high = low - cut[0] * width / 2, high + cut[1] * width / 2
             continue
-        first, last = np.flatnonzero(peak > _EDGE * 1e-3)[[0, -1]]
+        first, last = np.flatnonzero(peak > MAX_EDGE_MASS * 1e-3)[[0, -1]]
         if last - first < size / 3 and can_move:
             # Between points that are wider apart than a mode is, another mode may lie unseen.
             if keeps_all_modes and _least_sd(masses) < width / (size - 1):

@@ -32,9 +32,6 @@ def forward(model: StateSpaceModel, y: Array, points: Array) -> tuple[Array, Arr
     """The filter's log probabilities `(T, M)` and the log-likelihood's increments `(T,)`."""
     states, times = _as_states(model, y, points), jnp.arange(len(y))
 
-    def observe(value: Array, t: Array) -> Array:
-        return jax.vmap(lambda x: observed_log_density(observation_law(model, x, t), value))(states)
-
     def update(log_prior: Array, log_observed: Array) -> tuple[Array, Array]:
         joint = log_prior + log_observed + jnp.log(spacing(points))
         increment = logsumexp(joint)
@@ -42,10 +39,10 @@ def forward(model: StateSpaceModel, y: Array, points: Array) -> tuple[Array, Arr
 
     def step(log_filtered: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple]:
         t, log_observed = inputs
-        result = update(_log_moved(model, y, states, t, log_filtered), log_observed)
+        result = update(_log_moved(model, y[t], states, t, log_filtered), log_observed)
         return result[0], result
 
-    log_observed = _defined(jax.vmap(observe)(y, times))
+    log_observed = jax.vmap(functools.partial(_log_observed, model, states))(y, times)
     first = update(_log_initial(model, states), log_observed[0])
     _, rest = jax.lax.scan(jax.checkpoint(step), first[0], (times[:-1], log_observed[1:]))
     return jnp.concatenate([first[0][None], rest[0]]), jnp.append(first[1], rest[1])
@@ -122,8 +119,22 @@ def spread_over_cells(key: Array, states: Array, masses: Masses) -> tuple[Array,
 def log_predicted(model: StateSpaceModel, y: Array, masses: Masses, t: Array) -> Array:
     """The log probabilities of the points at `t` given y[:t], without the mass that leaves them."""
     states = _as_states(model, y, masses.points)
-    moved = _log_moved(model, y, states, jnp.maximum(t - 1, 0), masses.log_filtered[t - 1])
+    before = jnp.maximum(t - 1, 0)
+    moved = _log_moved(model, jnp.asarray(y)[before], states, before, masses.log_filtered[t - 1])
     return jnp.where(t == 0, _log_initial(model, states), moved) + jnp.log(spacing(masses.points))
+
+
+def filter_step(
+    model: StateSpaceModel, points: Array, log_filtered: Array, t: Array, before: Array, row: Array
+) -> tuple[Array, Array]:
+    """From y[t − 1] and y[t]: the points' log probabilities given y[:t], and jointly with y[t]."""
+    states = points.reshape(-1, *state_spec(model, 1).shape)
+    predicted = jnp.log(spacing(points)) + jax.lax.cond(
+        t == 0,
+        lambda: _log_initial(model, states),
+        lambda: _log_moved(model, before, states, t - 1, log_filtered),
+    )
+    return predicted, predicted + _log_observed(model, states, row, t)
 
 
 def spacing(points: Array) -> Array:
@@ -148,18 +159,24 @@ def _log_initial(model: StateSpaceModel, states: Array) -> Array:
     return _defined(jax.vmap(lambda x: log_density(initial_law(model), x))(states))
 
 
+def _log_observed(model: StateSpaceModel, states: Array, row: Array, t: Array) -> Array:
+    return _defined(
+        jax.vmap(lambda x: observed_log_density(observation_law(model, x, t), row))(states)
+    )
+
+
 def _log_moved(
-    model: StateSpaceModel, y: Array, states: Array, t: Array, log_filtered: Array
+    model: StateSpaceModel, row: Array, states: Array, t: Array, log_filtered: Array
 ) -> Array:
     """log p(x[t + 1] | y[:t + 1]) at each point."""
-    return logsumexp(log_filtered[None] + _log_moves(model, y, states, t), axis=1)
+    return logsumexp(log_filtered[None] + _log_moves(model, row, states, t), axis=1)
 
 
-def _log_moves(model: StateSpaceModel, y: Array, states: Array, t: Array) -> Array:
-    """log p(x[t + 1] = row | x[t] = column)."""
+def _log_moves(model: StateSpaceModel, seen: Array, states: Array, t: Array) -> Array:
+    """log p(x[t + 1] = row | x[t] = column), where y[t] is `seen`."""
 
     def move(following: Array, x: Array) -> Array:
-        return log_density(transition_law(model, x, t, y[t]), following)
+        return log_density(transition_law(model, x, t, seen), following)
 
     return _defined(jax.vmap(jax.vmap(move, (None, 0)), (0, None))(states, states))
 
@@ -169,7 +186,7 @@ def _log_backward_kernel(
 ) -> Array:
     """log P(x[t] = column | x[t + 1] = row, y[:t + 1])."""
     return _defined(
-        jax.nn.log_softmax(log_filtered[None] + _log_moves(model, y, states, t), axis=1)
+        jax.nn.log_softmax(log_filtered[None] + _log_moves(model, y[t], states, t), axis=1)
     )
 
 

@@ -38,6 +38,14 @@ class KalmanRun(NamedTuple):
     log_likelihood: Array  # one for each series
 
 
+class Running(NamedTuple):
+    """The filter after a step: the covariance and columns given δ, and δ's least squares."""
+
+    cov: Array
+    means: Array
+    top: Array
+
+
 @full_precision
 def forward(system: System, y: Array, *, parallel: bool = False) -> KalmanRun:
     """Filter a series `(T, dy)`, or several `(T, dy, series)` that have the same gaps."""
@@ -103,24 +111,32 @@ def _stream(system: System, y: Array, length: Array | None = None) -> tuple[tupl
     start = split_start(system)
 
     def advance(before: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
-        cov, means, top, redundant, impossible = before
-        step, row = system.at(inputs[0]), inputs[1]
-        gain = advance_cov(step, cov, ~jnp.isnan(row))
-        means, innovations = _advance_columns(step, gain, means, row[:, None])
-        top, squares = triangularise(jnp.vstack([dot(gain.whitener, innovations), top]), len(top))
-        impossible |= contradicts(gain, innovations[:, -1], row)
-        after = (
-            (gain.cov, means, top, redundant | gain.redundant, impossible),
-            gain.log_det + squares[0],
-        )
+        law, deviance, *flags = advance_running(system.at(inputs[0]), before[0], inputs[1])
+        after = (law, before[1] | flags[0], before[2] | flags[1]), deviance
         if length is None:
             return after
         return jax.tree.map(functools.partial(jnp.where, inputs[0] < length), after, (before, 0.0))
 
-    first = start.cov, start.means, start.prior, jnp.zeros(y.shape[1], bool), jnp.asarray(False)
-    (cov, means, top, *flags), terms = jax.lax.scan(advance, first, (jnp.arange(len(y)), y))
+    first = (
+        Running(start.cov, start.means, start.prior),
+        jnp.zeros(y.shape[1], bool),
+        jnp.asarray(False),
+    )
+    ((cov, means, top), *flags), terms = jax.lax.scan(advance, first, (jnp.arange(len(y)), y))
     effects = read_effects(start, top, jnp.zeros(1))
     return (cov, means, effects), _conclude(system, effects, terms.sum(), *flags)[0]
+
+
+def advance_running(
+    step: SystemStep, before: Running, row: Array
+) -> tuple[Running, Array, Array, Array]:
+    """With the step's deviance given δ, its redundant values, and whether one is impossible."""
+    gain = advance_cov(step, before.cov, ~jnp.isnan(row))
+    means, innovations = _advance_columns(step, gain, before.means, row[:, None])
+    rows = jnp.vstack([dot(gain.whitener, innovations), before.top])
+    top, squares = triangularise(rows, len(before.top))
+    impossible = contradicts(gain, innovations[:, -1], row)
+    return Running(gain.cov, means, top), gain.log_det + squares[0], gain.redundant, impossible
 
 
 @_streamed_log_likelihood.defjvp
@@ -152,18 +168,20 @@ def filter_moments(
     else:
         _, tops = jax.lax.scan(lambda a, b: (merge(a, b),) * 2, run.start.prior, run.whitened)
 
-    def moments(top: Array, means: Array, cov: Array) -> tuple[Array, Array]:
-        upper, columns = top[:, :size], means[:, :size]
-        if system.diffuse:
-            loads, unbounded = _determined_part(upper, columns)
-            cov = jnp.where(unbounded == 0, cov, jnp.copysign(jnp.inf, unbounded))
-        else:
-            loads = dot(columns, invert_upper(upper))
-        return means[:, size] - dot(loads, top[:, size:])[:, 0], symmetric(
-            cov + dot(loads, loads.T)
-        )
+    moments = functools.partial(moments_given, diffuse=bool(system.diffuse))
+    return *jax.vmap(moments)(Running(run.gains.cov, run.means, tops)), run.log_likelihood[0]
 
-    return *jax.vmap(moments)(tops, run.means, run.gains.cov), run.log_likelihood[0]
+
+def moments_given(law: Running, diffuse: bool) -> tuple[Array, Array]:
+    """The mean and covariance with δ integrated out. If `diffuse`, it may be undetermined."""
+    (cov, means, top), size = law, len(law.top)
+    upper, columns = top[:, :size], means[:, :size]
+    if diffuse:
+        loads, unbounded = _determined_part(upper, columns)
+        cov = jnp.where(unbounded == 0, cov, jnp.copysign(jnp.inf, unbounded))
+    else:
+        loads = dot(columns, invert_upper(upper))
+    return means[:, size] - dot(loads, top[:, size:])[:, 0], symmetric(cov + dot(loads, loads.T))
 
 
 def _determined_part(upper: Array, columns: Array) -> tuple[Array, Array]:

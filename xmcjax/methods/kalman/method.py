@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError, one_call
-from xmcjax.core.model import Model
+from xmcjax.core.model import Model, StateSpaceModel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
-from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman import filtering
 from xmcjax.methods.kalman.centring import split_digits
@@ -27,14 +26,15 @@ from xmcjax.methods.kalman.forms import (
     check_result,
     has_factor_form,
     is_complete,
+    is_linear,
     linear_system,
     require_linear,
 )
 from xmcjax.methods.kalman.innovations import Innovations, innovations
-from xmcjax.methods.kalman.moments import kalman_filter
+from xmcjax.methods.kalman.online import KalmanFilter
 from xmcjax.methods.kalman.prediction import draw_linear
 from xmcjax.methods.kalman.sampling import draw_states
-from xmcjax.methods.protocol import FilterTable, Method, OneStep, Verb
+from xmcjax.methods.protocol import Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.padding import with_padding
 from xmcjax.runtime.precision import match_data_precision
@@ -89,9 +89,12 @@ class Kalman(Method):
         self.check(model, y)
         return draw_linear(key, self, model, y, params, num_draws, horizon)
 
-    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
-        result = kalman_filter(model, y, parallel=self.parallel)
-        return FilterTable(moments_frame(result, quantiles), result.log_likelihood)
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> KalmanFilter:
+        require_linear(model, y)
+        return KalmanFilter(_has_intercepts(model), levels=levels)
+
+    def forecasts_online(self, model: Any) -> bool:
+        return is_linear(model) and not _has_intercepts(model)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         values, terms = self._innovations(model, y)
@@ -147,11 +150,17 @@ class Kalman(Method):
         return None, is_complete(model, y)
 
 
+def _has_intercepts(model: Any) -> bool:
+    if isinstance(model, StateSpaceModel):
+        return False
+    return getattr(model.linear_form(), "has_intercepts", False)
+
+
 def _intercepts_are_known(model: Any, y: Array) -> bool:
     """They are not if they are functions of a value that is missing."""
     if not is_concrete(y) or not np.isnan(y).any():
         return True
-    if not getattr(model.linear_form(), "has_intercepts", False):
+    if not _has_intercepts(model):
         return True
     system = linear_system(model, y.reshape(len(y), -1))
     offsets = system.transition_offset, system.observation_offset

@@ -54,6 +54,16 @@ class Step(NamedTuple):
     note: Any
 
 
+class Updated(NamedTuple):
+    """The filter's law after an observation."""
+
+    particles: Any
+    log_weights: Array  # normalised
+    log_increment: Array
+    note: Any
+    is_weighted: bool = True
+
+
 def advance(
     key: Array,
     model: FeynmanKac,
@@ -63,12 +73,27 @@ def advance(
     may_resample: Array | bool = True,
 ) -> tuple[tuple[Any, Array], Step]:
     """One step: the next particles with their log weights, and the record of this one."""
-    size = len(log_weights)
-    equal, unmoved = equal_weights(size, log_weights.dtype), jnp.arange(size, dtype=jnp.int32)
+    return propagate(
+        key, model, update(model, particles, log_weights, inputs), inputs, may_resample
+    )
+
+
+def update(model: FeynmanKac, particles: Any, log_weights: Array, inputs: Any) -> Updated:
+    """The first half of a step, which needs nothing of the next."""
     particles, log_potential, note = model.weigh(particles, inputs)
     log_weights += 0.0 if log_potential is None else log_potential
-    increment = logsumexp(log_weights)
+    increment, equal = logsumexp(log_weights), equal_weights(len(log_weights), log_weights.dtype)
     log_weights = jnp.where(jnp.isfinite(increment), log_weights - increment, equal)
+    return Updated(particles, log_weights, increment, note, log_potential is not None)
+
+
+def propagate(
+    key: Array, model: FeynmanKac, updated: Updated, inputs: Any, may_resample: Array | bool = True
+) -> tuple[tuple[Any, Array], Step]:
+    """The second half: resample if it is due, and move."""
+    particles, log_weights, increment, note, is_weighted = updated
+    size = len(log_weights)
+    equal, unmoved = equal_weights(size, log_weights.dtype), jnp.arange(size, dtype=jnp.int32)
     favoured = log_weights if model.favour is None else model.favour(particles, inputs, log_weights)
 
     def resample() -> tuple[Array, Any, Array]:
@@ -79,7 +104,7 @@ def advance(
     def keep() -> tuple[Array, Any, Array]:
         return unmoved, particles, log_weights
 
-    due: Any = log_potential is not None and may_resample
+    due: Any = is_weighted and may_resample
     if model.ess_threshold < 1:
         weights = jnp.exp(favoured)
         due &= weights.sum() ** 2 / jnp.sum(weights**2) < model.ess_threshold * size

@@ -1,6 +1,7 @@
 """The forward pass of the bootstrap, guided and auxiliary particle filters."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -40,7 +41,7 @@ class History(NamedTuple):
     y: Array
 
 
-class _StepInputs(NamedTuple):
+class StepInputs(NamedTuple):
     t: Array
     keys: Array
     y: Array
@@ -60,17 +61,25 @@ def forward_to(
     return (particles, log_weights), history
 
 
-def _forward(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, stop: Array | None
-) -> tuple[Any, History]:
-    size, state = options.num_particles, state_spec(model, len(y))
-    moves, circular = build_moves(key, model, state, y, options.kind), angles(model, len(y)).state
+def particle_model(
+    key: Array,
+    model: StateSpaceModel,
+    state: jax.ShapeDtypeStruct,
+    y: Array,
+    options: FilterOptions,
+    first: Any = 0,
+) -> tuple[FeynmanKac, Callable[[Array, Array], tuple[Any, Array]]]:
+    """The filter for rows `y` from step `first` on; and its start, from two keys and y[0].
+
+    A particle is a state, and the position of its ancestor at the start of the block.
+    """
+    size, moves = options.num_particles, build_moves(key, model, state, y, options.kind, first)
 
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
         drawn = jax.random.split(key, size), normal(noise_key, (size, state.size))
         return options.devices.split(drawn)
 
-    def weigh(particles: tuple[Array, Array], at: _StepInputs) -> Weighed:
+    def weigh(particles: tuple[Array, Array], at: StepInputs) -> Weighed:
         particles = options.devices.split(particles)
         x = particles[0]
         potential = jax.vmap(moves.observe, (0, None, None))(x, at.y, at.t)
@@ -79,23 +88,42 @@ def _forward(
         potential = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potential)
         return Weighed(particles, potential, (count, at.t))
 
-    def favour(particles: tuple[Array, Array], at: _StepInputs, log_weights: Array) -> Array:
+    def favour(particles: tuple[Array, Array], at: StepInputs, log_weights: Array) -> Array:
         assert moves.lookahead is not None
         ahead = jax.vmap(moves.lookahead, (0, None, None))(particles[0], at.next_y, at.t)
         return _favour(log_weights, ahead)
 
-    def move(step: Step, at: _StepInputs) -> tuple[tuple[Array, Array], Array]:
+    def move(step: Step, at: StepInputs) -> tuple[tuple[Array, Array], Array]:
         (x, origins), over_particles = step.parents, jax.vmap(moves.move, (0, 0, 0, None, None))
         # A failed particle that waits to be resampled moves from a sound one's place, unweighted.
         x = jax.lax.cond(step.note[0] > 0, lambda: _revived(x, step.parent_log_weights), lambda: x)
         x, log_ratio = over_particles(*randomness(*at.keys), x, at.next_y, at.t)
         return (x, jnp.where((at.t + 1) % BLOCK == 0, jnp.arange(size), origins)), log_ratio
 
+    def begin(keys: Array, row: Array) -> tuple[tuple[Array, Array], Array]:
+        x, log_ratio = jax.vmap(moves.start, (0, 0, None))(*randomness(*keys), row)
+        return (x, jnp.arange(size)), equal_weights(size, y.dtype) + log_ratio
+
+    scheme = SCHEMES[options.resampling]
+    return FeynmanKac(weigh, move, moves.lookahead and favour, scheme, options.ess_threshold), begin
+
+
+def overlap_of(origins: Array, log_weights: Array) -> Array:
+    """The chance that two particles share an ancestor."""
+    return jnp.sum(jnp.bincount(origins, jnp.exp(log_weights), length=len(origins)) ** 2)
+
+
+def _forward(
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, stop: Array | None
+) -> tuple[Any, History]:
+    filtering, begin = particle_model(key, model, state_spec(model, len(y)), y, options)
+    circular = angles(model, len(y)).state
+
     def record(step: Step) -> History:
         (x, origins), (num_failed, t) = step.particles, step.note
         overlap = jax.lax.cond(
             ((t + 1) % BLOCK == 0) | (t == (len(y) - 1 if stop is None else stop)),
-            lambda: jnp.sum(jnp.bincount(origins, jnp.exp(step.log_weights), length=size) ** 2),
+            lambda: overlap_of(origins, step.log_weights),
             lambda: jnp.zeros((), y.dtype),
         )
         return History(
@@ -105,24 +133,10 @@ def _forward(
         )  # fmt: skip
 
     keys = jax.random.split(key, (len(y) + 1, 3))
-    x, log_ratio = jax.vmap(moves.start, (0, 0, None))(*randomness(*keys[0, :2]), y[0])
     following = jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)])
-    inputs = _StepInputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)
-    filtering = FeynmanKac(
-        weigh, move, moves.lookahead and favour, SCHEMES[options.resampling], options.ess_threshold
-    )
-    log_weights = equal_weights(size, y.dtype) + log_ratio
-    first = x, jnp.arange(size)
-    return run(
-        keys[1:, 0],
-        filtering,
-        first,
-        log_weights,
-        inputs,
-        record,
-        resample_last=False,
-        stop=stop,
-    )
+    inputs = StepInputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)
+    first = begin(keys[0, :2], y[0])
+    return run(keys[1:, 0], filtering, *first, inputs, record, resample_last=False, stop=stop)
 
 
 def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, size: int) -> Array:

@@ -28,7 +28,6 @@ from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import require_simulator
-from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods import accuracy
 from xmcjax.methods.attempts import Attempt, Request
@@ -40,7 +39,7 @@ from xmcjax.methods.particle.backward import (
     sample_exact,
     sample_mcmc,
 )
-from xmcjax.methods.particle.filter import for_each_run, needed_laws, particle_filter
+from xmcjax.methods.particle.filter import for_each_run, needed_laws
 from xmcjax.methods.particle.forward import forward, summarise
 from xmcjax.methods.particle.marginals import (
     FilterDiagnostics,
@@ -49,10 +48,11 @@ from xmcjax.methods.particle.marginals import (
     pool,
     with_particles,
 )
+from xmcjax.methods.particle.online import ParticleFilter
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.particle.path_move import ConditionalSMC
 from xmcjax.methods.particle.runs import ParticleRuns, check_particles
-from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, FilterTable, Method, OneStep, Verb
+from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import Devices
@@ -153,11 +153,12 @@ class FFBS(Method):
         first = dataclasses.replace(self, num_particles=max(size, _FIRST_PATH_PARTICLES))
         return ConditionalSMC(first, size, ancestors)
 
-    def run_filter(self, key: Array, model: Any, y: Any, quantiles: Sequence[float]) -> FilterTable:
-        options = dict(vars(self._options(quadratic=False)))
-        mesh = options.pop("devices").mesh
-        result = particle_filter(key, model, y, keep_particles=True, mesh=mesh, **options)
-        return FilterTable(moments_frame(result, quantiles), result.log_likelihood)
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> ParticleFilter:
+        self.check(model, y)
+        options = self._options(quadratic=False)
+        options.require_room(state_spec(model, len(y)).size, len(y).bit_length())
+        settings = self.kind, self.resampling, float(self.ess_threshold), options.num_runs
+        return ParticleFilter(options.num_particles, *settings, levels=levels, mesh=self.mesh)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         model = self._require(model, y)[0]

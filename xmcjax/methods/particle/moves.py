@@ -41,9 +41,9 @@ class Moves(NamedTuple):
 
 
 def build_moves(
-    key: Array, model: Any, state: jax.ShapeDtypeStruct, series: Array, kind: str
+    key: Array, model: Any, state: jax.ShapeDtypeStruct, series: Array, kind: str, first: Any = 0
 ) -> Moves:
-    """The moves for states like this."""
+    """The moves for states like this. The `series` starts at step `first`."""
     y, series = series[0], jnp.asarray(series)
     x, noise, t = jnp.zeros(state.shape, state.dtype), jnp.zeros(state.size), jnp.int32(0)
     observe = hoist(lambda x, y, t: observed_log_density(observation_law(model, x, t), y), x, y, t)
@@ -68,13 +68,13 @@ def build_moves(
 
     def move(key: Array, noise: Array, x: Array, y: Array, t: Array) -> tuple:
         own = (lambda y: model.proposal(x, y, t)) if hasattr(model, "proposal") else None
-        key, seen = completed(key, model, x, t, series[t])
+        key, seen = completed(key, model, x, t, series[t - first])
         return advance(key, noise, transition_law(model, x, t, seen), own, y, t + 1)
 
     def lookahead(x: Array, y: Array, t: Array) -> Array:
         if hasattr(model, "lookahead"):
             return jnp.where(jnp.isnan(y).any(), 0.0, jnp.sum(model.lookahead(x, y, t)))
-        prior = transition_law(model, x, t, series[t])
+        prior = transition_law(model, x, t, series[t - first])
         return fit(normal_parts(prior), y, t + 1).log_evidence  # type: ignore[arg-type]
 
     _require_guide(model, x, t, kind)

@@ -56,9 +56,11 @@ def run_forward(
 ) -> RegimeFilterRun:
     """Filter the series, and keep what the backward passes need."""
     steps = time_steps(system, y)
-    advance = functools.partial(_advance, selection)
+    step = functools.partial(advance, selection)
     inputs = jax.random.split(key, len(y)), steps
-    return RegimeFilterRun(steps, *jax.lax.scan(advance, _start(system, num_particles), inputs)[1])
+    return RegimeFilterRun(
+        steps, *jax.lax.scan(step, first_parents(system, num_particles), inputs)[1]
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -73,28 +75,35 @@ def draw_last(
 ) -> tuple[Array, Array]:
     """Draws `(D, 1, m + 1)` of the last state and regime, and the likelihood's increments."""
 
-    def advance(parents: tuple, inputs: tuple[Array, RegimeStep]) -> tuple[tuple, Array]:
-        parents, (_, _, log_increment) = _advance(selection, parents, inputs)
+    def step(parents: tuple, inputs: tuple[Array, RegimeStep]) -> tuple[tuple, Array]:
+        parents, (_, _, log_increment) = advance(selection, parents, inputs)
         return parents, log_increment
 
     key, choice_key, noise_key = jax.random.split(key, 3)
     inputs = jax.random.split(key, len(y)), time_steps(system, y)
-    last, increments = jax.lax.scan(advance, _start(system, num_particles), inputs)
+    last, increments = jax.lax.scan(step, first_parents(system, num_particles), inputs)
+    return draw_from(choice_key, noise_key, last, num_draws)[:, None], increments
+
+
+def draw_from(choice_key: Array, noise_key: Array, last: tuple, num_draws: int) -> Array:
+    """Draws `(D, m + 1)` of the state and the regime, from a step's kept particles."""
     chosen = shuffled_indices(choice_key, last[0], num_draws)
     _, regime, mean, root = (part[..., chosen] for part in last)
     x = mean + jnp.sum(root * jax.random.normal(noise_key, (len(root), 1, num_draws)), axis=0)
-    return jnp.vstack([x, regime[None].astype(x.dtype)]).T[:, None], increments
+    return jnp.vstack([x, regime[None].astype(x.dtype)]).T
 
 
-def _start(system: SwitchingSystem, n: int) -> tuple[Array, ...]:
+def first_parents(system: SwitchingSystem, n: int) -> tuple[Array, ...]:
+    """Before step 0: the log weights, regimes, means and roots of `n` particles."""
     m = len(system.initial_mean)
     one_live = jnp.full(n, -jnp.inf, float_dtype()).at[0].set(0.0)
     return one_live, jnp.zeros(n, jnp.int32), jnp.zeros((m, n)), jnp.zeros((m, m, n))
 
 
-def _advance(
+def advance(
     selection: Selection, parents: tuple, inputs: tuple[Array, RegimeStep]
 ) -> tuple[tuple, tuple[Particles, Kept, Array]]:
+    """One step, from a key and that step's inputs."""
     m, n = parents[2].shape
     offspring = _offspring(inputs[1], *parents)
     log_increment = logsumexp(offspring.log_weight)

@@ -18,6 +18,7 @@ from xmcjax.methods.switching import prediction
 from xmcjax.methods.switching.backward import REJUVENATIONS, Rejuvenation, draw_paths
 from xmcjax.methods.switching.forward import draw_last, log_increments, run_forward
 from xmcjax.methods.switching.inputs import check_finite, require_particles, require_switching
+from xmcjax.methods.switching.online import RegimeFilter
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
 
 _GROWTH = 4  # of the particles, in a default's second attempt
@@ -66,6 +67,10 @@ class RaoBlackwell(Method):
             return first
         larger = dataclasses.replace(self, num_particles=_GROWTH * self.num_particles)
         return larger._attempt(jax.random.fold_in(key, 1), model, y, request)
+
+    def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> RegimeFilter:
+        require_particles(require_switching(model, "xj.RaoBlackwell"), self.num_particles, 0)
+        return RegimeFilter(self.num_particles, self.selection, levels=levels)
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         system = require_switching(model, "xj.RaoBlackwell")

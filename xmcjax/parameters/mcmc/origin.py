@@ -62,7 +62,7 @@ class Origin(Record):
         start |= {f"starting value of {name}": _hash(getattr(model, name)) for name in prior}
         if resumed is not None:
             start["resume="] = _hash(resumed.states["position"])
-        described = tuple((name, _describe(value)) for name, value in options.items())
+        described = tuple((name, describe(value)) for name, value in options.items())
         return cls(
             identify(model, num_steps), tuple(prior), tuple(target.items()), tuple(start.items()),
             described, num_chains,
@@ -104,7 +104,7 @@ def _hash(tree: Any, description: str = "") -> str:
     return digest(description, arrays)
 
 
-def _describe(option: Any) -> str:
+def describe(option: Any) -> str:
     """An option as it would be typed. Defaults are left out, since a release may add some."""
     name = type(option).__name__
     if hasattr(option, "report"):  # a fit
