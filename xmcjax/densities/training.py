@@ -16,7 +16,7 @@ from xmcjax.runtime.noise import fold_in, uniform_index
 
 _BINS = 256  # of a histogram, evenly spaced in asinh z
 _SHAPE_COMPONENTS, _SHAPE_UPDATES, _SHAPE_RATE = 5, 1500, 0.03
-_NETWORK_COMPONENTS, _NETWORK_RATE, _BATCH = 3, 0.006, 512
+_NETWORK_COMPONENTS, _NETWORK_RATE, _BATCH = 3, 0.003, 1024
 _LEVELS = 1e-4, 1e-3, 0.01, 0.03, *np.arange(1, 10) / 10, 0.97, 0.99, 0.999, 0.9999
 _GROUPS = 32  # of consecutive steps, in which a network's misfit is measured
 
