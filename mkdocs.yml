@@ -55,6 +55,7 @@ nav:
       - how-to/estimate.md
       - how-to/bayes.md
       - how-to/forecast.md
+      - how-to/weekly.md
       - how-to/filter.md
       - how-to/compare.md
       - how-to/simulators.md
@@ -96,6 +97,7 @@ nav:
       - measurements/simulators.md
       - measurements/mcmc.md
       - measurements/classical.md
+      - measurements/weekly.md
       - measurements/scale.md
       - measurements/accelerator.md
       - measurements/alternatives.md

@@ -92,6 +92,11 @@ def particles():
     assert spread.log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.2)
     for method in (xj.FFBS(num_particles=5001, mesh=mesh()), xj.Ensemble(mesh=mesh())):
         assert_mean(np.asarray(xj.smooth(key(), Walk(), Y, method=method).states), MEAN, 500)
+    method = xj.FFBS(num_particles=4000, mesh=mesh())
+    filtered = xj.filter(key(), Walk(), Y, resume=xj.filter(key(), Walk(), Y[:2], method=method))
+    kept = filtered.memory.states[-1]["x"]
+    assert {shard.data.shape for shard in kept.addressable_shards} == {(1, 1000)}
+    assert filtered.log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.2)
 
 
 def pieces():

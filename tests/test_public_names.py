@@ -16,6 +16,7 @@ from xmcjax.xmc.approximations.conditionals import Steps
 
 ROOT, PINNED = Path(__file__).parents[1], Path(__file__).with_name("signatures.txt")
 # Results that users get, but do not construct. Their methods and fields are promised too.
+INTERNAL = "FilteredStates.steps", "FilteredStates.source", "FilteredStates.memory"
 RESULTS = (
     "tasks.comparing.Comparison tasks.summary.Summary parameters.bootstrap.Bootstrap "
     "parameters.results.Estimate parameters.mcmc.posterior.Posterior "
@@ -27,6 +28,7 @@ RESULTS = (
     "methods.switching.results.RegimeMoments parameters.mcmc.joint.JointKernel "
     "parameters.mcmc.joint.JointState parameters.mcmc.joint.JointInfo "
     "parameters.mcmc.path.PathKernel methods.path_move.PathInfo "
+    "tasks.filtered.FilteredStates tasks.backtesting.Backtest "
     "parameters.profiles.result.Profile tasks.studying.Study tasks.results.Forecast "
     "tasks.results.Imputation tasks.residuals.Residuals methods.ensemble.method.EnsembleMarginals "
 )
@@ -102,6 +104,7 @@ def members(name, cls):
             or member in ("replace", *HOOKS)
             or "xmcjax" not in owner.__module__
             or is_for_the_verbs(cls, member)
+            or f"{name}.{member}" in INTERNAL
         ):
             continue
         if member in fields:

@@ -128,6 +128,20 @@ def test_filters_agree_with_the_exact_one(run, method, atol):
     assert_normal(frame, xj.kalman_filter(MODEL, RETURNS), atol)
 
 
+def test_a_filter_goes_on_from_its_state_and_a_longer_file(run):
+    run(f"filter {LEVEL} --end 2024-02-04 --quantiles 0.25 0.75 --save-state level.xmc")
+    output = run(f"filter {LEVEL} --resume level.xmc --save-state level.xmc")
+    assert "filtered by Kalman, which ran the last 3" in output.err
+    exact = xj.kalman_filter(MODEL, RETURNS).to_frame(quantiles=[0.25, 0.75])
+    np.testing.assert_allclose(table(output.out), exact, rtol=1e-5)
+    other = LEVEL.replace("sigma_x=1", "sigma_x=2")
+    assert (
+        "sigma_x is 2, not 1"
+        in run(f"filter {other} --resume level.xmc --save-state level.xmc", 1).err
+    )
+    assert len(xj.load("level.xmc").mean) == len(RETURNS)
+
+
 def test_the_first_return_falls_on_the_start(run):
     exact = "--model local-level --param sigma_x=1 sigma_y=0 --method kalman"
     frame = table(run(f"filter {SERIES} {exact} --start 2024-01-30 --end 2024-01").out)

@@ -151,6 +151,43 @@ class Parts(xj.StateSpaceModel):
         return dist.Normal(x["level"] + x["on"], 1.0)
 
 
+class Simulated(xj.models.StochasticVolatility):
+    def observation(self, x, t):
+        return xj.Implicit(lambda key: x + jax.random.normal(key))
+
+
+STEADY = xj.XMC(estimator=xj.estimators.Linear(), num_paths=2000, steady_after=4)
+ONES = np.ones((2, 1, 1))
+SWITCHING = xj.SwitchingLinear(
+    [0.5, 0.5],
+    [[0.9, 0.1], [0.2, 0.8]],
+    [0.0],
+    [[1.0]],
+    ONES / 2,
+    [[[0.1]], [[2.0]]],
+    ONES,
+    ONES / 2,
+)
+# The model and the method of each saved filter, which has seen four rows of NAMED["a"].
+FILTERS = {
+    "filter-kalman": (LEVEL, None),
+    "filter-grid": (MODEL, xj.Grid(num_points=64, bounds=(-8, 8))),
+    "filter-particles": (Simulated(0.0, 0.8, 0.7), None),
+    "filter-regimes": (SWITCHING, xj.RaoBlackwell(num_particles=8)),
+    "filter-ensemble": (LEVEL.replace(initial_var=1.0), xj.Ensemble(num_members=20)),
+    "filter-predictor": (xj.LinearGaussian(0, 1, 0.6, 0.64, 1, 1), STEADY),
+}
+
+
+def filtered(key, name, **_):
+    model, method = FILTERS[name]
+    if isinstance(
+        model, Simulated
+    ):  # only a default learns a density; this one keeps the file small
+        xj.METHODS.insert(0, xj.FFBS(num_particles=50))
+    return xj.filter(key, model, NAMED["a"].iloc[:4], method=method)
+
+
 def recipes():
     from sklearn.linear_model import Ridge
 
@@ -189,6 +226,7 @@ def recipes():
         "sampler-named": (xj.fit_sampler, kinds.Linear(), {"model": DRIVEN, "y": NAMED}),
         "sampler-parts": (xj.fit_sampler, kinds.Linear(), {"model": Parts()}),
         "sampler-tables": (xj.fit_sampler, None, {}),
+        **{name: (filtered, None, {"name": name}) for name in FILTERS},
         "resumed-kalman": (chains, None, {}),
         "resumed-sampler": (sampler_chains, shared, {}),
     }
@@ -209,6 +247,10 @@ def results_of(name, fit):
     """What a file must give, by name."""
     if name.startswith("resumed"):
         return resumed(name, fit)
+    if name in FILTERS:
+        found = xj.filter(KEY, FILTERS[name][0], NAMED["a"], resume=fit)
+        assert found.resumed_at == 4
+        return {"mean": found.mean, "quantiles": found.quantile([0.1, 0.9])}
     if name not in SERIES:
         return {"result": result_of(name, fit)}
     paths = fit.sample(KEY, SERIES[name], num_draws=4)

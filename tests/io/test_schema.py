@@ -23,7 +23,10 @@ OPTIONAL = {"Network": {"weighted": False}, "Task": {"values": ()}}
 def described(path):
     def complete(items):
         part = dict(items)
-        return part | {"fields": OPTIONAL.get(part["name"], {}) | part["fields"]}
+        fields = OPTIONAL.get(part["name"], {}) | part["fields"]
+        if hasattr(index := fields.get("index"), "dtype") and part["name"] == "Labels":
+            fields["index"] = repr(index)
+        return part | {"fields": fields}
 
     return dataclasses.asdict(read_description(path), dict_factory=complete)
 

@@ -61,8 +61,10 @@ def layouts(model: Model, num_steps: int) -> Layouts:
 
 def trace(model: Model, num_steps: int) -> tuple[Shapes, Angles, Layouts]:
     leaves, structure = jax.tree.flatten(model)
-    if _is_ready_made(model) and declares_shapes(type(model)):  # no length needs a trial
-        num_steps = 1
+    if _is_ready_made(model) and (
+        isinstance(model, StateSpaceModel) or declares_shapes(type(model))
+    ):
+        num_steps = min(num_steps, 2)  # it reads no input past its end, so one trace serves all
     return _trace(structure, tuple(map(leaf_spec, leaves)), num_steps, float_dtype())
 
 

@@ -38,7 +38,7 @@ def same_values(first: Any, second: Any, *, roundings: int = 0) -> Any:
     xp: Any = np if is_concrete(first, second) else jax.numpy
     first, second = xp.asarray(first), xp.asarray(second)
     floats = [a.dtype for a in (first, second) if a.dtype.kind == "f"]
-    if not floats:
+    if not floats or (xp is np and np.array_equal(first, second)):
         return xp.array_equal(first, second)
     limits = np.finfo(min(floats, key=lambda dtype: dtype.itemsize))
     first, second = first.astype(limits.dtype), second.astype(limits.dtype)

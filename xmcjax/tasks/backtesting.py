@@ -64,7 +64,7 @@ class Backtest(Record):
     method: str = struct.field(pytree_node=False)
     approximate: bool = struct.field(pytree_node=False)
 
-    @functools.cached_property
+    @property
     def table(self) -> "pd.DataFrame":
         """A row for each `origin`, `horizon` and `column`.
 
@@ -176,15 +176,15 @@ def backtest(
     numbers = 4 * count * horizon * values[0].size
     require_memory(numbers, f"{count:,} draws of {horizon:,} steps", "Lower num_draws or horizon.")
     unknown = _unknown_inputs(checked, len(values), known)
-    task = _Task(values, labels, horizon, count, band, unknown)
+    experiment = _Experiment(values, labels, horizon, count, band, unknown)
     parts, estimates = [], {}
     for origin in range(first, stop, every):
         if free is not None or refit_every is not None:
             from xmcjax.parameters.estimate import estimate  # here, since it is large
 
-            found = estimate(fold_in(key, origin), model, task.up_to(origin), free=free)
+            found = estimate(fold_in(key, origin), model, experiment.up_to(origin), free=free)
             model = estimates[origin] = own_model(found.model)
-        parts.append(task.run(key, model, method, range(origin, min(origin + every, stop))))
+        parts.append(experiment.run(key, model, method, range(origin, min(origin + every, stop))))
     found_scores, names, approximate = zip(*parts, strict=True)
     return Backtest(
         _joined(found_scores), values, estimates, first,
@@ -236,7 +236,7 @@ def _unknown_inputs(model: Any, length: int, known: Sequence[str] | None) -> tup
 
 
 @dataclasses.dataclass(frozen=True)
-class _Task:
+class _Experiment:
     """What all origins share."""
 
     y: Array

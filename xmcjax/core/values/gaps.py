@@ -5,13 +5,14 @@ import numpy as np
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(1, 10) for part in range(5)]
 _FILL_VALUES = [1e20, 1e30, 1e36, 9.96921e36, 9.969209968386869e36]  # of NetCDF and the like
 _CODES = np.array([sign * code for code in (*_NINES, *_FILL_VALUES) for sign in (-1, 1)])
-_CODES = np.append(_CODES[np.abs(_CODES) > 9], [-32767, -32768])
+_CODES = np.sort(np.append(_CODES[np.abs(_CODES) > 9], [-32767, -32768]))
 _FAR = 5  # times the size of the other values
 
 
 def find_gap_codes(column: np.ndarray) -> tuple[list[float], list[float]]:
     """The codes in a column that plainly mark a gap, and those that may be either that or data."""
-    is_code = np.isin(column, _CODES.astype(column.dtype))
+    known = _CODES.astype(column.dtype)
+    is_code = known.take(known.searchsorted(column), mode="clip") == column  # sooner than isin
     if not is_code.any():
         return [], []
     codes, counts = np.unique(column[is_code], return_counts=True)
