@@ -44,6 +44,7 @@ from .methods.switching.model import SwitchingLinear as SwitchingLinear
 from .methods.switching.model import SwitchingModel as SwitchingModel
 from .methods.switching.smoother import switching_filter as switching_filter
 from .methods.switching.smoother import switching_smoother as switching_smoother
+from .methods.twisted.method import Twisted as Twisted
 from .parameters.bootstrap import bootstrap as bootstrap
 from .parameters.em import EM as EM
 from .parameters.estimate import estimate as estimate

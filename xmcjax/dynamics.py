@@ -1,5 +1,8 @@
-"""What a simulator in continuous time needs: small steps, exits from a class, and covariates."""
+"""What a simulator in continuous time needs: small steps, exact jumps, and covariates."""
 
+import functools
+import itertools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +12,11 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import check_count
-from xmcjax.random.counts import binomial_draws
+from xmcjax.random.counts import binomial_draws, failed
 from xmcjax.runtime.arrays import float_dtype, is_concrete
-from xmcjax.runtime.noise import fold_in
+from xmcjax.runtime.noise import Lanes, fold_in
 
-__all__ = ["exits", "interpolate", "runge_kutta", "small_steps"]
+__all__ = ["exits", "gillespie", "interpolate", "runge_kutta", "small_steps"]
 
 
 def small_steps(
@@ -88,6 +91,106 @@ def exits(key: Array, size: Any, rates: Any, length: Any) -> Any:
         counts.append(binomial_draws(key, left, rate / total, later / total, size.dtype, turn))
         left -= counts[-1]
     return (*counts, left) if several else left
+
+
+def gillespie(
+    key: Array,
+    rates: Callable[[Any], Any],
+    changes: Any,
+    x: Any,
+    length: Any = 1.0,
+    *,
+    max_events: int = 100_000,
+) -> Any:
+    """The state of a Markov jump process after some time, exactly (Gillespie, 1977).
+
+    Args:
+        key: a JAX random key.
+        rates: `rates(x)` gives one rate for each kind of event.
+        changes: a row for each kind of event, with what it adds to each element of x. For a dict,
+            each row is a dict of the parts that change.
+        x: the state at the start: an array, or a dict of numbers.
+        length: of the interval.
+        max_events: beyond which the path is taken to explode.
+
+    Returns:
+        The state at the interval's end. A path that explodes, or meets a rate that is negative or
+        not finite, is an error; under `jit` or `vmap` it is marked as failed.
+    """
+    max_events, names = check_count("max_events", max_events), isinstance(x, Mapping) and list(x)
+    first = [jnp.asarray(part) for part in (x.values() if names else jnp.ravel(jnp.asarray(x)))]
+    table, lanes = _table_of(changes, names, len(first)), Lanes.of(key, 1)
+
+    def state(parts: list[Array]) -> Any:
+        return (
+            dict(zip(names, parts, strict=True)) if names else jnp.stack(parts).reshape(np.shape(x))
+        )
+
+    # Each element and each rate is an array of its own, so that a CPU vectorises over the paths.
+    def jump(carry: tuple) -> tuple:
+        count, left, parts = carry
+        each = [jnp.asarray(rate, float_dtype()) for rate in _rates_of(rates, state(parts), table)]
+        *below, total = itertools.accumulate(each)
+        u, v = lanes.uniform_pair(count)
+        is_valid = functools.reduce(operator.and_, (rate >= 0 for rate in each), total < jnp.inf)
+        later = jnp.where(is_valid, left + jnp.log(u) / jnp.abs(total), jnp.nan)
+        left = jnp.where(left > 0, later, left)
+        # An event of rate 0 is never chosen, even where rounding takes v × total to the total.
+        passed = [(v * total >= edge) & (edge < total) for edge in below]
+
+        def moved(part: Array, column: Any) -> Array:
+            step = column[0]
+            for is_past, own in zip(passed, column[1:], strict=True):
+                step = jnp.where(is_past, own, step)
+            return jnp.where(left > 0, part + step, part).astype(part.dtype)
+
+        return count + 1, left, list(map(moved, parts, table.T))
+
+    kinds = [jnp.result_type(part, *(() if _is_whole(table) else (float,))) for part in first]
+    start = jnp.uint32(0), jnp.asarray(length, float_dtype()), list(map(jnp.asarray, first, kinds))
+    _, left, parts = jax.lax.while_loop(lambda c: (c[1] > 0) & (c[0] <= max_events), jump, start)
+    ended = (left <= 0) & (jnp.asarray(length) >= 0)
+    if is_concrete(ended) and not ended:
+        raise ValueError(
+            f"The jump process explodes: it had {max_events:,} events before the interval's end. "
+            "Check its rates, or raise max_events."
+            if left > 0
+            else "The length or a rate of the jump process is negative or not finite. Check them."
+        )
+    return state([jnp.where(ended, part, failed(part.dtype)) for part in parts])
+
+
+def _table_of(changes: Any, names: Any, size: int) -> Any:
+    """`(events, elements)`."""
+    if names:
+        if not all(isinstance(row, Mapping) and row.keys() <= set(names) for row in changes):
+            raise ValueError(
+                f"For a state with the parts {', '.join(names)}, each row of changes must be a "
+                f"dict of some of them, such as {{{names[0]!r}: -1}}."
+            )
+        changes = [[row.get(name, 0) for name in names] for row in changes]
+    table = np.asarray(changes) if is_concrete(changes) else jnp.asarray(changes)
+    if table.ndim == 0 or not len(table) or table[0].size != size:
+        raise ValueError(
+            f"changes has shape {table.shape}, but needs a row for each kind of event, with a "
+            f"column for each of the {size} elements of x."
+        )
+    return table.reshape(len(table), size)
+
+
+def _rates_of(rates: Callable, x: Any, table: Any) -> list:
+    found = rates(x)
+    each = list(found) if isinstance(found, list | tuple) else list(jnp.ravel(found))
+    if len(each) != len(table) or any(map(np.ndim, each)):
+        raise ValueError(
+            f"rates(x) must give one number for each of the {len(table)} rows of changes; got "
+            f"{len(each)}."
+        )
+    return each
+
+
+def _is_whole(table: Any) -> bool:
+    return table.dtype.kind in "iub" or (is_concrete(table) and not (table % 1).any())
 
 
 def interpolate(times: Any, values: Any, time: Any) -> Any:

@@ -14,7 +14,7 @@ METHODS = {
 }
 _ONLY_ESTIMATE = ("em", "if2", "indirect")
 _NO_GRADIENT = ("rao-blackwell", "ffbs", "hmc", "ensemble", "xmc")
-_NO_FILTER = (*_ONLY_ESTIMATE, "spdk", "hmc")
+_NO_FILTER = (*_ONLY_ESTIMATE, "spdk", "twisted", "hmc")
 # The options that go to `xj.read_series` under the same name.
 READING: dict[str, dict[str, Any]] = {
     "date_column": {"metavar": "NAME", "help": "the column of dates"},

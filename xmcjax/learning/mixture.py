@@ -13,7 +13,9 @@ import numpy as np
 from jax import Array
 
 from xmcjax.learning.regression import arcsinh
+from xmcjax.random.weighted import CHOICE_HAS_NO_GRADIENT
 from xmcjax.runtime.compiling import unfused
+from xmcjax.runtime.derivatives import refuse_derivative
 from xmcjax.runtime.noise import Columns, fold_in, normal, uniform
 
 LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
@@ -177,6 +179,8 @@ def _log_total(logs: Array) -> Array:
 
 def choose(probabilities: Array | list[Array], u: Array) -> Array:
     """Invert probabilities `(K, rows)` at the uniforms `u`."""
+    if len(probabilities) > 1:
+        refuse_derivative(CHOICE_HAS_NO_GRADIENT, probabilities)
     index, below = jnp.zeros(u.shape, jnp.int32), jnp.zeros_like(probabilities[0])
     for probability in probabilities[:-1]:
         below = below + probability

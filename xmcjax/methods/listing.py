@@ -9,6 +9,7 @@ METHODS: list[Any] = [
     "Grid",
     "SPDK",
     "IF2",
+    "Twisted",
     "FFBS",
     "HMC",
     "Ensemble",

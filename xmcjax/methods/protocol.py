@@ -91,6 +91,8 @@ class Method:
         unsuited_to: verbs for which it is neither chosen nor recommended, though it could run.
         simulates: whether it runs the model's simulators, and so keeps the user's precision. The
             other methods estimate parameters in float64.
+        is_smooth: whether its `log_likelihood` is smooth in the model for a fixed key. If not,
+            `xj.estimate` searches by iterated filtering.
         weighs_particles: whether it needs no density but the observation's. As a default it then
             takes a model without one too, under a verb that can learn it.
         terms_approximation: what `log_terms` rests on, if it is not the method's own likelihood.
@@ -101,6 +103,7 @@ class Method:
     worth_trying_above: ClassVar[float] = 0.0
     unsuited_to: ClassVar[tuple[Verb, ...]] = ()
     simulates: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = True
     weighs_particles: ClassVar[bool] = False
     terms_approximation: ClassVar[str] = ""
 

@@ -35,6 +35,7 @@ from xmcjax.parameters.panel import (
     check_data,
     each_series,
     log_likelihood_of,
+    longest,
     observed_steps,
     without_empty,
 )
@@ -116,7 +117,12 @@ def _estimate_by(
         free_fields(checked, free)
         if not (count := sum(int(observed_steps(series).sum()) for series in Stack.of(data).y)):
             raise ValueError("Every value of y is missing, so there is nothing to estimate from.")
-        if method.offers("estimate"):
+        if not method.is_smooth:
+            from xmcjax.parameters.iterated.method import TwistedIF2  # here, since it is large
+
+            search = TwistedIF2.like(method, checked, longest(data))
+            fit = search.estimate(key, checked, data, free, max_iterations, progress)
+        elif method.offers("estimate"):
             fit = method.estimate(key, checked, data, free, max_iterations, progress)
         else:
             fit = _maximum_likelihood(

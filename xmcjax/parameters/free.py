@@ -1,18 +1,21 @@
 """A model's free parameters as one unconstrained vector."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from numpyro.distributions import constraints
 
 from xmcjax.core.model import Model, TimeVarying
 from xmcjax.parameters.free_elements import Piece, is_simplex, pieces_of
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.pytrees import cast_floats
 
 # Field names, or a map from each to True, "diagonal", a boolean mask or a NumPyro constraint.
 Free = Sequence[str] | Mapping[str, Any]
@@ -127,10 +130,24 @@ def without_coordinate(free: dict[str, Any], parameters: Parameters, held: int) 
 
 
 def get(model: Any, name: str) -> Any:
-    """The value of a field, by a name that may be dotted or empty."""
+    """The value of a field, by a name that may be dotted or empty. A tree's is one flat array."""
     for part in filter(None, name.split(".")):
         model = getattr(model, part)
+    if is_tree(model):
+        return ravel_pytree(model)[0]
     return model.values if isinstance(model, TimeVarying) else model
+
+
+def is_tree(value: Any) -> bool:
+    """Whether a field is a container of real arrays, such as the weights of a network."""
+    if not isinstance(value, Mapping | list | tuple) or not (leaves := jax.tree.leaves(value)):
+        return False
+    return all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves)
+
+
+def holds_tree(model: Any, names: Iterable[str]) -> bool:
+    """Whether one of these fields `is_tree`."""
+    return any(is_tree(functools.reduce(getattr, name.split("."), model)) for name in names)
 
 
 def with_values(model: Any, values: Mapping[str, Any]) -> Any:
@@ -142,6 +159,10 @@ def with_values(model: Any, values: Mapping[str, Any]) -> Any:
             value = with_values(old, {rest: value})
         elif isinstance(old, TimeVarying):
             value = TimeVarying(value)
+        elif is_tree(old) and not is_tree(value):
+            value = ravel_pytree(cast_floats(jax.tree.map(jnp.asarray, old), float_dtype()))[1](
+                value
+            )
         model = dataclasses.replace(model, **{first: value})
     return model
 

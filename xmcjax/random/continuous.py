@@ -98,8 +98,10 @@ def _t(key: Array, df: Array) -> Array:
 def _parts(key: Array, a: Array) -> tuple[Array, Array]:
     """A draw is main × exp(rest): one of shape a + 1, times u^(1/a), if a is below 1."""
     raised, valid = jnp.where(a < 1, a + 1, a), a > 0
-    drawn = _squeeze(key, *as_floats(jnp.where(valid, raised, 1.0)))
-    main, log_u = _reparameterised(raised, drawn), jnp.log(_spare(key, a.shape)[0])
+    main, log_u = (
+        _reparameterised(key, jnp.where(valid, raised, 1.0)),
+        jnp.log(_spare(key, a.shape)[0]),
+    )
     return jnp.where(a >= 0, main, jnp.nan), jnp.where(a < 1, log_u / jnp.abs(a), 0.0)
 
 
@@ -130,14 +132,15 @@ def _log_remainder(w: Array) -> Array:
 
 
 @jax.custom_jvp
-def _reparameterised(a: Array, draw: Array) -> Array:
-    return draw
+def _reparameterised(key: Array, a: Array) -> Array:
+    return _squeeze(key, *as_floats(a))
 
 
 @_reparameterised.defjvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """A draw moves with `a` so as to keep its quantile (Figurnov, Mohamed and Mnih, 2018)."""
-    return primals[1], jax.lax.random_gamma_grad(*primals) * tangents[0]
+    draw = _reparameterised(*primals)
+    return draw, jax.lax.random_gamma_grad(primals[1], draw) * tangents[1]
 
 
 def _float_type(dtype: Any) -> Any:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.runtime import devices
+from xmcjax.runtime.derivatives import refuse_derivative
 from xmcjax.runtime.noise import random_words, uniform
 from xmcjax.runtime.pytrees import gather
 
@@ -21,6 +22,11 @@ _BITS = 30  # the weights add up to at most 2³⁰ units, which leaves room for 
 _MAX_SIZE_FOR_WHOLE_UNITS = 2**15
 _MARGIN = 2.0**-17  # more than the relative error of normalising the weights in float32
 _BLOCK = 8
+CHOICE_HAS_NO_GRADIENT = (
+    "This result rests on a random choice by weights, so its derivative would be biased. "
+    "Differentiate the likelihood or the moments of xj.particle_filter, without keep_particles; or "
+    "the results of xj.Kalman() or xj.SPDK()."
+)
 
 
 def draw_indices(key: Array, log_weights: Array, num: int) -> Array:
@@ -76,7 +82,8 @@ def indices_from_counts(cumulative_counts: Array, num: int) -> Array:
 
 
 def _normalise(log_weights: Array) -> Array:
-    weights = jax.nn.softmax(jax.lax.stop_gradient(log_weights))
+    refuse_derivative(CHOICE_HAS_NO_GRADIENT, log_weights)
+    weights = jax.nn.softmax(log_weights)
     return jnp.where(jnp.isnan(weights), 1 / len(weights), weights)  # keeps indices in range
 
 

@@ -63,6 +63,15 @@ def observed_log_density(law: Law, value: Array) -> Array:
     return jnp.where(observed.all(), log_density(law, value), partial)
 
 
+def support_bounds(law: Law) -> list:
+    """The numbers that bound the law's support, where it declares any."""
+    if isinstance(law, Joint):
+        return [support_bounds(part) for part in law.parts]
+    if isinstance(inner := unwrap(law), dist.Distribution):
+        return jax.tree.leaves(inner.support)
+    return [inner.low, inner.high] if is_distrax(inner, "Uniform") else []
+
+
 def has_marginals(law: Law) -> bool:
     """Whether `observed_log_density` can evaluate a partly missing value."""
     if isinstance(law, Joint):

@@ -14,7 +14,9 @@ from jax.scipy.special import logsumexp
 from xmcjax.core.laws import log_density, observed_log_density
 from xmcjax.core.model import StateSpaceModel, initial_law, observation_law, transition_law
 from xmcjax.core.shapes import state_spec
+from xmcjax.random.weighted import CHOICE_HAS_NO_GRADIENT
 from xmcjax.runtime.arrays import full_precision
+from xmcjax.runtime.derivatives import refuse_derivative
 
 
 class Masses(NamedTuple):
@@ -73,6 +75,7 @@ def backward_sample(
 ) -> tuple[Array, Array]:
     """Paths on the points and their log densities; Algorithm 1 of Moussa (2024)."""
     states, size = _as_states(model, y, masses.points), len(masses.points)
+    refuse_derivative(CHOICE_HAS_NO_GRADIENT, model, y)
     keys = jax.random.split(key, len(y))
 
     def choose(key: Array, log_kernel: Array, rows: Array) -> tuple[Array, Array]:

@@ -31,9 +31,11 @@ from xmcjax.methods.hmc.moves import MAX_LEAPFROG_STEPS, MOVES
 from xmcjax.methods.hmc.path_move import HamiltonianMove
 from xmcjax.methods.hmc.runs import REACHABLE_ERROR, sample_by_chains
 from xmcjax.methods.protocol import Method, Verb
+from xmcjax.random.weighted import CHOICE_HAS_NO_GRADIENT
 from xmcjax.runtime.arrays import is_concrete, is_tracing
 from xmcjax.runtime.batching import spreading
 from xmcjax.runtime.capacity import require_memory
+from xmcjax.runtime.derivatives import refuse_derivative
 from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.noise import subkeys
 
@@ -85,6 +87,7 @@ class HMC(Method):
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Draw unweighted paths. They have no density, and those of one chain are dependent."""
         model, name = require_densities(model, y, "xj.HMC"), type(model).__name__
+        refuse_derivative(CHOICE_HAS_NO_GRADIENT, model, y)
         run_key, start_key, warm_key, draw_key = jax.random.split(key, 4)
         spec = state_spec(model, len(y))
         require_gradient(model, y)

@@ -52,6 +52,7 @@ class Step(NamedTuple):
     parents: Any  # particles[ancestors]
     parent_log_weights: Array  # with which the parents stand for the same law
     note: Any
+    favoured: Array  # the log weights by which parents are chosen
 
 
 class Updated(NamedTuple):
@@ -112,7 +113,7 @@ def propagate(
         ancestors, parents, carried = resample() if due else keep()
     else:
         ancestors, parents, carried = jax.lax.cond(due, resample, keep)
-    step = Step(particles, log_weights, increment, ancestors, parents, carried, note)
+    step = Step(particles, log_weights, increment, ancestors, parents, carried, note, favoured)
     moved, log_ratio = model.move(step, inputs)
     return (moved, carried + log_ratio), step
 
@@ -127,6 +128,7 @@ def run(
     *,
     resample_last: bool = True,
     stop: Array | None = None,
+    scan: Callable = jax.lax.scan,
 ) -> tuple[Any, Any]:
     """Scan over a key and the `inputs` of each step.
 
@@ -145,7 +147,7 @@ def run(
         return jax.lax.switch(stage, [lambda: moved, lambda: own, lambda: carry]), record(step)
 
     given = keys, inputs, jnp.arange(len(keys))
-    carry, records = jax.lax.scan(one_step, (particles, log_weights), given)
+    carry, records = scan(one_step, (particles, log_weights), given)
     return carry[0] if stop is None else carry, records
 
 

@@ -19,6 +19,7 @@ from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import advising
 from xmcjax.methods.particle.forward import BLOCK, forward
+from xmcjax.methods.particle.gradients import summaries
 from xmcjax.methods.particle.marginals import (
     FilterDiagnostics,
     ParticleMarginals,
@@ -68,7 +69,8 @@ def particle_filter(
         mesh: the devices among which the particles are divided.
 
     Returns:
-        Each step's `mean`, `cov` and `ess`, and the `log_likelihood`.
+        Each step's `mean`, `cov` and `ess`, and the `log_likelihood`. Without `keep_particles`,
+        their derivatives are consistent.
     """
     check_key(key)
     options = FilterOptions(
@@ -114,7 +116,8 @@ def _filter(
     key: Array, model: StateSpaceModel, y: Array, length: int, options: FilterOptions, keep: bool
 ) -> tuple[ParticleMarginals, FilterDiagnostics]:
     """Steps from `length` on are padding."""
-    runs = for_each_run(lambda key: forward(key, model, y, options), key, options.num_runs)
+    run = forward if keep else summaries
+    runs = for_each_run(lambda key: run(key, model, y, options, None), key, options.num_runs)
     real = (jnp.arange(len(y)) < length)[None]
     increments = jnp.where(real, runs.log_increments, 0.0)
     circular = angles(model, len(y)).state

@@ -14,7 +14,6 @@ from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.core.values.failures import has_failed
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
-from xmcjax.methods.particle.laplace import DEFENSIVE_SHARE
 from xmcjax.methods.particle.moves import build_moves
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.resampling import SCHEMES
@@ -48,16 +47,20 @@ class StepInputs(NamedTuple):
     next_y: Array
 
 
-def forward(key: Array, model: StateSpaceModel, y: Array, options: FilterOptions) -> History:
+def forward(
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, twist: Any = None
+) -> History:
     """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
-    return _forward(key, model, y, options, None)[1]
+    parts = particle_model(key, model, state_spec(model, len(y)), y, options, twist=twist)
+    return run_steps(key, model, y, *parts, twist is not None)[1]
 
 
 def forward_to(
     key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, step: Array
 ) -> tuple[tuple[Array, Array], History]:
     """One step's particles and log weights too, so that the history need not be stored."""
-    ((particles, _), log_weights), history = _forward(key, model, y, options, step)
+    parts = particle_model(key, model, state_spec(model, len(y)), y, options)
+    ((particles, _), log_weights), history = run_steps(key, model, y, *parts, stop=step)
     return (particles, log_weights), history
 
 
@@ -68,12 +71,15 @@ def particle_model(
     y: Array,
     options: FilterOptions,
     first: Any = 0,
+    twist: Any = None,
 ) -> tuple[FeynmanKac, Callable[[Array, Array], tuple[Any, Array]]]:
     """The filter for rows `y` from step `first` on; and its start, from two keys and y[0].
 
-    A particle is a state, and the position of its ancestor at the start of the block.
+    A particle is a state, and the position of its ancestor at the start of the block. A `twist`
+    replaces the moves.
     """
     size, moves = options.num_particles, build_moves(key, model, state, y, options.kind, first)
+    moves = moves if twist is None else twist.moves(model, state, moves)
 
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
         drawn = jax.random.split(key, size), normal(noise_key, (size, state.size))
@@ -91,7 +97,7 @@ def particle_model(
     def favour(particles: tuple[Array, Array], at: StepInputs, log_weights: Array) -> Array:
         assert moves.lookahead is not None
         ahead = jax.vmap(moves.lookahead, (0, None, None))(particles[0], at.next_y, at.t)
-        return _favour(log_weights, ahead)
+        return _favour(log_weights, ahead, moves.defence)
 
     def move(step: Step, at: StepInputs) -> tuple[tuple[Array, Array], Array]:
         (x, origins), over_particles = step.parents, jax.vmap(moves.move, (0, 0, 0, None, None))
@@ -113,10 +119,18 @@ def overlap_of(origins: Array, log_weights: Array) -> Array:
     return jnp.sum(jnp.bincount(origins, jnp.exp(log_weights), length=len(origins)) ** 2)
 
 
-def _forward(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, stop: Array | None
+def run_steps(
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    filtering: FeynmanKac,
+    begin: Callable[[Array, Array], tuple[Any, Array]],
+    is_twisted: bool = False,
+    *,
+    stop: Array | None = None,
+    scan: Callable = jax.lax.scan,
 ) -> tuple[Any, History]:
-    filtering, begin = particle_model(key, model, state_spec(model, len(y)), y, options)
+    """Through all of y. Under a twist, the ESS is that of the weights that look ahead."""
     circular = angles(model, len(y)).state
 
     def record(step: Step) -> History:
@@ -126,24 +140,26 @@ def _forward(
             lambda: overlap_of(origins, step.log_weights),
             lambda: jnp.zeros((), y.dtype),
         )
+        mean, cov, ess = summarise(x, step.log_weights, circular)
+        ess = 1 / jnp.sum(jnp.exp(2 * step.favoured)) if is_twisted else ess
         return History(
             x, step.log_weights, step.ancestors, step.parents[0], step.parent_log_weights,
-            step.log_increment, *summarise(x, step.log_weights, circular), num_failed, overlap,
-            jnp.asarray(y)[t],
+            step.log_increment, mean, cov, ess, num_failed, overlap, jnp.asarray(y)[t],
         )  # fmt: skip
 
     keys = jax.random.split(key, (len(y) + 1, 3))
     following = jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)])
     inputs = StepInputs(jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], y, following)
     first = begin(keys[0, :2], y[0])
-    return run(keys[1:, 0], filtering, *first, inputs, record, resample_last=False, stop=stop)
+    return run(
+        keys[1:, 0], filtering, *first, inputs, record, resample_last=False, stop=stop, scan=scan
+    )
 
 
 def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, size: int) -> Array:
     """log p(y[t] | y[:t]) by a bootstrap filter of `size` particles; 0 from step `length` on."""
-    terms = forward(
-        key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1)
-    ).log_increments
+    options = FilterOptions(size, "bootstrap", "systematic", 0.5, 1)
+    terms = forward(key, model, y, options).log_increments
     return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
 
 
@@ -171,12 +187,13 @@ def _revived(x: Array, log_weights: Array) -> Array:
     return jnp.where(dead, x[jnp.argmax(log_weights)][None], x)
 
 
-def _favour(log_weights: Array, ahead: Array) -> Array:
+def _favour(log_weights: Array, ahead: Array, defence: float) -> Array:
     """The first-stage weights of Pitt and Shephard (1999), mixed with the filter's own.
 
     The mixture keeps every particle in play, however poor the look-ahead is.
     """
     tilted = jax.nn.log_softmax(log_weights + jnp.nan_to_num(ahead, nan=-jnp.inf))
     tilted = jnp.where(jnp.isnan(tilted), log_weights, tilted)
-    own = math.log(DEFENSIVE_SHARE) + log_weights
-    return jnp.logaddexp(own, math.log1p(-DEFENSIVE_SHARE) + tilted)
+    if not defence:
+        return tilted
+    return jnp.logaddexp(math.log(defence) + log_weights, math.log1p(-defence) + tilted)

@@ -38,7 +38,7 @@ def fit(log_likelihood: Callable[[Array], Array], start: Array) -> LaplaceFit:
 
     def improve(_: int, current: LaplaceFit) -> LaplaceFit:
         hessian, gradient = map(_finite, jax.jacfwd(slope, has_aux=True)(current.mode))
-        curvatures, axes = _eigh(-hessian)
+        curvatures, axes = eigh(-hessian)
         precisions = 1 + jnp.maximum(curvatures, 0)
         step = axes @ ((gradient - current.mode) @ axes / precisions)
         trials = current.mode[None] + jnp.array(_STEP_SIZES)[:, None] * step[None]
@@ -65,6 +65,6 @@ def _finite(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values), values, 0.0)
 
 
-def _eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array) -> tuple[Array, Array]:
     """One library call a particle would be most of the cost for a scalar state."""
     return (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else jnp.linalg.eigh(matrix)

@@ -115,16 +115,8 @@ class FFBS(Method):
         model, backward = self._require(model, y)
         options = self._options(quadratic=backward == "exact")
         options.require_room(state_spec(model, len(y)).size, len(y))
-        paths, (filtered, signs), origins, overlap = _draw(
-            key, model, y, num_draws, options, backward, self.mcmc_steps
-        )
-        check_run(filtered, signs, options.num_particles, Labels())
-        possible = min(options.num_particles, num_draws)
-        if backward != "ancestry":
-            _check_diversity(origins, overlap, possible)
-            return paths
-        _check_ancestry(origins, possible)
-        return paths.replace(note=self._note(model))
+        paths = draw_checked(key, model, y, num_draws, options, backward, self.mcmc_steps)
+        return paths.replace(note=self._note(model)) if backward == "ancestry" else paths
 
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """With no options set, a pilot run shows how many particles and runs the target needs."""
@@ -148,7 +140,7 @@ class FFBS(Method):
                 "Conditional SMC is one bootstrap filter. Leave kind and num_runs unset."
             )
         ancestors = self._require(model, y)[1] != "ancestry"
-        needed = max(_CONDITIONAL_PARTICLES, 0 if ancestors else _CONDITIONAL_PER_STEP * len(y))
+        needed = conditional_particles(len(y), ancestors)
         size = check_count("num_particles", self.num_particles or needed, 2)
         first = dataclasses.replace(self, num_particles=max(size, _FIRST_PATH_PARTICLES))
         return ConditionalSMC(first, size, ancestors)
@@ -229,6 +221,36 @@ class FFBS(Method):
         return note
 
 
+def conditional_particles(num_steps: int, samples_ancestors: bool) -> int:
+    """The default of conditional SMC."""
+    return max(
+        _CONDITIONAL_PARTICLES, 0 if samples_ancestors else _CONDITIONAL_PER_STEP * num_steps
+    )
+
+
+def draw_checked(
+    key: Array,
+    model: Any,
+    y: Array,
+    num_draws: int,
+    options: FilterOptions,
+    backward: str,
+    steps: int,
+    twist: Any = None,
+) -> Paths:
+    """Paths by a filter and a backward pass, with the checks of both."""
+    paths, (filtered, signs), origins, overlap = _draw(
+        key, model, y, num_draws, options, backward, steps, twist
+    )
+    check_run(filtered, signs, options.num_particles, Labels())
+    possible = min(options.num_particles, num_draws)
+    if backward == "ancestry":
+        _check_ancestry(origins, possible)
+    else:
+        _check_diversity(origins, overlap, possible)
+    return paths
+
+
 def _attempt_paths(runs: ParticleRuns, request: Request) -> Attempt[Paths]:
     """An offer to finish the runs, after their pilot."""
 
@@ -282,6 +304,7 @@ def _draw(
     options: FilterOptions,
     backward: str,
     steps: int,
+    twist: Any,
 ) -> tuple[Paths, tuple[ParticleMarginals, FilterDiagnostics], Array, Array]:
     """The paths, the filter's run, the effective number of their starts, and their overlap.
 
@@ -291,7 +314,7 @@ def _draw(
 
     def one_run(key: Array) -> tuple:
         forward_key, key = jax.random.split(key)
-        run = forward(forward_key, model, y, options)
+        run = forward(forward_key, model, y, options, twist)
         summary = run.log_increments, run.mean, jnp.zeros_like(run.cov), run.ess, run.num_failed
         if backward == "ancestry":
             states, _, overlap = sample_ancestry(key, run, share)

@@ -38,6 +38,7 @@ class Moves(NamedTuple):
     move: Callable[..., tuple[Array, Array]]  # (key, noise, x[t], y[t + 1], t)
     observe: Callable[..., Array]  # (x[t], y[t], t)
     lookahead: Callable[..., Array] | None  # (x[t], y[t + 1], t)
+    defence: float = laplace.DEFENSIVE_SHARE  # of the parents, chosen without the look-ahead
 
 
 def build_moves(

@@ -1,9 +1,11 @@
 """Conditional SMC (Andrieu, Doucet and Holenstein, 2010).
 
 The first particle is held on the present path. Where the transition has a density, it draws a new
-parent at every step (Lindsten, Jordan and Schön, 2014), and a few particles then suffice.
+parent at every step (Lindsten, Jordan and Schön, 2014), and a few particles then suffice. Under a
+twist, a particle's weight holds its look-ahead, which its children give back.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,6 +26,7 @@ from xmcjax.runtime.noise import normal
 class ConditionalSMC(FreshDraw):
     num_particles: int = struct.field(pytree_node=False)
     samples_ancestors: bool = struct.field(pytree_node=False)
+    learn_twist: Callable | None = struct.field(pytree_node=False, default=None)
 
     def step(self, key: Array, model: Any, y: Array, path: Array) -> tuple[Array, PathInfo]:
         size, state = self.num_particles, state_spec(model, len(y))
@@ -33,6 +36,18 @@ class ConditionalSMC(FreshDraw):
         )
         density = transition_density(model, path[0], y) if self.samples_ancestors else None
 
+        twist = self.learn_twist and self.learn_twist(keys[0, 3], model, y, size)
+        moves = moves if twist is None else twist.moves(model, state, moves)
+
+        def ahead(x: Array, t: Array) -> Any:
+            if moves.lookahead is None:
+                return jnp.zeros(size, y.dtype)
+            return jnp.nan_to_num(jax.vmap(moves.lookahead, (0, None, None))(x, y[t], t))
+
+        def with_held(moved: tuple, parent: Array | None, held: Array, t: Any) -> tuple:
+            own = 0.0 if twist is None else twist.log_ratio(model, parent, held, t)
+            return moved[0].at[0].set(held), moved[1].at[0].set(own)
+
         def randomness(keys: Array) -> tuple[Array, Array]:
             return jax.random.split(keys[0], size), normal(keys[1], (size, state.size))
 
@@ -40,22 +55,26 @@ class ConditionalSMC(FreshDraw):
             x, t = particles[0], at[0]
             potential = jax.vmap(moves.observe, (0, None, None))(x, y[t], t)
             failed = jnp.isnan(potential) | has_failed(x).reshape(size, -1).any(axis=1)
-            return Weighed(particles, jnp.where(failed, -jnp.inf, potential))
+            looks = ahead(x, t)
+            return Weighed(particles, jnp.where(failed, -jnp.inf, potential + looks), looks)
 
-        def move(step: Step, at: tuple) -> tuple[tuple, float]:
+        def move(step: Step, at: tuple) -> tuple[tuple, Array]:
             t, keys, held = at
             over_particles = jax.vmap(moves.move, (0, 0, 0, None, None))
-            x, parent = over_particles(*randomness(keys), step.parents[0], y[t], t)[0], 0
+            moved, parent = over_particles(*randomness(keys), step.parents[0], y[t], t), 0
             if density is not None:
                 fits = jax.vmap(density, (0, None, None))(step.particles[0], held, t)
-                parent = draw_parent(keys[2], step.log_weights, fits)
-            return (x.at[0].set(held), step.ancestors.at[0].set(parent)), 0.0
+                parent = draw_parent(keys[2], step.log_weights - step.note, fits)
+            x, log_ratio = with_held(moved, step.particles[0][parent], held, t + 1)
+            parents = step.ancestors.at[0].set(parent)
+            return (x, parents), log_ratio - step.note[parents]
 
-        first = jax.vmap(moves.start, (0, 0, None))(*randomness(keys[0]), y[0])[0]
+        first = jax.vmap(moves.start, (0, 0, None))(*randomness(keys[0]), y[0])
+        first, log_ratio = with_held(first, None, path[0], 0)
         inputs = jnp.arange(len(y), dtype=jnp.int32), keys[1:, 1:], jnp.roll(path, -1, axis=0)
         (states, parents), log_weights = run(
             keys[1:, 0], FeynmanKac(weigh, move, scheme=multinomial),
-            (first.at[0].set(path[0]), jnp.zeros(size, jnp.int32)), equal_weights(size, y.dtype),
+            (first, jnp.zeros(size, jnp.int32)), equal_weights(size, y.dtype) + log_ratio,
             inputs, lambda step: (step.particles, step.log_weights),
         )[1]  # fmt: skip
 

@@ -13,7 +13,8 @@ from jax import Array
 
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
 from xmcjax.core.shapes import state_spec
-from xmcjax.methods.particle.forward import log_increments
+from xmcjax.methods.twisted.learning import has_normal_moves, learn_twist, twisted_increments
+from xmcjax.methods.twisted.method import twisting_pays
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.learned import learn_observation, needs_learning
 from xmcjax.parameters.panel import Stack
@@ -27,6 +28,7 @@ from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.noise import numpy_generator
 
 _MORE_PARTICLES = 2  # in an evaluation than in a swarm, whose particles cost more
+_FEWER_IF_TWISTED = 8  # in an evaluation than in a swarm, if its moves are twisted
 _LEARNING_DRAWS = 4096
 
 
@@ -48,6 +50,7 @@ class Simulated:
     num_particles: int
     box: np.ndarray  # the least and the greatest coordinates at which that density holds
     local: bool = False  # whether it was learned, and holds near those alone
+    is_twisted: bool = False  # whether its filters look ahead
 
     @classmethod
     def of(
@@ -78,15 +81,30 @@ class Simulated:
         later = read_by("transition", *given) | read_by("observation", *given)
         return ~np.isin(self.parameters.owners, list(later))
 
+    @property
+    def filter_size(self) -> int:
+        """The particles of an evaluation."""
+        if self.is_twisted and has_normal_moves(self.model, self.data.y.shape[1]):
+            return max(self.num_particles // _FEWER_IF_TWISTED, 2)
+        return _MORE_PARTICLES * self.num_particles
+
+    def twisted_if_better(self, point: np.ndarray) -> "Simulated":
+        """With filters that look ahead, if those are more precise at this point for their cost."""
+        i = int(self.data.lengths.argmax())
+        model = self.data.model_of(self.parameters.model(self.model, jnp.asarray(point)), i)
+        if self.is_twisted or not twisting_pays(model, self.data.y[i], self.filter_size):
+            return self
+        return dataclasses.replace(self, is_twisted=True)
+
     def runs(self, key: Array, points: np.ndarray, count: int = 1) -> np.ndarray:
         """Terms of the log-likelihood `(points, count, series, T)`; −inf where a filter fails."""
         keys = jax.random.split(key, len(points) * count)
-        size, each = _MORE_PARTICLES * self.num_particles, np.repeat(points, count, axis=0)
+        size, each = self.filter_size, np.repeat(points, count, axis=0)
         numbers = size * (4 * state_spec(self.model, self.data.y.shape[1]).size + 10)
-        given = self.parameters, size, Each(keys), self.model, self.data
+        given = self.parameters, size, self.is_twisted, Each(keys), self.model, self.data
         own = Each(each.astype(float_dtype()))
         terms = np.array(
-            list(map_batched(_filter, *given, own, static=(0, 1), numbers=numbers)), float
+            list(map_batched(_filter, *given, own, static=(0, 1, 2), numbers=numbers)), float
         )
         inside = np.all((points >= self.box[:1]) & (points <= self.box[1:]), axis=1)
         terms = terms.reshape(len(points), count, *terms.shape[1:])
@@ -113,10 +131,19 @@ class Simulated:
         return int(series), int(step)
 
 
-@quick_jit(0, 1)
+def swarm_size(filter_size: int, has_twisted_moves: bool) -> int:
+    """The `num_particles` whose evaluations have this size."""
+    return filter_size * _FEWER_IF_TWISTED if has_twisted_moves else filter_size // _MORE_PARTICLES
+
+
+@quick_jit(0, 1, 2)
 @full_precision
 def _filter(
-    parameters: Parameters, size: int, key: Array, model: Any, data: Stack, point: Array
-) -> Array:
-    one = functools.partial(log_increments, size=size)
+    parameters: Parameters, size: int, is_twisted: bool, key: Array, model: Any, data: Stack,
+    point: Array,
+) -> Array:  # fmt: skip
+    def one(key: Array, model: Any, y: Array, length: Array) -> Array:
+        twist = learn_twist(jax.random.fold_in(key, 1), model, y, size) if is_twisted else None
+        return twisted_increments(key, model, y, length, size, twist)
+
     return data.map(one, key, parameters.model(model, point), at_once=False)

@@ -13,6 +13,7 @@ from xmcjax.core.checks import check_count, check_model
 from xmcjax.core.density import require_markov
 from xmcjax.core.errors import (
     MethodFailedError,
+    UnsupportedModelError,
     fail_check,
     holding_warnings,
     release_warnings,
@@ -23,8 +24,10 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
 from xmcjax.densities.model import check_ranges, require_free
 from xmcjax.methods.protocol import Method
-from xmcjax.parameters.free import Free, Parameters, get, with_values
-from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated
+from xmcjax.methods.twisted.learning import has_normal_moves
+from xmcjax.parameters.free import Free, Parameters, get, holds_tree, with_values
+from xmcjax.parameters.iterated.ascent import ascend, pathwise_laws
+from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated, swarm_size
 from xmcjax.parameters.iterated.maximum import refine, surface_of
 from xmcjax.parameters.iterated.noiseless import require_noise
 from xmcjax.parameters.iterated.swarm import SwarmEnds, search
@@ -47,6 +50,11 @@ _MAX_LEARNINGS = 5
 _CHOOSING_RUNS, _FINAL_RUNS = 4, 16
 _VALLEY = 10.0  # the fall in log-likelihood between two ends that makes them separate maxima
 _MAX_ERROR, _MAX_NOISE = 1.0, 3.0  # of the reported log-likelihood, and of one filter's
+_TWIST_FROM = 1.0  # the sd of a filter's log-likelihood from which a twisted one is tried
+# Beyond so many parameters, gradients finish a search: in so many steps a pass, at this rate.
+_FEW_PARAMETERS, _POLISHING, _POLISHING_RATE = 4, 3, 0.05
+_TRAINING_STEPS, _TRAINING_RATE = 400, 0.02
+_LATE_GAIN = 0.2  # the share of its gain that a training may make in its second half
 _PRECISE = 0.02  # the sd of a filter's log-likelihood below which a swarm is the larger error
 
 
@@ -90,7 +98,8 @@ class IF2(Method):
     """Iterated filtering (Ionides et al., 2015), for a Markov model that can only be simulated.
 
     If the observation has no density either, one is learned, and the estimate is approximate.
-    The size of each parameter's random walk adapts, so there is none to set.
+    The size of each parameter's random walk adapts, so there is none to set. Where the model has
+    a gradient, that finishes a search in many parameters. It alone trains a field that is a pytree.
 
     Attributes:
         num_particles: of each search. The filters that evaluate its end have twice as many.
@@ -139,6 +148,8 @@ class IF2(Method):
         """Search from every start, and keep the end that fresh filters find best."""
         problem, keys = self._pose(model, y, free), _keys(key)
         parameters, num_passes = problem.parameters, max_iterations or NUM_PASSES
+        if holds_tree(model, parameters.masks):
+            return _train(keys, model, problem, max_iterations, progress)
         starts, walks = self._starts(next(keys), problem, free)
         traces: list[np.ndarray] = []
         with progress_bar(num_passes, "Iterated filtering", progress) as bar:
@@ -162,6 +173,7 @@ class IF2(Method):
                 sizes = (scales(u, parameters.bounded) for u in (point, parameters.start))
                 reach = np.minimum(reach, np.maximum(*sizes))
                 starts, walks = self._around(next(keys), point, reach)
+            point = _polished(keys, problem, ends, point, _POLISHING * num_passes, tick)
         release_warnings(held)
         converged, found = _check_ends(next(keys), problem, ends, max_iterations), None
         if self.standard_errors:
@@ -173,7 +185,8 @@ class IF2(Method):
             raise _failure(next(keys), problem, point)
         fit = _report(model, problem, point, found, converged, final, noise)
         check_ranges(model, {name: get(fit.model, name) for name in parameters.masks})
-        tuned = dataclasses.replace(self, num_particles=problem.num_particles)
+        options = vars(self) | {"num_particles": problem.num_particles}
+        tuned = (TwistedIF2 if problem.is_twisted else IF2)(**options)
         return fit.replace(
             num_iterations=num_passes * len(traces),
             trace=np.concatenate(traces),
@@ -272,6 +285,87 @@ class IF2(Method):
         return starts, _WALK * np.stack([scales(start, parameters.bounded) for start in starts])
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TwistedIF2(IF2):
+    """Whose evaluations and gradients are those of `xj.Twisted`."""
+
+    @classmethod
+    def like(cls, method: Any, model: Any, y: Array) -> "TwistedIF2":
+        """With a swarm that goes with the particles of the user's `xj.Twisted`."""
+        method.check(model, y)
+        if (size := method.num_particles) is None:
+            return cls()
+        return cls(num_particles=max(swarm_size(size, has_normal_moves(model, len(y))), 16))
+
+    def _pose(self, model: Model, y: Any, free: Free) -> Simulated:
+        return dataclasses.replace(super()._pose(model, y, free), is_twisted=True)
+
+
+def _polished(
+    keys: Iterator[Array],
+    problem: Simulated,
+    ends: _Ends,
+    point: np.ndarray,
+    num_steps: int,
+    tick: Callable[[float], None],
+) -> np.ndarray:
+    """The best of the point, and of where gradients lead from it and from the next best end.
+
+    With few parameters and a swarm that follows y, the quadratic of `refine` does as well.
+    """
+    if len(point) <= _FEW_PARAMETERS and not problem.is_twisted:
+        return point
+    try:
+        pathwise = pathwise_laws(problem)
+    except UnsupportedModelError:
+        return point
+    order = np.argsort([-value.log_likelihood for value in ends.values])
+    starts = np.vstack([point, ends.found.points[order[1:2]]])
+    rates = _POLISHING_RATE * np.maximum(
+        *(scales(u, problem.parameters.bounded) for u in (point, problem.parameters.start))
+    )
+    given = starts, rates, num_steps, problem.filter_size // 2, tick
+    points = np.vstack([point, ascend(next(keys), problem, pathwise, *given)[0]])
+    values = problem.values(next(keys), points, 2 * _CHOOSING_RUNS)
+    return points[np.argmax([value.log_likelihood for value in values])]
+
+
+def _train(
+    keys: Iterator[Array],
+    model: Model,
+    problem: Simulated,
+    max_iterations: int | None,
+    progress: bool | None,
+) -> Estimate:
+    """A network's weights are too many for a swarm, and have no standard errors."""
+    if problem.local:
+        raise UnsupportedModelError(
+            f"Training a pytree needs the density of {type(model).__name__}.observation."
+        )
+    pathwise, point = pathwise_laws(problem), problem.parameters.start
+    num_steps, size = max_iterations or _TRAINING_STEPS, max(problem.filter_size // 8, 64)
+    with progress_bar(num_steps, "Training", progress) as bar:
+
+        def tick(value: float) -> None:
+            bar.set_postfix_str(f"log-likelihood {value:.1f}", refresh=False)
+            bar.update()
+
+        given = point[None], np.full(len(point), _TRAINING_RATE), num_steps, size, tick
+        (point,), (trace,) = ascend(next(keys), problem, pathwise, *given)
+    (final,) = problem.values(next(keys), point[None], _FINAL_RUNS)
+    if not np.isfinite(final.log_likelihood):
+        raise _failure(next(keys), problem, point)
+    # The rate ends at zero, so what the second half still gained tells whether it was enough.
+    early, middle, late = (
+        np.median(part) for part in (trace[:1], trace[len(trace) // 2 :][:20], trace[-20:])
+    )
+    converged = bool(late - middle <= max(_LATE_GAIN * (late - early), 3 * final.run_sd, 1.0))
+    if not converged:
+        warn(f"The training was still gaining after {num_steps} steps. Raise max_iterations.")
+    fit = _report(model, problem, point, None, converged, final, final.run_sd)
+    return fit.replace(num_iterations=num_steps, trace=trace)
+
+
 def _keys(key: Array) -> Iterator[Array]:
     return (jax.random.fold_in(key, i) for i in itertools.count())
 
@@ -293,6 +387,11 @@ def _climb(
         found = search(next(keys), problem, np.clip(starts, *problem.box), walks, num_passes, tick)
         values = problem.values(next(keys), found.points, _CHOOSING_RUNS)
         ends = _Ends(found, values, int(np.argmax([value.log_likelihood for value in values])))
+        if ends.noise > _TWIST_FROM:
+            plain, problem = problem, problem.twisted_if_better(found.points[ends.best])
+            if problem is not plain:
+                values = problem.values(next(keys), found.points, _CHOOSING_RUNS)
+                ends = _Ends(found, values, int(np.argmax([own.log_likelihood for own in values])))
         inside = np.abs(found.points[ends.best] - centre) < reach / 2
         if not problem.local or (not is_first and np.all(inside | np.isinf(problem.box[0]))):
             release_warnings(held)

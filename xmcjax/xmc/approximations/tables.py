@@ -16,8 +16,10 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.columns import as_columns
+from xmcjax.random.weighted import CHOICE_HAS_NO_GRADIENT
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.derivatives import refuse_derivative
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, on_cpu
 from xmcjax.runtime.noise import Columns, Lanes, uniform_triple
 from xmcjax.runtime.pytrees import cast_floats, gather
@@ -127,6 +129,7 @@ class TableSteps(Record):
     ) -> tuple[Array, Array, Array]:
         """Given positions of x[t + 1]: x[t] `(1, D)`, its position, and its log density."""
         table, column, share = self._table(t, following)
+        refuse_derivative(CHOICE_HAS_NO_GRADIENT, table)
         search, spread, dither = uniform_triple(*words)
         node = _search(table, column + (dither < share), search)
         value, place = draw_from_hats(self._nodes(t), node, spread)

@@ -1,0 +1,1 @@
+"""Particle filters that look ahead to later observations."""
