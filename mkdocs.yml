@@ -53,6 +53,7 @@ nav:
       - how-to/smooth.md
       - how-to/check.md
       - how-to/estimate.md
+      - how-to/likelihoods.md
       - how-to/bayes.md
       - how-to/forecast.md
       - how-to/weekly.md
@@ -69,6 +70,7 @@ nav:
           - how-to/linear.md
           - how-to/signals.md
           - how-to/nonlinear.md
+          - how-to/continuous.md
           - how-to/dimensions.md
           - how-to/panels.md
           - how-to/regimes.md
@@ -95,6 +97,7 @@ nav:
       - measurements/papers.md
       - measurements/predictors.md
       - measurements/simulators.md
+      - measurements/likelihoods.md
       - measurements/mcmc.md
       - measurements/classical.md
       - measurements/weekly.md

@@ -151,6 +151,7 @@ METHODS = {
     "SPDK": xj.SPDK(),
     "Grid": xj.Grid(),
     "FFBS": xj.FFBS(num_particles=20_000),
+    "Twisted": xj.Twisted(num_particles=20_000),
     "RaoBlackwell": xj.RaoBlackwell(),
     "Ensemble": xj.Ensemble(),
     "HMC": xj.HMC(),
@@ -159,18 +160,18 @@ METHODS = {
 # A cell is "right", or a word for what the refusal must name. "warns" is a result with a warning.
 # ruff: noqa: E501
 TABLE = """
-                  Kalman  SPDK        Grid        FFBS        RaoBlackwell  Ensemble  HMC         XMC
-linear            right   right       right       right       regimes       right     right       right
-vector with gaps  right   right       one         right       regimes       right     right       right
-observed counts   linear  right       right       right       regimes       right     right       right
-nonlinear moves   linear  linear      right       right       regimes       right     right       right
-simulated y       linear  density     density     density     regimes       right     density     right
-simulated moves   linear  density     density     right       regimes       right     density     right
-all simulated     linear  density     density     density     regimes       right     density     right
-levels            linear  linear      continuous  right       regimes       warns     continuous  right
-count states      linear  linear      continuous  right       regimes       right     continuous  right
-switching         linear  linear      one         right       right         warns     continuous  right
-not Markov        linear  Markov      Markov      Markov      regimes       Markov    Markov      right
+                  Kalman  SPDK        Grid        FFBS        Twisted     RaoBlackwell  Ensemble  HMC         XMC
+linear            right   right       right       right       right       regimes       right     right       right
+vector with gaps  right   right       one         right       right       regimes       right     right       right
+observed counts   linear  right       right       right       right       regimes       right     right       right
+nonlinear moves   linear  linear      right       right       right       regimes       right     right       right
+simulated y       linear  density     density     density     density     regimes       right     density     right
+simulated moves   linear  density     density     right       right       regimes       right     density     right
+all simulated     linear  density     density     density     density     regimes       right     density     right
+levels            linear  linear      continuous  right       right       regimes       warns     continuous  right
+count states      linear  linear      continuous  right       right       regimes       right     continuous  right
+switching         linear  linear      one         right       right       right         warns     continuous  right
+not Markov        linear  Markov      Markov      Markov      Markov      regimes       Markov    Markov      right
 """
 CELLS = {
     (kind, method): outcome

@@ -19,7 +19,7 @@ import xmcjax as xj
 from benchmarks import common, peers
 from benchmarks.epidemics import models
 from benchmarks.epidemics.errors import errors
-from benchmarks.epidemics.estimation import maxima, race
+from benchmarks.epidemics.estimation import dispersed, maxima, race
 from xmcjax.core.paths import flattened
 from xmcjax.tasks.comparing import timed
 
@@ -185,7 +185,10 @@ def outside(quick):
     return misses
 
 
-PARTS = {part.__name__: part for part in (likelihoods, smoothing, outside, maxima, errors, race)}
+PARTS = {
+    part.__name__: part
+    for part in (likelihoods, smoothing, outside, maxima, dispersed, errors, race)
+}
 
 
 def main():

@@ -10,10 +10,23 @@ from benchmarks import common, peers
 from benchmarks.epidemics import models
 from xmcjax.core.series import check_inputs
 from xmcjax.parameters.iterated.swarm import search
+from xmcjax.tasks.comparing import timed
 
 CONSETT_BOX = {"beta": (2.0, 12.0), "rho": (0.02, 0.3), "eta": (0.2, 0.9)}
 DHAKA_FREE = ["gamma", "epsilon", "m", "sigma", "tau", "trend", "b", "w"]
 LEAST = {"consett": -104.8, "dhaka": -3748.0}
+DHAKA_BOX = {
+    "gamma": (10, 40),
+    "m": (0.03, 0.6),
+    "epsilon": (0.2, 30),
+    "trend": (-0.01, 0),
+    "sigma": (1, 5),
+    "tau": (0.1, 0.5),
+    "b": ([-4, 0, -4, 0, 0, 0], [4, 8, 4, 8, 8, 8]),
+    "w": ([-10] * 6, 0),  # its logs
+    "shares": ([0] * 5, 1),
+}
+LEAST_FROM_DISPERSED = -3745.0
 RACE = {"num_particles": 2000, "num_starts": 2, "num_passes": 2, "repeats": 3}
 MAX_GIGABYTES = 4
 
@@ -58,6 +71,25 @@ def maxima(quick):
         misses += [f"{name} takes too much memory"] * (gigabytes > MAX_GIGABYTES)
     common.print_table(rows, name="iterated-maxima")
     return misses
+
+
+def dispersed(quick):
+    """Dhaka from the starts of Tan, Hooker and Ionides (2024), with its initial state free too."""
+    if quick:
+        return []
+    (model, y), rng = models.dhaka(), np.random.default_rng(0)
+    starts = {name: rng.uniform(*ends, (8, *np.shape(ends[0]))) for name, ends in DHAKA_BOX.items()}
+    method = xj.IF2(starts=starts | {"w": np.exp(starts["w"])}, standard_errors=False)
+    key = jax.random.key(0)
+    found, seconds = timed(lambda: xj.estimate(key, model, y, free=list(starts), method=method))
+    print(found, found.start_log_likelihoods, sep="\n")
+    row = {"Dhaka, from eight dispersed starts": "", "parameters": found.num_parameters}
+    row["log-likelihood (error)"] = (
+        f"{common.signed(found.log_likelihood, '.2f')} ({found.log_likelihood_se:.2f})"
+    )
+    common.print_table([row | {"minutes": f"{seconds / 60:.0f}"}])
+    is_met = found.log_likelihood >= LEAST_FROM_DISPERSED and seconds <= 3600
+    return [f"Dhaka does not reach {LEAST_FROM_DISPERSED} in an hour"] * (not is_met)
 
 
 def race(quick):

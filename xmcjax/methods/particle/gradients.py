@@ -62,7 +62,9 @@ def _differentiate(options: FilterOptions, primals: tuple, tangents: tuple) -> t
         )
 
     def run(values: dict) -> History:
-        own, series = structure.unflatten([values.get(i, a) for i, a in enumerate(leaves)])
+        own, series = jax.tree.unflatten(
+            structure, [values.get(i, a) for i, a in enumerate(leaves)]
+        )
         return run_for_gradient(key, own, series, options, pathwise, twist)
 
     return jax.jvp(run, ({i: leaves[i] for i in moving},), (moving,))
@@ -141,7 +143,7 @@ def run_for_gradient(
 
     def weigh(particles: tuple, at: StepInputs) -> Weighed:
         (x, origins), fixed_at = stop_gradient((particles, at))
-        found = fixed.weigh((x, origins), fixed_at)
+        found: Any = fixed.weigh((x, origins), fixed_at)
         # A zero times an infinite slope is NaN, so such a particle borrows a sound one's place.
         sound = jnp.isfinite(found.log_potential)
         if jnp.issubdtype(x.dtype, jnp.floating):

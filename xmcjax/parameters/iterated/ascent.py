@@ -1,6 +1,7 @@
 """Climbing the particle log-likelihood by its gradient (Tan, Hooker and Ionides, 2024)."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -9,11 +10,12 @@ import numpy as np
 import optax
 from jax import Array
 
+from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.shapes import state_spec
 from xmcjax.methods.particle.gradients import plan_gradient, run_for_gradient
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.twisted.learning import learn_twist, twisted_options
-from xmcjax.parameters.free import Parameters
+from xmcjax.parameters.free import Parameters, get, with_values
 from xmcjax.parameters.iterated.likelihood import Simulated
 from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.arrays import float_dtype, full_precision
@@ -27,18 +29,27 @@ _CHECKPOINTS = 100  # copies of the particles that a gradient may hold
 _ADAM = optax.scale_by_adam(b2=0.95)
 
 
-def pathwise_laws(problem: Simulated) -> frozenset[str]:
-    """As `plan_gradient` gives them, or its error.
+def pathwise_laws(problem: Simulated, names: Iterable[str]) -> frozenset[str]:
+    """For a gradient in these fields, as `plan_gradient` gives them; or its error.
 
     A law that branches is let through, since fresh filters judge where the climb ends.
     """
     model = problem.data.model_of(problem.model, 0)
-    start = problem.parameters.start.astype(float_dtype())
-    moved = problem.parameters.model(model, jnp.asarray(start))
-    # `with_values` leaves the other fields as the very objects that they were.
+    moved = with_values(model, {name: jnp.array(get(model, name), copy=True) for name in names})
+    # The other fields stay the very objects that they were.
     fixed = set(map(id, jax.tree.leaves(model)))
     varying = [id(leaf) not in fixed for leaf in jax.tree.leaves(moved)]
     return plan_gradient(moved, problem.data.y[0], [*varying, False])[0]
+
+
+def smooth_fields(problem: Simulated) -> list[str]:
+    """The free fields that have a gradient."""
+    names = []
+    for name in problem.parameters.masks:
+        with contextlib.suppress(UnsupportedModelError):
+            pathwise_laws(problem, [name])
+            names.append(name)
+    return names
 
 
 def ascend(

@@ -26,7 +26,7 @@ from xmcjax.densities.model import check_ranges, require_free
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.twisted.learning import has_normal_moves
 from xmcjax.parameters.free import Free, Parameters, get, holds_tree, with_values
-from xmcjax.parameters.iterated.ascent import ascend, pathwise_laws
+from xmcjax.parameters.iterated.ascent import ascend, pathwise_laws, smooth_fields
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated, swarm_size
 from xmcjax.parameters.iterated.maximum import refine, surface_of
 from xmcjax.parameters.iterated.noiseless import require_noise
@@ -185,7 +185,7 @@ class IF2(Method):
             raise _failure(next(keys), problem, point)
         fit = _report(model, problem, point, found, converged, final, noise)
         check_ranges(model, {name: get(fit.model, name) for name in parameters.masks})
-        options = vars(self) | {"num_particles": problem.num_particles}
+        options: dict[str, Any] = vars(self) | {"num_particles": problem.num_particles}
         tuned = (TwistedIF2 if problem.is_twisted else IF2)(**options)
         return fit.replace(
             num_iterations=num_passes * len(traces),
@@ -315,16 +315,16 @@ def _polished(
     """
     if len(point) <= _FEW_PARAMETERS and not problem.is_twisted:
         return point
-    try:
-        pathwise = pathwise_laws(problem)
-    except UnsupportedModelError:
+    moving = np.isin(problem.parameters.owners, names := smooth_fields(problem))
+    if not moving.any() or (moving.sum() <= _FEW_PARAMETERS and not problem.is_twisted):
         return point
+    pathwise = pathwise_laws(problem, names)
     order = np.argsort([-value.log_likelihood for value in ends.values])
     starts = np.vstack([point, ends.found.points[order[1:2]]])
     rates = _POLISHING_RATE * np.maximum(
         *(scales(u, problem.parameters.bounded) for u in (point, problem.parameters.start))
     )
-    given = starts, rates, num_steps, problem.filter_size // 2, tick
+    given = starts, rates * moving, num_steps, problem.filter_size // 2, tick
     points = np.vstack([point, ascend(next(keys), problem, pathwise, *given)[0]])
     values = problem.values(next(keys), points, 2 * _CHOOSING_RUNS)
     return points[np.argmax([value.log_likelihood for value in values])]
@@ -342,7 +342,7 @@ def _train(
         raise UnsupportedModelError(
             f"Training a pytree needs the density of {type(model).__name__}.observation."
         )
-    pathwise, point = pathwise_laws(problem), problem.parameters.start
+    pathwise, point = pathwise_laws(problem, problem.parameters.masks), problem.parameters.start
     num_steps, size = max_iterations or _TRAINING_STEPS, max(problem.filter_size // 8, 64)
     with progress_bar(num_steps, "Training", progress) as bar:
 
