@@ -25,7 +25,7 @@ _NEWTON_STEPS, _STEP_SIZES = 4, (0.0, 1.0, 0.5, 0.2)
 _RIDGE = 2.0  # in effective children that show no slope
 
 
-class Scaling(NamedTuple):
+class FeatureMap(NamedTuple):
     """Of each element: asinh(x / unit), standardised."""
 
     unit: Array
@@ -33,7 +33,7 @@ class Scaling(NamedTuple):
     inverse_sd: Array
 
     @classmethod
-    def of(cls, x: Array) -> "Scaling":
+    def of(cls, x: Array) -> "FeatureMap":
         """From particles `(elements, N)`."""
         unit = jnp.where(x.min(axis=1) >= 0, _NEAR_ZERO * x.mean(axis=1), x.std(axis=1))
         values = jnp.arcsinh(x / (unit := jnp.where(unit > 0, unit, 1.0))[:, None])
@@ -53,7 +53,7 @@ class Scaling(NamedTuple):
 class ResamplingTwist(Record):
     """For each step, log ψ is the `coefficients` times the features."""
 
-    scaling: Scaling
+    feature_map: FeatureMap
     coefficients: Array
 
     def refitted(self, model: Any, state: Any, y: Array) -> "ResamplingTwist":
@@ -64,8 +64,10 @@ class ResamplingTwist(Record):
         """Those of a bootstrap filter, with a look-ahead."""
 
         def lookahead(x: Array, y: Array, t: Array) -> Array:
-            scaling, coefficients = take((self.scaling, self.coefficients), t)
-            return jnp.sum(coefficients * scaling.features(x.ravel().astype(coefficients.dtype)))
+            feature_map, coefficients = take((self.feature_map, self.coefficients), t)
+            return jnp.sum(
+                coefficients * feature_map.features(x.ravel().astype(coefficients.dtype))
+            )
 
         return plain._replace(lookahead=lookahead)
 
@@ -82,10 +84,10 @@ def learn_resampling(pilot: History) -> ResamplingTwist:
         particles, ancestors, log_weights = given
         x = particles.reshape(len(particles), -1).astype(dtype)
         x = jnp.where(jnp.isfinite(log_weights)[:, None], x, x[ancestors[:1]])
-        scaling = Scaling.of(x[ancestors].T)
-        features = jax.vmap(scaling.features)(x)
+        feature_map = FeatureMap.of(x[ancestors].T)
+        features = jax.vmap(feature_map.features)(x)
         coefficients = _fit_log_link(features[ancestors], jax.nn.softmax(later))
-        return log_weights + features @ coefficients, (scaling, coefficients)
+        return log_weights + features @ coefficients, (feature_map, coefficients)
 
     given = pilot.particles, pilot.ancestors, pilot.log_weights
     fitted = jax.lax.scan(step, jnp.zeros_like(pilot.log_weights[0]), given, reverse=True)[1]
