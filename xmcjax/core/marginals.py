@@ -1,5 +1,6 @@
 """The plot that the results of all filters and marginal smoothers share."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,8 @@ from xmcjax.core.checks import band_levels, find_elements
 from xmcjax.core.values.labels import Labels
 from xmcjax.plot.bands import MAX_PANELS, plot_bands
 from xmcjax.runtime.devices import to_host
+
+_AUXILIARY = re.compile(r"seasonal( \S+)? (lag|harmonic) \d|cycle\*$")
 
 
 class Marginals:
@@ -94,5 +97,5 @@ def column_panels(
 
 
 def leading(names: Sequence[str]) -> list[int]:
-    """The positions of the first few names, without the lags of a seasonal."""
-    return [i for i, name in enumerate(names) if not name.startswith("seasonal lag")][:MAX_PANELS]
+    """The positions of the first few names, without those that only carry a seasonal or cycle."""
+    return [i for i, name in enumerate(names) if not _AUXILIARY.match(name)][:MAX_PANELS]
