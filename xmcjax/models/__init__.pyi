@@ -12,4 +12,5 @@ from .ricker import Ricker as Ricker
 from .seir import SEIR as SEIR
 from .stable_sv import StableSV as StableSV
 from .stochastic_volatility import StochasticVolatility as StochasticVolatility
+from .structural import Structural as Structural
 from .structural_poisson import StructuralPoisson as StructuralPoisson

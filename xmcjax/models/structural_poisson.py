@@ -1,4 +1,4 @@
-"""Counts whose log rate has a level, a slope, a seasonal and regressors."""
+"""Counts whose log rate has a level, a slope, seasonals, a cycle and regressors."""
 
 import dataclasses
 

@@ -107,10 +107,11 @@ def check_result(model: Any, log_likelihood: Array) -> None:
 
 def replaced_law(cls: type, form: str) -> str | None:
     """Say so if a subclass replaces a law, and leaves the method `form` as it inherits it."""
+    names = (*_LAWS, "response") if hasattr(cls, "signal_form") else _LAWS
     for base in cls.__mro__:
         if form in vars(base):
             break
-        if laws := [law for law in _LAWS if law in vars(base)]:
+        if laws := [law for law in names if law in vars(base)]:
             return (
                 f"{base.__name__} replaces `{laws[0]}`, so the form that it inherits is not its own"
             )

@@ -1,6 +1,6 @@
 """A linear Gaussian signal, observed through any law."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import check_model
+from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws import Law, draw
 from xmcjax.core.model import StateSpaceModel, initial_law, observation_law, transition_law
 from xmcjax.methods.kalman.fields import sizes
@@ -21,6 +22,8 @@ class SignalModel(StateSpaceModel):
     Subclass it, declare the parameters as fields, and write `signal_form` and `response`. The
     state may start diffuse, which only `xj.SPDK` can serve.
     """
+
+    _proper_start: ClassVar[str] = "Give the signal's form an initial_cov, and diffuse=False,"
 
     def signal_form(self) -> LinearGaussian:
         """An `xj.LinearGaussian` without `observation_cov`: what it observes is the signal."""
@@ -48,7 +51,12 @@ class SignalModel(StateSpaceModel):
         return entry(system.observation_offset, t, 1) + jnp.matmul(loadings, x, precision="highest")
 
     def initial(self) -> Law:
-        return initial_law(self.noiseless_form())
+        if (form := self.noiseless_form()).diffuse:
+            raise UnsupportedModelError(
+                f"{type(self).__name__} has a diffuse start, which cannot be simulated and has no "
+                f"density. {self._proper_start} for a proper initial law."
+            )
+        return initial_law(form)
 
     def transition(self, x: Array, t: Array) -> Law:
         return transition_law(self.noiseless_form(), x, t, None)
