@@ -14,6 +14,7 @@ from xmcjax.plot.bands import MAX_PANELS, plot_bands
 from xmcjax.runtime.devices import to_host
 
 _AUXILIARY = re.compile(r"seasonal( \S+)? (lag|harmonic) \d|cycle\*$")
+_MAX_EARLY_WIDTH = 20  # of a band, beside the range of the bands over the last third of the steps
 
 
 class Marginals:
@@ -44,8 +45,7 @@ class Marginals:
             bands = np.stack([mean + ndtri(q) * variance.clip(0) ** 0.5 for q in (low, 0.5, high)])
         names = self.labels.state_names(bands.shape[2])
         shown = panels(element, self.labels, bands.shape[2], ax)
-        bands = bands[..., shown]
-        bands = np.where(np.isfinite(bands).all(axis=0), bands, np.nan)  # not while it is diffuse
+        bands = _once_determined(bands[..., shown])
         return plot_bands(
             *on_turns(self.labels, shown, self._data(), bands, np.empty((0, *bands.shape[1:]))),
             levels=(low, high),
@@ -61,6 +61,18 @@ class Marginals:
 
     def _data(self: Any) -> Any:
         return self.observations
+
+
+def _once_determined(bands: np.ndarray) -> np.ndarray:
+    """Bands `(3, T, d)`, with NaN where they are infinite, or at first would dwarf all the rest.
+
+    A filter cannot tell a diffuse level from a seasonal until it has seen most of a period.
+    """
+    bands = np.where(np.isfinite(bands).all(axis=0), bands, np.nan)
+    later = np.ma.masked_invalid(bands[:, bands.shape[1] * 2 // 3 :])
+    reach = (later.max(axis=(0, 1)) - later.min(axis=(0, 1))).filled(0.0)
+    fits = (bands[2] - bands[0] <= _MAX_EARLY_WIDTH * reach) | (reach == 0)
+    return np.where(np.logical_or.accumulate(fits, axis=0), bands, np.nan)
 
 
 def on_turns(
