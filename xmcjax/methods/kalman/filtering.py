@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from xmcjax.methods.kalman.scans import affine_scan, covariance_pass
+from xmcjax.methods.kalman.score import change_in_log_likelihood
 from xmcjax.methods.kalman.start import (
     Effects,
     Start,
@@ -125,8 +126,8 @@ def _stream(system: System, y: Array, length: Array | None = None) -> tuple[tupl
 
 @_streamed_log_likelihood.defjvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    # The running QR has no derivative while δ is undetermined; the one QR of all steps has.
-    return jax.jvp(lambda system, y: forward(system, y).log_likelihood[0], primals, tangents)
+    run = forward(*primals)
+    return run.log_likelihood[0], change_in_log_likelihood(run, *primals, tangents)
 
 
 @functools.partial(jax.jit, static_argnames="parallel")
