@@ -13,9 +13,11 @@ from jax import Array
 
 from xmcjax.methods.kalman.system import SystemStep
 from xmcjax.methods.linalg import diagonal, dot, factorise, sandwich, symmetric, tolerance
+from xmcjax.runtime import devices
 
 LOG_2PI = math.log(2 * math.pi)
 _STORED_ROUNDING = 1e-6  # float64 data may have been simulated or saved in float32
+_FUSED = 3  # the size of a state up to which a whole step fuses into a few kernels
 
 
 class Gain(NamedTuple):
@@ -48,24 +50,32 @@ def advance_cov(step: SystemStep, cov: Array, observed: Array) -> Gain:
 
     gain = dot(dot(step.F, shared) + cross, whitener.T, whitener)
     carry = step.F - dot(gain, loading)
-    from_noise = noise_cov(step, jnp.eye(len(cov)) - dot(gain, step.H), -gain)
+    from_noise = _noise_left(step, gain)
     updated = sandwich(carry, cov) + from_noise
 
     # What rounding leaves of a state that is now known must not pass for a variance later.
     before = dot(jnp.abs(step.F), sd)[:, 0] ** 2 + diagonal(step.Q)
-    known = diagonal(updated) <= tolerance(cov) ** 2 * before
-    # After a long gap that is as small as the noise, which is no rounding.
-    known &= diagonal(from_noise) <= tolerance(cov) * diagonal(step.Q + sandwich(gain, step.R))
-    if step.S is None:  # nor is what is left of an observation's own noise, however small
-        variances = diagonal(step.R)[:, None]
-        noise_share = dot((whitener**2).sum(0, keepdims=True), variances)[0, 0]
-        rounding = dot(gain**2, variances)[:, 0] + tolerance(cov) * before * noise_share
-        known &= diagonal(sandwich(gain, step.R)) <= tolerance(cov) * rounding
-    updated -= jax.lax.stop_gradient(jnp.where(known[:, None] | known[None], updated, 0.0))
+    tiny = diagonal(updated) <= tolerance(cov) ** 2 * before
+
+    def without_rounding(updated: Array) -> Array:
+        # After a long gap that is as small as the noise, which is no rounding.
+        from_y = diagonal(sandwich(gain, step.R))
+        known = tiny & (diagonal(from_noise) <= tolerance(cov) * (diagonal(step.Q) + from_y))
+        if step.S is None:  # nor is what is left of an observation's own noise, however small
+            variances = diagonal(step.R)[:, None]
+            noise_share = dot((whitener**2).sum(0, keepdims=True), variances)[0, 0]
+            rounding = dot(gain**2, variances)[:, 0] + tolerance(cov) * before * noise_share
+            known &= from_y <= tolerance(cov) * rounding
+        return updated - jax.lax.stop_gradient(jnp.where(known[:, None] | known[None], updated, 0))
+
+    if len(cov) > _FUSED and devices.on_cpu():  # XLA would repeat the tests for each pair
+        updated = jax.lax.cond(tiny.any(), without_rounding, lambda same: same, symmetric(updated))
+    else:
+        updated = symmetric(without_rounding(updated))
 
     log_det = factor.log_det + LOG_2PI * jnp.sum(factor.kept & observed, dtype=cov.dtype)
     return Gain(
-        cov=symmetric(updated),
+        cov=updated,
         gain=gain,
         whitener=whitener,
         carry=carry,
@@ -75,6 +85,16 @@ def advance_cov(step: SystemStep, cov: Array, observed: Array) -> Gain:
         spread=factor.lower,
         scale=scale,
     )
+
+
+def _noise_left(step: SystemStep, gain: Array) -> Array:
+    """The covariance of ε − gain (H ε + u)."""
+    dx, dy = gain.shape
+    if step.S is not None or dx <= 3 * dy:
+        return noise_cov(step, jnp.eye(dx) - dot(gain, step.H), -gain)
+    # With few series, I − gain H is cheaper to apply than to multiply by.
+    half = step.Q - dot(gain, dot(step.H, step.Q))
+    return half - dot(dot(half, step.H.T), gain.T) + sandwich(gain, step.R)
 
 
 def noise_cov(step: SystemStep, on_state: Array, on_observation: Array) -> Array:
