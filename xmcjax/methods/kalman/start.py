@@ -15,6 +15,8 @@ from jax import Array
 from xmcjax.methods.kalman.system import System
 from xmcjax.methods.linalg import diagonal, dot, factorise, invert_upper, triangularise
 
+_LEAST_NOISE = 1e-4  # of any step, as a share of the mean over the steps
+
 
 class Start(NamedTuple):
     means: Array  # [B, mean]
@@ -36,7 +38,7 @@ def split_start(system: System) -> Start:
     flat = np.isin(np.arange(len(system.initial_mean)), system.diffuse)
     cov = jnp.where(flat[:, None] | flat[None], 0.0, system.initial_cov)
     fixed = jax.lax.stop_gradient(cov)
-    precision = noise_precision(system)
+    precision = _narrow_precision(system)
     lower = factorise(fixed).lower
     share = 1 / jnp.maximum(dot(precision[None], lower**2), 1.0)
     narrow = dot(lower * share, lower.T) + (cov - fixed)
@@ -49,8 +51,34 @@ def split_start(system: System) -> Start:
     return Start(jnp.hstack([columns, system.initial_mean[:, None]]), narrow, prior)
 
 
+def _narrow_precision(system: System) -> Array:
+    """For each element, the inverse of the most variance that P takes; 0 if y never sees it.
+
+    A slope with as much variance as y gives the level t² times that, for as long as y cannot tell
+    it from a slow wave. So an element takes only its own noise, where that is sure to leave y some
+    variance given δ: in one series, whose transition is constant and whose noise never vanishes.
+    """
+    system = jax.lax.stop_gradient(system)
+    state_noise, precision = _noise_scales(system)
+    dy, dx = system.observation_matrix.shape[-2:]
+    varies = system.transition_matrix.ndim > 2 or system.transition_cov.ndim > 2
+    coupled = system.lagged_state_matrix is not None or system.cross_cov is not None
+    if dy > 1 or dx == 1 or varies or coupled:
+        return precision
+    loaded = dot(system.observation_matrix**2, state_noise[:, None]).ravel()
+    own = system.observation_cov.ravel()
+    steady = loaded.min() + own.min() > _LEAST_NOISE * (loaded.mean() + own.mean())
+    share = jnp.clip(precision * state_noise, jnp.finfo(precision.dtype).eps, 1.0)
+    return precision / jnp.where(steady, share, 1.0)
+
+
 def noise_precision(system: System) -> Array:
     """Roughly how precisely one step's observations measure each state element; 0 if not at all."""
+    return _noise_scales(system)[1]
+
+
+def _noise_scales(system: System) -> tuple[Array, Array]:
+    """The variance of the noise that first reaches each element, and `noise_precision`."""
     system = jax.lax.stop_gradient(system)
 
     def typical(array: Array, rank: int) -> Array:
@@ -72,7 +100,7 @@ def noise_precision(system: System) -> Array:
     state_noise = spread(links, typical(diagonal(system.transition_cov), 1)[:, None])
     noise = jnp.atleast_2d(diagonal(system.observation_cov)) + dot(loads, state_noise).T
     weights = jnp.where(noise > 0, 1 / noise, 0.0).mean(0)
-    return spread(links.T, dot(loads.T, weights[:, None]))[:, 0]
+    return state_noise[:, 0], spread(links.T, dot(loads.T, weights[:, None]))[:, 0]
 
 
 def solve_effects(start: Start, whitened: Array) -> Effects:
