@@ -21,22 +21,26 @@ _QUICK = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
+# In a loop over small matrices, threads and YNNPACK's calls each cost more than the arithmetic.
+_SERIAL = _QUICK | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def quick_jit(*static_argnums: int) -> Callable[[Callable], Any]:
+def quick_jit(*static_argnums: int, serial: bool = False) -> Callable[[Callable], Any]:
     """`jit` for programs that run for only a few seconds, so that compiling is half of their cost.
 
+    `serial` suits a long loop of small steps, which then runs on one thread.
     Inside another transformation, or where XLA lacks these options, it is plain `jit`.
     """
 
     def decorate(function: Callable) -> Callable:
         plain = jax.jit(function, static_argnums=static_argnums)
-        quick = jax.jit(function, static_argnums=static_argnums, compiler_options=_QUICK)
+        options = _SERIAL if serial else _QUICK
+        quick = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
         @functools.wraps(function)
         def wrapped(*args: Any) -> Any:
-            outermost = not is_tracing()
-            return (quick if outermost and devices.on_cpu() and _is_known() else plain)(*args)
+            steered = not is_tracing() and devices.on_cpu() and _is_known(serial)
+            return (quick if steered else plain)(*args)
 
         wrapped.trace = plain.trace  # type: ignore[attr-defined]
         return wrapped
@@ -61,9 +65,9 @@ def unfused(function: Callable[[], T], number: jax.Array) -> T:
 
 
 @functools.cache
-def _is_known() -> bool:
+def _is_known(serial: bool) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_QUICK).lower().compile()
+        jax.jit(lambda: 0, compiler_options=_SERIAL if serial else _QUICK).lower().compile()
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
