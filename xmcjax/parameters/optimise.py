@@ -17,6 +17,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # A transformed coordinate with less information than this has run out to the boundary.
 _FLAT = 1e-3
 _MAX_RESCALINGS = 8
+_STALLED = 1e-10  # the gain of an iteration at which BFGS stops
 MAX_RESTARTS = 3  # of any search that stops short, unless the user has stated its budget
 
 
@@ -82,10 +83,11 @@ def maximise(
 
     # A transformed coordinate has no units, and a step of 1 in it is already a long one.
     scale = np.where(bounded, 1.0, np.maximum(np.abs(start), 1.0))
-    information = _information(objective, point, scale)
+    information = _information(objective, point, scale, rough=True)
     for _ in range(_MAX_RESCALINGS):
         scale = _conditional_sds(information, scale, bounded)
-        point = _climb(objective, point, scale, max_iterations + 1 - len(trace), record)
+        point, inferred = _climb(objective, point, scale, max_iterations + 1 - len(trace), record)
+        scale = _conditional_sds(inferred, scale, bounded)
         value, gradient = objective(point)
         information = _information(objective, point, scale)
         sds = _conditional_sds(information, scale, bounded)
@@ -96,7 +98,7 @@ def maximise(
         cov, level, rising = _invert(information, flat)
         # A slope can hide on the plateau next to a boundary, or at a saddle.
         directions = np.hstack([np.eye(len(point))[:, flat], rising, level])
-        probe = _probe(objective, point, value, directions)
+        probe = _probe(objective, point, information, directions)
         converged = (
             probe is None
             and not rising.size
@@ -107,7 +109,7 @@ def maximise(
         if probe is not None:
             point = probe
             record(objective(point)[0])
-            information = _information(objective, point, scale)
+            information = _information(objective, point, scale, rough=True)
     return Maximum(point, cov, np.hstack([level, rising]), flat, bool(converged), trace)
 
 
@@ -117,8 +119,9 @@ def _climb(
     scale: np.ndarray,
     max_iterations: int,
     record: Callable[[float], None],
-) -> np.ndarray:
-    first = objective(origin)[0]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point that BFGS reaches, and the information that it has inferred on the way."""
+    values = [first := objective(origin)[0]]
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(origin + scale * z)
@@ -127,13 +130,18 @@ def _climb(
         return -value, -scale * gradient
 
     def callback(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-        record(-float(intermediate_result.fun))
+        values.append(-float(intermediate_result.fun))
+        record(values[-1])
+        # A line search would spend dozens of trials on a gain that rounding hides.
+        if values[-1] - values[-2] < _STALLED:
+            raise StopIteration
 
     options = {"maxiter": max_iterations, "gtol": 1e-6}
     result = scipy.optimize.minimize(
         loss, np.zeros(len(origin)), jac=True, method="BFGS", callback=callback, options=options
     )
-    return origin + scale * result.x
+    inferred = np.linalg.pinv(np.nan_to_num(result.hess_inv), hermitian=True)
+    return origin + scale * result.x, inferred / np.outer(scale, scale)
 
 
 def _conditional_sds(
@@ -145,12 +153,17 @@ def _conditional_sds(
     return np.where(bounded, np.minimum(scale, 1.0), np.minimum(scale, 1e4 * previous))
 
 
-def _information(objective: Objective, point: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Minus the Hessian, by central differences; zero where a step leaves the domain."""
+def _information(
+    objective: Objective, point: np.ndarray, scale: np.ndarray, *, rough: bool = False
+) -> np.ndarray:
+    """Minus the Hessian, by central differences; zero where a step leaves the domain.
+
+    A `rough` one, by forward differences, is half the work and serves to scale a search.
+    """
     least = max(1e-9, 32 * np.finfo(float_dtype()).eps) * np.abs(point)
-    steps = np.maximum(_tolerances(0).step * scale, least)
-    rows = [objective(point - step)[1] - objective(point + step)[1] for step in np.diag(steps)]
-    matrix = np.stack(rows) / (2 * steps[:, None])
+    steps, back = np.maximum(_tolerances(0).step * scale, least), 0 if rough else 1
+    rows = [objective(point - back * s)[1] - objective(point + s)[1] for s in np.diag(steps)]
+    matrix = np.stack(rows) / ((1 + back) * steps[:, None])
     return np.nan_to_num((matrix + matrix.T) / 2, nan=0.0, posinf=0.0, neginf=0.0)
 
 
@@ -166,20 +179,44 @@ def _invert(information: np.ndarray, fixed: np.ndarray) -> tuple[np.ndarray, ...
 
 
 def _probe(
-    objective: Objective, point: np.ndarray, value: float, directions: np.ndarray
+    objective: Objective, point: np.ndarray, information: np.ndarray, directions: np.ndarray
 ) -> np.ndarray | None:
     """The best point along these directions, if it is better than this one."""
     lengths = np.concatenate([[0.1, 0.5], np.arange(2, 20, 2), np.geomspace(20, 1000, 12)])
-    best, top = None, value + 10 * _tolerances(value).gain
+    value = objective(point)[0]
+    least = 10 * _tolerances(value).gain
+    best, top = None, value + least
     for direction in directions.T:
+        tail = _exponential_tail(objective, point, information, direction)
         for sign in (1, -1):
             # Where a transform nears its bound slowly, the plateau is longer than any of these.
             back = -sign * (point @ direction) / (direction @ direction)
             inwards = back * (1 - 0.5 ** np.arange(1, np.log2(max(back, 1)) + 1))
-            for length in np.sort(np.append(lengths, inwards)):
-                found = objective(trial := point + sign * length * direction)[0]
+            tried = 0.0
+            for step in sign * np.sort(np.append(lengths, inwards)):
+                if tail is not None and abs(tail(step) - tail(tried)) < least:
+                    continue
+                found, tried = objective(trial := point + step * direction)[0], step
                 if not value - 1 < found < np.inf:
                     break
                 if found > top:
                     best, top = trial, found
     return best
+
+
+def _exponential_tail(
+    objective: Objective, point: np.ndarray, information: np.ndarray, direction: np.ndarray
+) -> Callable[[float], float] | None:
+    """The log-likelihood along a line, up to a constant, if its slope is seen to be exponential.
+
+    It is so where a variance has run to 0 on a log scale, and then most of the line needs no trial.
+    """
+    if not (slope := objective(point)[1] @ direction):
+        return None
+    rate = -(direction @ information @ direction) / slope
+    if not 0.5 < abs(rate) < 5:
+        return None
+    growth = objective(point + np.sign(rate) * 2 * direction)[1] @ direction / slope
+    if not np.isclose(growth, np.exp(2 * abs(rate)), rtol=0.1):
+        return None
+    return lambda step: slope / rate * np.exp(rate * step)
