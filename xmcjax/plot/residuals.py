@@ -12,15 +12,23 @@ from xmcjax.plot.bands import finish, time_axis
 _LIMIT = 1.96  # of the 95% bands
 
 
-def plot_residuals(values: np.ndarray, index: Any, names: Sequence[str], num_lags: int) -> Any:
-    """A row of three panels for each column of `values` `(T, m)`; returns their axes."""
+def plot_residuals(
+    values: np.ndarray, index: Any, names: Sequence[str], correlograms: Sequence[tuple]
+) -> Any:
+    """A row of three panels for each column of `values` `(T, m)`; returns their axes.
+
+    A column's correlogram is its autocorrelations from lag 1, and their variances.
+    """
     import matplotlib.pyplot as plt
     from matplotlib.ticker import MaxNLocator
 
     layout: dict[str, Any] = {"width_ratios": (2, 1, 1), "layout": "constrained", "squeeze": False}
     rows = plt.subplots(len(names), 3, figsize=(11, 0.8 + 2.2 * len(names)), **layout)[1]
-    time, lags = time_axis(index, len(values)), np.arange(1, min(num_lags + 1, len(values)))
-    for (series, normal, correlations), column, name in zip(rows, values.T, names, strict=True):
+    time = time_axis(index, len(values))
+    for axes, column, name, (found, variances) in zip(
+        rows, values.T, names, correlograms, strict=True
+    ):
+        series, normal, correlations = axes
         seen = np.isfinite(column)
         series.axhspan(-_LIMIT, _LIMIT, color="C0", alpha=0.15, lw=0)
         series.plot(time, column, ".-", ms=3, lw=0.5, color="0.25")
@@ -32,17 +40,10 @@ def plot_residuals(values: np.ndarray, index: Any, names: Sequence[str], num_lag
         normal.plot(expected, np.sort(column[seen]), ".", ms=3, color="0.25")
         normal.set(xlabel="normal quantile", ylabel="residual")
 
-        limit = _LIMIT / max(seen.sum(), 1) ** 0.5
-        correlations.axhspan(-limit, limit, color="C0", alpha=0.15, lw=0)
-        correlations.vlines(lags, 0, _autocorrelations(column, lags), color="0.25")
+        lags, limits = np.arange(1, len(found) + 1), _LIMIT * np.sqrt(variances)
+        correlations.bar(lags, 2 * limits, 1, -limits, color="C0", alpha=0.15, lw=0)
+        correlations.use_sticky_edges = False
+        correlations.vlines(lags, 0, found, color="0.25")
         correlations.set(xlabel="lag", ylabel="autocorrelation")
         correlations.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
     return rows[0] if len(rows) == 1 else rows
-
-
-def _autocorrelations(column: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    """A gap keeps its place in time, and adds nothing."""
-    if (seen := np.isfinite(column)).sum() < 2:
-        return np.zeros(len(lags))
-    centred = np.where(seen, column - column[seen].mean(), 0.0)
-    return np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)

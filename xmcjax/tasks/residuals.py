@@ -9,7 +9,7 @@ from flax import struct
 from jax import Array
 from jaxtyping import Float
 
-from xmcjax.core.checks import check_key
+from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.model import Model, is_learned
@@ -24,6 +24,7 @@ from xmcjax.plot.residuals import plot_residuals
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.devices import to_host
 from xmcjax.runtime.records import Record
+from xmcjax.tasks.residual_tests import autocorrelations, table_of_tests
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,6 +62,27 @@ class Residuals(Record):
         frame = make_frame({"residual": self.values}, self.labels)
         return with_steps(frame, {"log_likelihood": self.log_likelihood, "ess": self.ess})
 
+    def tests(self, *, num_lags: int | None = None, num_fitted: int = 0) -> "pd.DataFrame":
+        """Test for autocorrelation, normality and constant variance; a small p-value is a misfit.
+
+        The tests are those of Ljung and Box, of Jarque and Bera, and the ratio of the squares in
+        the last third to those in the first. They leave out gaps and a diffuse start, and
+        residuals on either side of a gap keep their distance in time.
+
+        Args:
+            num_lags: of the autocorrelations. By default it is 10, or a fifth of the residuals if
+                that is less, plus `num_fitted`. For seasonal data, cover two periods.
+            num_fitted: the degrees of freedom that estimation took from the autocorrelations, such
+                as p + q for an ARMA model. Leaving it at 0 makes that test lenient.
+
+        Returns:
+            A row for each test, with its `statistic`, `df` and `p_value`. Several series get two
+            index levels, the series first.
+        """
+        num_lags = None if num_lags is None else check_count("num_lags", num_lags)
+        num_fitted = check_count("num_fitted", num_fitted, 0)
+        return table_of_tests(self._columns(), self.labels.elements, num_lags, num_fitted)
+
     def plot(self, column: Any = None, *, num_lags: int = 20) -> Any:
         """Plot the residuals against time and against normal quantiles, and their correlogram.
 
@@ -71,10 +93,13 @@ class Residuals(Record):
         Returns:
             The three axes, or a row of them for each of several series.
         """
-        values = to_host(self.values).reshape(len(self.values), -1)
         shown = column_panels(column, self.labels.elements, None)
-        names = [self.labels.elements[i] for i in shown]
-        return plot_residuals(values[:, shown], self.labels.index, names, num_lags)
+        values, names = self._columns()[:, shown], [self.labels.elements[i] for i in shown]
+        correlograms = [autocorrelations(own, num_lags) for own in values.T]
+        return plot_residuals(values, self.labels.index, names, correlograms)
+
+    def _columns(self) -> np.ndarray:
+        return to_host(self.values).reshape(len(self.values), -1)
 
     def __repr__(self) -> str:
         shape, note = getattr(self.values, "shape", None), ", approximate" * self.approximate
@@ -97,7 +122,8 @@ def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residu
             its own check. If the observation has no density, one is learned for the particles.
 
     Returns:
-        Their `values`, and each step's `log_likelihood` and `ess`, with `to_frame` and `plot`.
+        Their `values`, and each step's `log_likelihood` and `ess`, with `tests`, `to_frame` and
+        `plot`.
     """
     check_key(key)
     model, values, labels = check_inputs(model, y)
