@@ -21,9 +21,10 @@ from xmcjax.runtime.arrays import full_precision
 
 
 @full_precision
-def change_in_log_likelihood(run: Any, system: System, y: Array, tangents: tuple) -> Array:
-    """The derivative along tangents of `system` and of y, given their `filtering.forward` run."""
-    (change, y_change), gains, size = tangents, run.gains, len(run.start.cov)
+def change_in_log_likelihood(run: Any, primals: tuple, tangents: tuple) -> Array:
+    """The derivative along tangents of a system and a series, given their `filtering.forward` run."""
+    (system, y), (change, y_change) = primals, tangents
+    gains, size = run.gains, len(run.start.cov)
     # In these columns the last is a quantity's mean given y, and a b′ is the mean of a product.
     given_y = jnp.block([[run.effects.root, run.effects.mean], [jnp.eye(1, size + 1, size)]])
     whitened = dot(run.whitened, given_y)
@@ -39,7 +40,7 @@ def change_in_log_likelihood(run: Any, system: System, y: Array, tangents: tuple
     # Where y is missing, an intercept and its tangent may be NaN.
     offset = change.observation_offset
     offset = offset[: len(y)] if offset.ndim > 1 else offset[None]
-    pairs = [
+    pairs: list[tuple[Any, Any]] = [
         (score[None, :, -1], change.initial_mean),
         (in_start[None], change.initial_cov),
         (slopes.f[move:, :, 0], change.transition_offset),
@@ -51,7 +52,7 @@ def change_in_log_likelihood(run: Any, system: System, y: Array, tangents: tuple
         (slopes.J, change.lagged_state_matrix),
         (slopes.S, change.cross_cov),
     ]
-    return sum(_over_steps(slope, tangent) for slope, tangent in pairs if tangent is not None)
+    return jnp.stack([_over_steps(*pair) for pair in pairs if pair[1] is not None]).sum()
 
 
 def _retreat(gains: Gain, whitened: Array) -> tuple[tuple, tuple]:

@@ -92,7 +92,8 @@ class StructuralModel(SignalModel):
             value = getattr(self, name)
             value = value.tolist() if hasattr(value, "tolist") and is_concrete(value) else value
             if isinstance(value, list | tuple):
-                value = value[0] if len(value) == 1 == np.size(self.period) else tuple(value)
+                single = len(value) == 1 and (name == "period" or type(self.period) is not tuple)
+                value = value[0] if single else tuple(value)
             object.__setattr__(self, name, value)
 
     def components(self, path: Array) -> dict[str, Array]:
