@@ -127,7 +127,7 @@ def _stream(system: System, y: Array, length: Array | None = None) -> tuple[tupl
 @_streamed_log_likelihood.defjvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     run = forward(*primals)
-    return run.log_likelihood[0], change_in_log_likelihood(run, *primals, tangents)
+    return run.log_likelihood[0], change_in_log_likelihood(run, primals, tangents)
 
 
 @functools.partial(jax.jit, static_argnames="parallel")
