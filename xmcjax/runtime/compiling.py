@@ -22,7 +22,11 @@ _QUICK = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # In a loop over small matrices, threads and YNNPACK's calls each cost more than the arithmetic.
-_SERIAL = _QUICK | {"xla_cpu_multi_thread_eigen": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+_SERIAL = _QUICK | {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 256,
+}
 
 
 def quick_jit(*static_argnums: int, serial: bool = False) -> Callable[[Callable], Any]:
