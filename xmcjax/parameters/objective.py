@@ -57,7 +57,7 @@ def objective_of(
 
 
 def _compile(method: Any, parameters: Parameters, key: Array, model: Model, y: Any) -> Callable:
-    given = method, parameters, key, model, jax.tree.map(jnp.asarray, y)
+    given = method, parameters, key, jax.device_put(model), jax.tree.map(jnp.asarray, y)
     if split_for_jit(method)[0] is None:  # a fitted likelihood, whose arrays are arguments
         return functools.partial(_fitted_score, *given)
     if is_value(method) and not getattr(model, "compiles_for_gaps", False):

@@ -17,7 +17,10 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 # A transformed coordinate with less information than this has run out to the boundary.
 _FLAT = 1e-3
 _MAX_RESCALINGS = 8
-_STALLED = 1e-10  # the gain of an iteration at which BFGS stops
+_STALLED = 1e-9  # the gain of an iteration at which BFGS stops
+_LAST_STRETCH = (
+    0.1  # the log-likelihood still to gain, below which a run to a boundary is cut short
+)
 MAX_RESTARTS = 3  # of any search that stops short, unless the user has stated its budget
 
 
@@ -86,9 +89,11 @@ def maximise(
     information = _information(objective, point, scale, rough=True)
     for _ in range(_MAX_RESCALINGS):
         scale = _conditional_sds(information, scale, bounded)
-        point, inferred = _climb(objective, point, scale, max_iterations + 1 - len(trace), record)
+        left = max_iterations + 1 - len(trace)
+        point, inferred = _climb(objective, point, scale, bounded, left, record)
         scale = _conditional_sds(inferred, scale, bounded)
         value, gradient = objective(point)
+        trace[-1] = value  # the last iteration may have gone on to a boundary
         information = _information(objective, point, scale)
         sds = _conditional_sds(information, scale, bounded)
         if not np.allclose(np.log(sds / scale), 0, atol=2):
@@ -117,31 +122,64 @@ def _climb(
     objective: Objective,
     origin: np.ndarray,
     scale: np.ndarray,
+    bounded: np.ndarray,
     max_iterations: int,
     record: Callable[[float], None],
 ) -> tuple[np.ndarray, np.ndarray]:
     """The point that BFGS reaches, and the information that it has inferred on the way."""
-    values = [first := objective(origin)[0]]
+    first, slope = objective(origin)
+    values, points, slopes = [first], [origin], [slope]
+    held = np.full(len(origin), np.nan)  # the coordinates that have been sent to a boundary
+    latest = slope
+
+    def place(z: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(held), origin + scale * z, held)
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = objective(origin + scale * z)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        nonlocal latest
+        value, latest = objective(place(z))
+        if not (np.isfinite(value) and np.isfinite(latest).all()):
             return -first + 1 + z @ z, 2 * z  # a finite wall sends the line search back
-        return -value, -scale * gradient
+        return -value, -scale * latest * np.isnan(held)
 
     def callback(intermediate_result: scipy.optimize.OptimizeResult) -> None:
         values.append(-float(intermediate_result.fun))
+        points.append(place(intermediate_result.x))
+        slopes.append(latest)
         record(values[-1])
         # A line search would spend dozens of trials on a gain that rounding hides.
         if values[-1] - values[-2] < _STALLED:
             raise StopIteration
+        rest = _rest_of_run(np.array(points[-3:]), np.array(slopes[-3:]))
+        if (running := bounded & (rest != 0)).any():
+            value, slope = objective(end := points[-1] + running * rest)
+            if value > values[-1] and np.all(slope[running] * rest[running] >= 0):
+                held[running] = end[running]
 
     options = {"maxiter": max_iterations, "gtol": 1e-6}
     result = scipy.optimize.minimize(
         loss, np.zeros(len(origin)), jac=True, method="BFGS", callback=callback, options=options
     )
     inferred = np.linalg.pinv(np.nan_to_num(result.hess_inv), hermitian=True)
-    return origin + scale * result.x, inferred / np.outer(scale, scale)
+    return place(result.x), inferred / np.outer(scale, scale)
+
+
+@np.errstate(divide="ignore")
+def _rest_of_run(points: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """How far each coordinate has yet to go, if three iterates show it running to a boundary.
+
+    The log-likelihood nears its limit there exponentially, and BFGS would take some twenty steps
+    that each gain half of what is left.
+    """
+    if len(points) < 3:
+        return np.zeros(points.shape[1])
+    sign = np.sign(slopes[-1])
+    before, rate = np.log(slopes[:-1] / slopes[1:]) / (sign * np.diff(points, axis=0))
+    left = np.abs(slopes[-1]) / rate
+    steady = (np.abs(before / rate - 1) < 0.2) & (rate > 0.5) & (rate < 5)
+    running = steady & (sign * (points[2] - points[0]) > 0.2) & (left < _LAST_STRETCH)
+    negligible = 1e-3 * _tolerances(0).gain
+    return np.where(running & (left > negligible), sign * np.log(left / negligible) / rate, 0.0)
 
 
 def _conditional_sds(
