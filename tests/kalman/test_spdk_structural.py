@@ -165,3 +165,13 @@ def test_the_manual_finds_the_seat_belt_law_in_ten_lines(data_dir, monkeypatch):
     np.testing.assert_allclose(effect[["2.5%", "97.5%"]], ends, atol=0.2 * effect["sd"])
     assert [ax.get_ylabel() for ax in found["axes"]] == ["level", "seasonal", "law"]
     plt.close("all")
+
+
+def test_residuals_wait_until_slow_waves_are_told_apart():
+    t = np.arange(60)
+    y = np.random.default_rng(0).poisson(np.exp(2 + np.sin(2 * np.pi * t / 52.18) / 2))
+    model = StructuralPoisson(level_sd=0.02, slope_sd=0.0, period=52.18, harmonics=3)
+    found = xj.residuals(KEY, model, y, method=xj.SPDK())
+    assert np.isnan(found.values[:15]).all() and np.abs(found.values[40:]).max() < 4
+    whole = xj.SPDK().approximation(model, y).log_likelihood
+    assert found.log_likelihood.sum() == pytest.approx(whole, abs=0.5)

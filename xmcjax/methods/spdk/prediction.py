@@ -15,9 +15,10 @@ from jax.scipy.special import logsumexp
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import observation_spec, state_spec
 from xmcjax.methods.kalman.innovations import undetermined
+from xmcjax.methods.linalg import invert_upper
 from xmcjax.methods.protocol import OneStep
 from xmcjax.methods.quantile_residuals import along_series
-from xmcjax.methods.spdk.approximation import approximate, newton_step
+from xmcjax.methods.spdk.approximation import Gaussian, approximate, newton_step
 from xmcjax.methods.spdk.mode import Mode, ModeProblem, expand, pose, prior_mean, search
 from xmcjax.methods.spdk.sampling import sample
 from xmcjax.methods.spdk.signal import SignalModel
@@ -26,6 +27,7 @@ from xmcjax.runtime.arrays import full_precision
 
 # After a count of 0 a flat signal has no mode: each Newton step moves it by about 1 for ever.
 _DRIFT = 0.1
+_MAX_ROUNDING = 0.01  # of a variance of the first state, as a share of it
 
 
 class PredictedStates(NamedTuple):
@@ -61,11 +63,15 @@ def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> 
     def restart(carry: tuple[Array, PredictedStates]) -> tuple[Array, PredictedStates]:
         start, found = carry
         early = _first_steps(problem, start, free[start])
-        paths, log_weights, drifts = _draw(
+        paths, log_weights, drifts, resolved = _draw(
             jax.random.fold_in(key, start), model, early, count, limit
         )
-        diffuse, total = informs | (drifts & ~missing), logsumexp(log_weights) - jnp.log(count)
-        pending = (times == start - 1) & found.diffuse
+        # Slow waves are so alike at first that rounding leaves them flat for many more steps.
+        flat = ~resolved & free[0].any() & (2 * start < len(y))
+        skipped = flat & (times <= start + start // 4)
+        diffuse = informs | (drifts & ~missing) | skipped
+        total = logsumexp(log_weights) - jnp.log(count)
+        pending = (times == start - 1) & found.diffuse & ~flat
         found = found._replace(
             log_terms=found.log_terms + jnp.where(pending, total - found.log_terms.sum(), 0.0)
         )
@@ -81,7 +87,8 @@ def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> 
                 x, before, term, jnp.where(diffuse[t], _ess(before), ess), diffuse[t]
             )
             found = jax.tree.map(lambda steps, one: steps.at[t].set(one), found, row)
-            return t + 1, after, (ess >= least) & ~diffuse[t], found
+            goes_on = jnp.where(flat, t < start + start // 4, (ess >= least) & ~diffuse[t])
+            return t + 1, after, goes_on, found
 
         first = start, log_weights, jnp.asarray(True), found
         t, _, _, found = jax.lax.while_loop(lambda c: c[2] & (c[0] < len(y)), weigh, first)
@@ -97,8 +104,8 @@ def predict_states(key: Array, model: Any, y: Array, count: int, limit: int) -> 
 
 def _draw(
     key: Array, model: Any, problem: ModeProblem, count: int, limit: int
-) -> tuple[Array, Array, Array]:
-    """Paths, the logs of p(x, y) / g(x), and the steps at which the signal has no mode."""
+) -> tuple[Array, ...]:
+    """Paths, their log p(x, y) / g(x), the steps whose signal has no mode, and `_is_resolved`."""
     point = (found := search(problem, prior_mean(problem.state), limit)).point
     law = approximate(problem.state, point, *problem.along(expand(problem.observe), point.path))
     mode = Mode(point, law, found.converged, found.num_iterations, point.path)
@@ -108,7 +115,15 @@ def _draw(
     if isinstance(model, SignalModel) and not jnp.issubdtype(dtype, jnp.floating):
         further = point.path + newton_step(problem.state, law).path
         drifts = jnp.abs(model.signal(further) - model.signal(point.path)).max(axis=1) > _DRIFT
-    return paths, log_weights + problem.log_joint(point).sum() - law.log_det / 2, drifts
+    log_weights += problem.log_joint(point).sum() - law.log_det / 2
+    return paths, log_weights, drifts, _is_resolved(law)
+
+
+def _is_resolved(law: Gaussian) -> Array:
+    """Whether the elements of the first state are told apart by more than rounding."""
+    root = law.spread[0]
+    inflation = jnp.sum(root**2, axis=1) * jnp.sum(invert_upper(root) ** 2, axis=0)
+    return law.exists & (inflation.max() * jnp.finfo(root.dtype).eps < _MAX_ROUNDING)
 
 
 def _first_steps(problem: ModeProblem, count: Array, free: Array) -> ModeProblem:
