@@ -1,20 +1,22 @@
-"""The simulation smoother beside statsmodels and dynamax, in float64.
+"""The simulation smoother and structural models beside statsmodels and dynamax, in float64.
 
-    python -m benchmarks.kalman [--quick] [--write] [--only nile|factor|panel]
+    python -m benchmarks.kalman [--quick] [--write] [--only nile|factor|panel|structural]
 
 The exit status is 3 if a result disagrees with its peer or a speed target is missed.
 """
 
+import functools
 import itertools
 import statistics
 import sys
+import warnings
 
 import jax
 import numpy as np
 import statsmodels.api as sm
 
 import xmcjax as xj
-from benchmarks import common, kalman_models
+from benchmarks import common, kalman_models, kalman_structural
 from benchmarks.common import data_file, median_seconds, print_table, timed
 from xmcjax.methods.kalman.factors.layout import REPRESENTATIONS
 
@@ -182,8 +184,43 @@ def panel(quick):
     return failures
 
 
+def structural(quick):
+    """Both searches start from the same values, and end with standard errors."""
+    cases, rows, failures = kalman_structural.cases(quick), [], []
+    for name, (model, y) in cases.items():
+        free = kalman_structural.free_fields(model)
+        exact, wide = (kalman_structural.peer_of(model, y, exact) for exact in (True, False))
+        start = kalman_structural.peer_parameters(model)
+        searches = {
+            "ours": functools.partial(xj.estimate, KEY, model, y, free=free, progress=False),
+            "statsmodels exact": functools.partial(exact.fit, start, disp=False, maxiter=500),
+            "statsmodels wide": functools.partial(wide.fit, start, disp=False, maxiter=500),
+        }
+        with warnings.catch_warnings(action="ignore"):  # of variances that are estimated at 0
+            fit, first = timed(searches["ours"])
+            ends = {own: searches[own]().params for own in list(searches)[1:]}
+            times = [[timed(s)[1] for s in searches.values()] for _ in range(1 if quick else 7)]
+        seconds = dict(zip(searches, np.median(times, axis=0), strict=True))
+        # One likelihood judges every estimate, since the two starts define different ones.
+        gaps = {
+            own: fit.log_likelihood - kalman_structural.log_likelihood_at(model, y, parameters)
+            for own, parameters in ends.items()
+        }
+        row = {"model": name, "T": len(y), "first call": f"{first:.1f}"}
+        row["`xj.estimate`"] = f"{seconds['ours']:.3f}"
+        for own, gap in gaps.items():
+            ratio = seconds[own] / seconds["ours"]
+            row[own] = f"{seconds[own]:.3f} ({ratio:.1f}×; {common.signed(gap, '.0e')})"
+            if ratio < 1 or not gap > -1e-6:
+                failures.append(f"{name}: {own} takes {ratio:.2f} times as long, {gap:.1e} below")
+        rows.append(row)
+    print("Structural models: seconds (times as long; log-likelihood short of ours)\n")
+    print_table(rows, name="kalman-structural", complete=len(cases) == 4)
+    return failures
+
+
 def main():
-    parts = {"nile": nile, "factor": factor_designs, "panel": panel}
+    parts = {"nile": nile, "factor": factor_designs, "panel": panel, "structural": structural}
     parser = common.parser(__doc__)
     parser.add_argument("--only", choices=parts)
     options = common.begin(parser, "statsmodels")
