@@ -15,14 +15,14 @@ import numpy as np
 from jax import Array
 
 from xmcjax.methods.kalman.step import Gain
-from xmcjax.methods.kalman.system import System, SystemStep
+from xmcjax.methods.kalman.system import SystemStep
 from xmcjax.methods.linalg import dot, sandwich
 from xmcjax.runtime.arrays import full_precision
 
 
 @full_precision
 def change_in_log_likelihood(run: Any, primals: tuple, tangents: tuple) -> Array:
-    """The derivative along tangents of a system and a series, given their `filtering.forward` run."""
+    """Along tangents of a system and a series, given their run of `filtering.forward`."""
     (system, y), (change, y_change) = primals, tangents
     gains, size = run.gains, len(run.start.cov)
     # In these columns the last is a quantity's mean given y, and a b′ is the mean of a product.
