@@ -1,29 +1,17 @@
 """A factor model's smoothing law with the idiosyncratic components integrated out.
 
-A series last seen k steps ago is quasi-differenced across its gap:
-y[t] − ψᵏ y[t − k] = λ (η[t] − ψᵏ η[t − k]) + noise, and these noises are all independent. The
-factors' precision is then block banded, with as many bands as the longest gap has steps, and the
-cost is linear in the number of series. Given the factors, each gap is an AR(1) bridge.
+With each series differenced across its gaps, the factors' precision is block banded, with as many
+bands as the longest gap has steps, and the cost is linear in the number of series.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.methods.kalman.factors.recursions import Factors
+from xmcjax.methods.kalman.factors.form import Factors
+from xmcjax.methods.kalman.factors.gaps import fill_series, links
 from xmcjax.methods.kalman.step import LOG_2PI
 from xmcjax.methods.linalg import diagonal, dot, factorise, whiten
-
-
-class _Link(NamedTuple):
-    """For each step and series, its nearest observation on one side; `decay` is 0 without one."""
-
-    distance: Array
-    decay: Array  # ψᵏ
-    var: Array  # of the later ε given the earlier one
-    value: Array
 
 
 def is_accurate(model: Factors) -> Array:
@@ -43,7 +31,7 @@ def log_likelihood(model: Factors, y: Array, bands: int) -> Array:
 def draw_states(model: Factors, y: Array, bands: int, noise: Array) -> tuple[Array, Array]:
     """Draws `(T, r + N, D)` from standard normals of that shape, and log p(y)."""
     rank = len(model.cov)
-    value, following, (whiteners, columns, scores) = _factorise(model, y, bands)
+    value, (whiteners, columns, scores) = _factorise(model, y, bands)
 
     def retreat(later: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         whitener, column, target = inputs
@@ -53,33 +41,14 @@ def draw_states(model: Factors, y: Array, bands: int, noise: Array) -> tuple[Arr
     last = jnp.zeros((bands * rank, noise.shape[2]), y.dtype)
     inputs = whiteners, columns, scores + noise[:, :rank]
     _, factors = jax.lax.scan(retreat, last, inputs, reverse=True)
-
-    common, missing = dot(model.loadings, factors), jnp.isnan(y)[..., None]
-    own = jnp.where(missing, 0.0, y[..., None] - common)
-    own = _fill_gaps(model, following, own, missing, noise[:, rank:])
-    return jnp.concatenate([factors, jnp.where(missing, common + own, y[..., None])], 1), value
+    return jnp.concatenate([factors, fill_series(model, y, factors, noise[:, rank:])], 1), value
 
 
-def _links(model: Factors, y: Array, reverse: bool) -> _Link:
-    def step(link: _Link, row: Array) -> tuple[_Link, _Link]:
-        gap = jnp.isnan(row)
-        return _Link(
-            distance=jnp.where(gap, link.distance, 0) + 1,
-            decay=jnp.where(gap, link.decay, 1.0) * model.ar,
-            var=jnp.where(gap, link.var, 0.0) * model.ar**2 + model.var,
-            value=jnp.where(gap, link.value, row),
-        ), link
-
-    zero = jnp.zeros_like(model.ar)
-    none = _Link(jnp.ones(len(zero), jnp.int32), zero, model.var / (1 - model.ar**2), zero)
-    return jax.lax.scan(step, none, y, reverse=reverse)[1]
-
-
-def _factorise(model: Factors, y: Array, bands: int) -> tuple[Array, _Link, tuple[Array, ...]]:
+def _factorise(model: Factors, y: Array, bands: int) -> tuple[Array, tuple[Array, ...]]:
     """Cholesky's factorisation of the precision, one block column a step, and its forward solve."""
     loadings, transition = model.loadings, model.transition
     rank, observed, data = len(transition), ~jnp.isnan(y), jnp.nan_to_num(y)
-    past, following = _links(model, y, False), _links(model, y, True)
+    past, following = links(model, y), links(model, y, reverse=True)
 
     # Each observation is in two differences: its own, and that of the next observation.
     own, onward = observed / past.var, observed * following.decay / following.var
@@ -115,24 +84,4 @@ def _factorise(model: Factors, y: Array, bands: int) -> tuple[Array, _Link, tupl
     inputs = jnp.arange(len(y)), weights, onward, following.distance, scores
     _, (whiteners, columns, scores) = jax.lax.scan(advance, empty, inputs)
     deviance -= 2 * jnp.log(diagonal(whiteners)).sum() + jnp.sum(scores**2)
-    return -deviance / 2, following, (whiteners, columns, scores)
-
-
-def _fill_gaps(model: Factors, following: _Link, own: Array, missing: Array, noise: Array) -> Array:
-    """Draw each missing ε given the one before it and the next one that is observed."""
-
-    def look_ahead(ahead: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where(inputs[1], ahead, inputs[0]), ahead
-
-    _, targets = jax.lax.scan(look_ahead, jnp.zeros_like(own[0]), (own, missing), reverse=True)
-    var = jnp.tile(model.var, (len(own), 1)).at[0].divide(1 - model.ar**2)
-    total = following.var + following.decay**2 * var
-    share, pull = following.var / total, following.decay * var / total
-    drift = pull[..., None] * targets + jnp.sqrt(share * var)[..., None] * noise
-    slopes = jnp.where(missing, (share * model.ar[None])[..., None], 0.0)
-
-    def advance(previous: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (inputs[0] * previous + inputs[1],) * 2
-
-    inputs = slopes, jnp.where(missing, drift, own)
-    return jax.lax.scan(advance, jnp.zeros_like(own[0]), inputs)[1]
+    return -deviance / 2, (whiteners, columns, scores)

@@ -1,4 +1,4 @@
-"""Which series a factor model's state and observation hold at each step.
+"""What a factor model's state and observation hold at each step.
 
 The three representations in section 4 of Hauber, Schumacher and Zhang (2019) differ in this alone.
 Sizes that change with the gaps are padded to the largest that the series needs.
@@ -33,6 +33,55 @@ class PanelLayout(Record):
     slots: Any
     representation: str = struct.field(pytree_node=False)
     bands: int = struct.field(pytree_node=False, default=0)
+
+
+class CollapsedLayout(Record):
+    """Which past steps' factors the collapsed state holds, each in a slot; −1 is padding.
+
+    Slot j holds lag j, up to the model's last. The others keep the factors from before a longer
+    gap until it ends, so a gap costs one slot however long it is, and however many series it hits.
+
+    Attributes:
+        sources: `(T, slots)`, the slot of this step from which each slot of the next is copied.
+        previous: `(T, N)`, the slot for each monthly series' previous observation.
+        quarterly: the positions of the quarterly series.
+        unchecked: whether the model is traced, so that the program must test its accuracy.
+    """
+
+    sources: Any
+    previous: Any
+    quarterly: tuple[int, ...] = struct.field(pytree_node=False)
+    unchecked: bool = struct.field(pytree_node=False, default=False)
+
+
+def collapsed_layout(
+    y: Any, num_lags: int, quarterly: tuple[int, ...], *, to_end: bool = False
+) -> CollapsedLayout:
+    """For a concrete y. With `to_end`, the gap after a series' last value has a slot too."""
+    return _collapsed(np.isnan(y).tobytes(), y.shape, num_lags, quarterly, to_end)
+
+
+@functools.lru_cache(maxsize=16)
+def _collapsed(
+    gaps: bytes, shape: tuple[int, int], num_lags: int, quarterly: tuple[int, ...], to_end: bool
+) -> CollapsedLayout:
+    steps = np.arange(shape[0])[:, None]
+    times = np.where(np.frombuffer(gaps, bool).reshape(shape), -1, steps)
+    times[:, list(quarterly)] = -1
+    last = np.maximum.accumulate(np.pad(times, ((1, 0), (0, 0)), constant_values=-1))
+    last = np.where(to_end | (steps <= last[-1]), last[:-1], -1)
+    held = [
+        [*range(t, t - num_lags - 1, -1), *np.unique(row[(row >= 0) & (row < t - num_lags)])]
+        for t, row in enumerate(last)
+    ]
+    sources = np.full((shape[0], max(map(len, held))), -1, np.int32)
+    previous = np.full(shape, -1, np.int32)
+    for t, own in enumerate(held):
+        slots = {time: slot for slot, time in enumerate(own)}
+        previous[t] = np.where(last[t] < 0, -1, (last[t, :, None] == own).argmax(axis=1))
+        for slot, time in enumerate(held[t + 1] if t + 1 < len(held) else ()):
+            sources[t, slot] = slots.get(time, -1)
+    return CollapsedLayout(sources, previous, quarterly)
 
 
 def layout_for(y: Array, representation: str, num_factors: int) -> PanelLayout:

@@ -1,23 +1,58 @@
-"""The likelihood and the draws of a factor model, by the recursions that its layout names."""
+"""The likelihood, moments and draws of a factor model, by the recursions that its layout names."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from xmcjax.methods.kalman import filtering, sampling
+from xmcjax.methods.kalman import innovations as general
 from xmcjax.methods.kalman.factors import banded as by_bands
-from xmcjax.methods.kalman.factors import recursions
-from xmcjax.methods.kalman.factors.layout import PanelLayout
-from xmcjax.methods.kalman.factors.recursions import Factors
-from xmcjax.methods.kalman.sampling import mirror
+from xmcjax.methods.kalman.factors import collapsed, recursions
+from xmcjax.methods.kalman.factors.form import Factors, linear_form, state_mean
+from xmcjax.methods.kalman.factors.layout import (
+    CollapsedLayout,
+    PanelLayout,
+    collapsed_layout,
+    layout_for,
+)
+from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.noise import normal
 
+FactorLayout = PanelLayout | CollapsedLayout
 
-def log_likelihood(model: Factors, layout: PanelLayout, y: Array) -> Array:
+
+def layout_of(model: Any, y: Array) -> FactorLayout | None:
+    """For the draws and likelihood of a checked model; None if the general recursions must run."""
+    rank = model.loadings.shape[1]
+    if model.quarterly or np.size(model.factor_transition) > rank**2:
+        return collapsed_layout_of(model, y)
+    return layout_for(y, model.representation, rank)
+
+
+def collapsed_layout_of(model: Any, y: Any, *, to_end: bool = False) -> CollapsedLayout | None:
+    """None if the gaps of y are not known, or if the collapsed filter would lose its digits."""
+    if not is_concrete(y) or (is_concrete(accurate := _is_accurate(model)) and not accurate):
+        return None
+    num_lags = np.size(model.factor_transition) // model.loadings.shape[1] ** 2
+    layout = collapsed_layout(y, num_lags, model.quarterly, to_end=to_end)
+    return layout.replace(unchecked=not is_concrete(accurate))
+
+
+def log_likelihood(model: Factors, layout: FactorLayout, y: Array) -> Array:
     """log p(y) for a panel `(T, N)`."""
-    return _choose(
+    model, y = _centred(model, y)
+    if isinstance(layout, CollapsedLayout):
+        return _if_accurate(
+            model,
+            layout,
+            lambda m: collapsed.log_likelihood(m, layout, y),
+            lambda m: filtering.log_likelihood(_system(m, layout), y),
+        )
+    return _if_accurate(
         model,
         layout,
         lambda m: by_bands.log_likelihood(m, y, layout.bands),
@@ -25,29 +60,96 @@ def log_likelihood(model: Factors, layout: PanelLayout, y: Array) -> Array:
     )
 
 
-def draw_states(
-    key: Array, model: Factors, layout: PanelLayout, y: Array, num_draws: int, *, antithetic: bool
-) -> tuple[Array, Array]:
-    """Draws `(D, T, r + N)` of the factors and the series, and log p(y)."""
-    count = (num_draws + 1) // 2 if antithetic else num_draws
-    noise = normal(key, (len(y), sum(model.loadings.shape), count))
-    noise = mirror(noise, num_draws) if antithetic else noise
-    states, value = _choose(
-        model,
+def innovations(model: Factors, layout: FactorLayout, y: Array) -> general.Innovations:
+    """Each value against those before it, which a collapsed step does not tell apart."""
+    model, y = _centred(model, y)
+    if isinstance(layout, CollapsedLayout):
+        return general.innovations(_system(model, layout), y)
+    return recursions.innovations(model, layout, y)
+
+
+def filter_moments(model: Factors, layout: CollapsedLayout, y: Array) -> tuple[Array, Array, Array]:
+    """The law of each `x[t]` given `y[: t + 1]`, for a layout `to_end`; and log p(y)."""
+    centred, y = _centred(model, y)
+    mean, cov, value = _if_accurate(
+        centred,
         layout,
-        lambda m: by_bands.draw_states(m, y, layout.bands, noise),
-        lambda m: recursions.draw_states(m, layout, y, noise),
+        lambda m: collapsed.filtered_moments(m, layout, y),
+        lambda m: filtering.filter_moments(_system(m, layout), y),
     )
-    return jnp.moveaxis(states, -1, 0), value
+    return mean + state_mean(model, layout.quarterly)[None], cov, value
 
 
-def _choose(model: Factors, layout: PanelLayout, banded: Callable, filtered: Callable) -> Any:
-    if not layout.bands:
-        return filtered(model)
-    accurate = by_bands.is_accurate(model)
+def smoothed_mean(model: Factors, layout: CollapsedLayout, y: Array) -> tuple[Array, Array]:
+    """E(x | y) `(T, dx)` and log p(y), for a layout that is known to be accurate."""
+    centred, rows = _centred(model, y)
+    no_noise = jnp.zeros((*collapsed.noise_shape(model, len(y)), 1), y.dtype)
+    states, value = collapsed.draw_states(centred, layout, rows, no_noise)
+    return states[..., 0] + state_mean(model, layout.quarterly)[None], value
+
+
+def draw_states(
+    key: Array, model: Factors, layout: FactorLayout, y: Array, num_draws: int, *, antithetic: bool
+) -> tuple[Array, Array]:
+    """Draws `(D, T, dx)` of the state, which ends with the series, and log p(y)."""
+    centred, rows = _centred(model, y)
+
+    def noise(*shape: int) -> Array:
+        drawn = normal(key, (*shape, (num_draws + 1) // 2 if antithetic else num_draws))
+        return sampling.mirror(drawn, num_draws) if antithetic else drawn
+
+    if isinstance(layout, CollapsedLayout):
+
+        def dense(m: Factors) -> tuple[Array, Array]:
+            system = _system(m, layout)
+            drawn, _, value = sampling.draw_states(
+                key, system, rows, num_draws, antithetic=antithetic
+            )
+            return jnp.moveaxis(drawn, 0, -1), value
+
+        z, mean = noise(*collapsed.noise_shape(model, len(y))), state_mean(model, layout.quarterly)
+        states, value = _if_accurate(
+            centred, layout, lambda m: collapsed.draw_states(m, layout, rows, z), dense
+        )
+    else:
+        z, mean = noise(len(y), sum(model.loadings.shape)), state_mean(model, ())
+        states, value = _if_accurate(
+            centred,
+            layout,
+            lambda m: by_bands.draw_states(m, rows, layout.bands, z),
+            lambda m: recursions.draw_states(m, layout, rows, z),
+        )
+    known = jnp.pad(y, ((0, 0), (len(mean) - y.shape[1], 0)), constant_values=jnp.nan)[None]
+    states = jnp.moveaxis(states, -1, 0) + mean[None, None]
+    return jnp.where(jnp.isnan(known), states, known), value
+
+
+@jax.jit
+@full_precision
+def _is_accurate(model: Any) -> Array:
+    return collapsed.is_accurate(model.factor_form())
+
+
+def _centred(model: Factors, y: Array) -> tuple[Factors, Array]:
+    return model._replace(mean=jnp.zeros_like(model.mean)), y - model.mean[None]
+
+
+def _system(model: Factors, layout: CollapsedLayout) -> Any:
+    return linear_form(model, layout.quarterly).system()
+
+
+def _if_accurate(model: Factors, layout: FactorLayout, fast: Callable, robust: Callable) -> Any:
+    if isinstance(layout, CollapsedLayout):
+        if not layout.unchecked:
+            return fast(model)
+        accurate = collapsed.is_accurate(model)
+    elif layout.bands:
+        accurate = by_bands.is_accurate(model)
+    else:
+        return robust(model)
     # Under vmap both branches run, so the one that is dropped must stay finite.
-    eye = jnp.eye(len(model.cov), dtype=model.cov.dtype)
-    benign = model._replace(loadings=0 * model.loadings, cov=eye, stationary_cov=eye)
+    cov, first = (jnp.eye(len(a), dtype=a.dtype) for a in (model.cov, model.stationary_cov))
+    benign = model._replace(loadings=0 * model.loadings, cov=cov, stationary_cov=first)
     safe = jax.tree.map(lambda a, b: jnp.where(accurate, a, b), model, benign)
     # Without the checkpoint, a gradient would make room for the filter's steps even when unused.
-    return jax.lax.cond(accurate, lambda: banded(safe), lambda: jax.checkpoint(filtered)(model))
+    return jax.lax.cond(accurate, lambda: fast(safe), lambda: jax.checkpoint(robust)(model))

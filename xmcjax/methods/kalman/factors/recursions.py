@@ -12,19 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.methods.kalman.factors.form import Factors
 from xmcjax.methods.kalman.factors.layout import PanelLayout
 from xmcjax.methods.kalman.innovations import Innovations
 from xmcjax.methods.kalman.step import LOG_2PI
 from xmcjax.methods.linalg import diagonal, factorise, symmetric, whiten
-
-
-class Factors(NamedTuple):
-    loadings: Array
-    transition: Array
-    cov: Array
-    ar: Array
-    var: Array
-    stationary_cov: Array
 
 
 class _SparseRows(NamedTuple):
