@@ -20,8 +20,7 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman import filtering
 from xmcjax.methods.kalman.centring import split_digits
 from xmcjax.methods.kalman.factors import method as factor_method
-from xmcjax.methods.kalman.factors import recursions as factor_recursions
-from xmcjax.methods.kalman.factors.layout import PanelLayout, layout_for
+from xmcjax.methods.kalman.factors.method import FactorLayout
 from xmcjax.methods.kalman.forms import (
     centred_system,
     check_result,
@@ -140,10 +139,10 @@ class Kalman(Method):
         check_result(model, found.log_terms.sum())
         return found
 
-    def _gaps(self, model: Any, y: Array) -> tuple[PanelLayout | None, bool]:
+    def _gaps(self, model: Any, y: Array) -> tuple[FactorLayout | None, bool]:
         """What the model can gain from knowing, before compilation, where y is missing."""
         if has_factor_form(model) and not self.parallel:
-            return layout_for(y, model.representation, model.loadings.shape[1]), False
+            return factor_method.layout_of(model, y), False
         return None, is_complete(model, y)
 
 
@@ -164,7 +163,7 @@ def _draw(
     key: Array,
     model: Any,
     y: Array,
-    layout: PanelLayout | None,
+    layout: FactorLayout | None,
     complete: bool,
     num_draws: int,
     method: Kalman,
@@ -186,7 +185,12 @@ def _draw(
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _log_likelihood(
-    model: Any, y: Array, remainder: Any, layout: PanelLayout | None, complete: bool, parallel: bool
+    model: Any,
+    y: Array,
+    remainder: Any,
+    layout: FactorLayout | None,
+    complete: bool,
+    parallel: bool,
 ) -> Array:
     if layout is not None:
         return factor_method.log_likelihood(model.factor_form(), layout, y)
@@ -197,9 +201,14 @@ def _log_likelihood(
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _innovations(
-    model: Any, y: Array, remainder: Any, layout: PanelLayout | None, complete: bool, parallel: bool
+    model: Any,
+    y: Array,
+    remainder: Any,
+    layout: FactorLayout | None,
+    complete: bool,
+    parallel: bool,
 ) -> Innovations:
     if layout is not None:
-        return factor_recursions.innovations(model.factor_form(), layout, y)
+        return factor_method.innovations(model.factor_form(), layout, y)
     system, y, _ = centred_system(model, y, complete, remainder)
     return innovations(system, y, parallel=parallel)
