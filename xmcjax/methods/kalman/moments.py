@@ -22,10 +22,12 @@ from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman.centring import split_digits
+from xmcjax.methods.kalman.factors import method as factor_method
 from xmcjax.methods.kalman.filtering import filter_moments
 from xmcjax.methods.kalman.forms import (
     centred_system,
     check_result,
+    has_factor_form,
     is_complete,
     linear_system,
     require_linear,
@@ -130,7 +132,7 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
         The `mean` and `cov` of each `x[t]` given y up to step t, and the `log_likelihood`.
     """
     model, y, labels = _prepare(model, y)
-    result, padded = _run(_filter, model, y, parallel)
+    result, padded = _run(_filter_for_gaps, model, y, parallel)
     result = first_steps(result, len(y), mean=0, cov=0) if padded else result
     check_result(model, result.log_likelihood)
     return result.replace(labels=labels, observations=split_digits(y)[0])
@@ -177,7 +179,14 @@ def kalman_forecast(
     model, y, labels = _prepare(model, y, horizon)
     (result, log_likelihood), padded = with_padding(
         (_forecast, type(model)),
-        lambda longer: _forecast(model, *split_digits(longer), len(y) - horizon, horizon, parallel),
+        lambda longer: _forecast(
+            model,
+            *split_digits(longer),
+            len(y) - horizon,
+            horizon,
+            parallel,
+            _factor_layout(model, longer, parallel),
+        ),
         y,
         lambda found: np.isfinite(found[1]),
     )
@@ -207,9 +216,24 @@ def _run(program: Any, model: Model, y: Array, parallel: bool) -> tuple[Any, boo
     )
 
 
+def _factor_layout(model: Model, y: Array, parallel: bool) -> Any:
+    """That of a factor model's own filter; None for the general one."""
+    if parallel or not has_factor_form(model):
+        return None
+    return factor_method.collapsed_layout_of(model, y, to_end=True)
+
+
+def _filter_for_gaps(model: Model, y: Array, remainder: Any, complete: bool, parallel: bool) -> Any:
+    return _filter(model, y, remainder, complete, parallel, _factor_layout(model, y, parallel))
+
+
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
-def _filter(model: Model, y: Array, remainder: Any, complete: bool, parallel: bool) -> Filtered:
+def _filter(
+    model: Any, y: Array, remainder: Any, complete: bool, parallel: bool, layout: Any = None
+) -> Filtered:
+    if layout is not None:
+        return Filtered(*factor_method.filter_moments(model.factor_form(), layout, y))
     system, y, shift = centred_system(model, y, complete, remainder)
     mean, cov, log_likelihood = filter_moments(system, y, parallel=parallel)
     dx = system.num_visible
@@ -229,8 +253,12 @@ def _smooth(model: Model, y: Array, remainder: Any, complete: bool, parallel: bo
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _forecast(
-    model: Model, y: Array, remainder: Any, first: int, horizon: int, parallel: bool
+    model: Any, y: Array, remainder: Any, first: int, horizon: int, parallel: bool, layout: Any
 ) -> tuple[ForecastMoments, Array]:
+    if layout is not None:  # the state ends with the series
+        *moments, log_likelihood = factor_method.filter_moments(model.factor_form(), layout, y)
+        (mean, cov), size = (part[first + jnp.arange(horizon)] for part in moments), y.shape[1]
+        return ForecastMoments(mean, cov, mean[:, -size:], cov[:, -size:, -size:]), log_likelihood
     system, centred = linear_system(model, y), centred_system(model, y, False, remainder)
     mean, cov, log_likelihood = filter_moments(centred.system, centred.y, parallel=parallel)
     mean += centred.shift[None]
