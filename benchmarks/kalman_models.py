@@ -90,7 +90,13 @@ def peer_moments(model, y):
 
 
 def macro_panel(folder):
-    """The New York Fed's panel, transformed as its specification says and standardised."""
+    """`macro_changes`, standardised."""
+    panel = macro_changes(folder)[0]
+    return (panel - panel.mean()) / panel.std()
+
+
+def macro_changes(folder):
+    """The New York Fed's panel, transformed as its specification says; and that specification."""
     levels = pd.read_csv(
         folder / "us_macro_vintage_2017-01-27.csv", index_col="date", parse_dates=True
     )
@@ -104,8 +110,7 @@ def macro_panel(folder):
             "pch": 100 * (series / previous - 1),
             "pca": 100 * ((series / previous) ** 4 - 1),
         }[spec.Transformation[name]]
-    panel = pd.DataFrame(columns).iloc[1:]
-    return (panel - panel.mean()) / panel.std()
+    return pd.DataFrame(columns).iloc[1:], spec
 
 
 def mixed_frequency_case(panel, quarterly):

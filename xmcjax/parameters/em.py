@@ -1,4 +1,4 @@
-"""Maximum likelihood for switching models by EM; section 4.1 of Nguyen et al."""
+"""`xj.EM`, and its search for switching models; section 4.1 of Nguyen et al."""
 
 import dataclasses
 from collections.abc import Callable
@@ -13,9 +13,11 @@ from xmcjax.core.checks import check_choice, check_count
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
+from xmcjax.methods.kalman.forms import has_factor_form, is_linear
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.switching.inputs import require_switching
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
+from xmcjax.parameters.em_factors import estimate_factors
 from xmcjax.parameters.em_problem import EMProblem
 from xmcjax.parameters.em_steps import (
     Newton,
@@ -49,7 +51,10 @@ _CHECK_EVERY = 10  # iterations, for an unbounded likelihood
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class EM(Method):
-    """The EM algorithm, with the rejuvenated two-filter smoother as its E-step.
+    """The EM algorithm, for switching models and for `xj.models.DynamicFactor`.
+
+    The E-step of a switching model is the rejuvenated two-filter smoother. That of a factor model
+    is exact (Bańbura and Modugno, 2014), and only `accelerate` and `tolerance` apply to it.
 
     Attributes:
         num_particles, selection: as in `xj.switching_smoother`. By default there are 100
@@ -84,7 +89,8 @@ class EM(Method):
             )
 
     def check(self, model: Any, y: Array) -> None:
-        require_switching(model, "xj.EM")
+        if not (is_linear(model) and has_factor_form(model)):
+            require_switching(model, "xj.EM")
 
     def estimate(
         self,
@@ -95,9 +101,17 @@ class EM(Method):
         max_iterations: int | None,
         progress: bool | None,
     ) -> Estimate:
-        require_switching(model, "xj.EM")
+        self.check(model, y)
         if isinstance(y, Stack):
             raise UnsupportedModelError("xj.EM takes one series, and not a panel.")
+        if is_linear(model) and has_factor_form(model):
+            if self != EM(accelerate=self.accelerate, tolerance=self.tolerance):
+                raise ValueError(
+                    "For a factor model xj.EM takes only accelerate and tolerance. Leave its other "
+                    "options out."
+                )
+            search = self.accelerate, self.tolerance, max_iterations, progress
+            return estimate_factors(model, y, free, *search)
         # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
         with widest_floats():
             checked, y, _ = check_inputs(model, y)

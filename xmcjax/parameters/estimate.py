@@ -18,7 +18,9 @@ from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import run_verb
 from xmcjax.methods.protocol import ESTIMATE, Method, as_method
 from xmcjax.parameters.diffuse import count_diffuse
-from xmcjax.parameters.free import Free, Parameters, free_fields
+from xmcjax.parameters.em import EM
+from xmcjax.parameters.em_factors import warn_of_reproduced
+from xmcjax.parameters.free import Free, Parameters, free_fields, numeric_fields
 from xmcjax.parameters.objective import objective_of, precision_of, require_varying
 from xmcjax.parameters.optimise import (
     MAX_RESTARTS,
@@ -59,7 +61,7 @@ def estimate(
     model: Model,
     y: Any,
     *,
-    free: Free,
+    free: Free | None = None,
     method: Any = None,
     max_iterations: int | None = None,
     progress: bool | None = None,
@@ -73,13 +75,14 @@ def estimate(
         y: a series, or an `xj.Panel` of them.
         free: field names; or a map from each to True, "diagonal", a boolean mask of its free
             elements, or a NumPyro constraint that replaces the one in the model's `constraints`.
+            Only `xj.models.DynamicFactor` needs none: `xj.EM()` then estimates all but its mean.
         method: by default the first of `xj.METHODS` that takes the model and passes its own check:
             `xj.Kalman()`, `xj.EM()`, `xj.SPDK()`, `xj.IF2()` or `xj.IndirectInference()`. Or any
             other with a differentiable `log_likelihood(key, model, y)`, such as what
             `xj.fit_likelihood` returns.
-        max_iterations: a hard limit. Without one, a search takes up to 1,000, or 200 for EM, 40 for
-            iterated filtering and 100 for indirect inference, and if it stops short of a maximum
-            it is restarted up to three times.
+        max_iterations: a hard limit. Without one, a search takes up to 1,000, or 200 for EM on a
+            switching model, 40 for iterated filtering and 100 for indirect inference, and if it
+            stops short of a maximum it is restarted up to three times.
         progress: show a progress bar; by default, in terminals and notebooks.
         mesh: the devices among which iterated filtering divides its starts and its filters.
 
@@ -92,6 +95,8 @@ def estimate(
         max_iterations = check_count("max_iterations", max_iterations)
     if not is_concrete(key, model, y):
         raise TypeError("xj.estimate cannot run under jit, vmap or grad. Call it in a plain loop.")
+    if free is None:
+        free, method = _default_free(model, y), EM() if method is None else method
     method = None if method is None else as_method(method)
     y = aligned(without_empty(y), method)
     with holding_warnings():  # each method checks the data again, in its own precision
@@ -100,6 +105,19 @@ def estimate(
         y, data = y._items()[0][1], data.y[0]
     search = functools.partial(_estimate_by, key, model, y, free, max_iterations, progress)
     return run_verb(ESTIMATE, method, checked, each_series(data), search)[1]
+
+
+def _default_free(model: Any, y: Any) -> Free:
+    with holding_warnings():
+        checked = check_data(model, y)[0]
+    if not hasattr(checked, "_default_free"):
+        raise TypeError(
+            f"xj.estimate needs free=, the fields of this {type(model).__name__} to estimate. "
+            f"Choose from: {', '.join(numeric_fields(checked))}."
+        )
+    if isinstance(y, Panel) and len(y) > 1:
+        raise TypeError("For an xj.Panel, xj.estimate needs free=, the fields to estimate.")
+    return checked._default_free()
 
 
 def _estimate_by(
@@ -127,13 +145,14 @@ def _estimate_by(
             name: axis_names(matched, checked, name, labels[0].names, length) for name in fit.free
         }
         diffuse = count_diffuse(checked, data)
+    warn_of_reproduced(fit, labels[0])
     tuned = getattr(fit._aside, "method", method)  # with the sizes that its search came to need
     profiler = Profiler(key, model, y, free, tuned) if fit.log_likelihood is not None else None
     return _with_labels(fit, model, labels[0]).replace(
         method=method.name,
         num_observations=count,
         num_parameters=fit.num_parameters + diffuse,
-        _aside=Aside(**vars(fit._aside), axes=axes, profile=profiler),
+        _aside=Aside(**{"profile": profiler} | vars(fit._aside), axes=axes),
     )
 
 

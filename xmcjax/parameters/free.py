@@ -43,7 +43,7 @@ class Parameters:
             else:
                 owner, _, last = name.rpartition(".")
                 constraint = getattr(get(model, owner), "constraints", {}).get(last)
-            mask = _mask(place, choice, value.shape)
+            mask = free_mask(place, choice, value.shape)
             covered = np.zeros(value.size, bool)
             for piece in pieces_of(place, value, mask, constraint):
                 start, offset = _start(place, piece), sum(map(len, starts))
@@ -104,7 +104,7 @@ def free_fields(model: Model, free: Free) -> dict[str, Any]:
     """`free` as a map, once each name is known to be a field that holds numbers."""
     free = [free] if isinstance(free, str) else free
     chosen = dict(free) if isinstance(free, Mapping) else dict.fromkeys(free, True)
-    options = ", ".join(_numeric_fields(model))
+    options = ", ".join(numeric_fields(model))
     if not chosen:
         raise ValueError(f"`free` is empty. Name the fields to estimate, from: {options}.")
     for name in chosen:
@@ -146,20 +146,21 @@ def with_values(model: Any, values: Mapping[str, Any]) -> Any:
     return model
 
 
-def _numeric_fields(model: Any) -> list[str]:
+def numeric_fields(model: Any) -> list[str]:
     names = []
     for field in dataclasses.fields(model):
         value = get(model, field.name)
         if not field.metadata.get("pytree_node", True):
             continue
         if dataclasses.is_dataclass(value):
-            names += [f"{field.name}.{inner}" for inner in _numeric_fields(value)]
+            names += [f"{field.name}.{inner}" for inner in numeric_fields(value)]
         elif isinstance(value, int | float) or (hasattr(value, "dtype") and value.size):
             names.append(field.name)
     return names
 
 
-def _mask(place: str, choice: Any, shape: tuple[int, ...]) -> np.ndarray:
+def free_mask(place: str, choice: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """The elements of a field that its entry in `free` names."""
     if isinstance(choice, str) and choice == "diagonal" and len(shape) != 1:
         return np.broadcast_to(np.eye(shape[-2], shape[-1], dtype=bool) if shape else True, shape)
     mask = np.asarray(choice)
