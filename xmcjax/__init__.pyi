@@ -56,7 +56,7 @@ from .tasks.calibration import calibrate as calibrate
 from .tasks.comparing import compare as compare
 from .tasks.forecasting import forecast as forecast
 from .tasks.imputation import impute as impute
-from .tasks.news import news as news
+from .tasks.news.impacts import news as news
 from .tasks.residuals import residuals as residuals
 from .tasks.smoothing import smooth as smooth
 from .tasks.studying import study as study

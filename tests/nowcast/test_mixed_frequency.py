@@ -9,6 +9,7 @@ from tests.kalman import dense
 from tests.nowcast import oracle
 from xmcjax.methods.kalman.factors import method
 from xmcjax.methods.kalman.factors.layout import CollapsedLayout, collapsed_layout
+from xmcjax.parameters.free import Parameters
 
 pytestmark = pytest.mark.usefixtures("float64")
 KEY, T, N = jax.random.key(0), 12, 6
@@ -35,6 +36,10 @@ def test_a_gap_takes_one_slot_however_long_it_is():
     assert collapsed_layout(y, 1, ()).sources.shape[1] == 3
     assert isinstance(layout := method.layout_of(MODEL, Y), CollapsedLayout)
     assert layout.sources.shape[1] == 5
+    staggered = np.zeros((20, N))
+    for i in range(N):
+        staggered[i + 1 : -1, i] = np.nan
+    assert method.layout_of(MODEL, staggered) is None
 
 
 @pytest.mark.parametrize("model", [MODEL, SINGULAR], ids=["regular", "singular"])
@@ -106,6 +111,12 @@ def test_gradient():
             for s in (step, -step)
         )
         np.testing.assert_allclose(np.sum(getattr(slopes, name) * step), (up - down) / 2, rtol=1e-5)
+
+
+def test_the_general_search_can_free_several_lags():
+    parameters = Parameters(MODEL, ["factor_transition"])
+    moved = parameters.model(MODEL, parameters.start + 0.01).factor_transition
+    np.testing.assert_allclose(moved, MODEL.factor_transition + 0.01)
 
 
 def test_a_mean_without_lags_or_quarterly_series():

@@ -10,7 +10,7 @@ from tests.kalman import dense
 from tests.nowcast import oracle
 from tests.nowcast.test_mixed_frequency import MODEL, Y
 from xmcjax.core.values.labels import Labels
-from xmcjax.tasks.vintages import align_vintages, find_step
+from xmcjax.tasks.news.vintages import align_vintages, find_step
 
 MONTHS = pd.date_range("2016-01", periods=12, freq="MS")
 NAMES = ["sales", "gdp", "jobs", "prices", "wages", "orders"]

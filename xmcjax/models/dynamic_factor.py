@@ -57,6 +57,12 @@ class DynamicFactor(LinearModel):
     blocks: Any = struct.field(pytree_node=False, default=None)
     representation: str = struct.field(pytree_node=False, default="fastest")
 
+    constraints = {
+        "factor_transition": ranges.stationary,
+        "factor_cov": ranges.covariance,
+        "idiosyncratic_ar": constraints.open_interval(-1.0, 1.0),
+        "idiosyncratic_var": constraints.positive,
+    }
     singular_paths: ClassVar = True
     compiles_for_gaps: ClassVar = True
     _by_column: ClassVar = {"loadings": 1, "idiosyncratic_ar": 1, "idiosyncratic_var": 1, "mean": 1}
@@ -86,17 +92,6 @@ class DynamicFactor(LinearModel):
             A model that knows its series by the names of y's columns.
         """
         return cls(**factor_start.fields_from(y, num_factors, lags, quarterly, blocks))
-
-    @property
-    def constraints(self) -> dict[str, Any]:  # type: ignore[override]
-        # No map covers the stable autoregressions of several lags. Others have no likelihood.
-        one_lag = len(set(np.shape(self.factor_transition))) < 2
-        return {
-            "factor_transition": ranges.stationary if one_lag else constraints.real,
-            "factor_cov": ranges.covariance,
-            "idiosyncratic_ar": constraints.open_interval(-1.0, 1.0),
-            "idiosyncratic_var": constraints.positive,
-        }
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -13,11 +13,10 @@ from xmcjax.core.checks import check_choice, check_count
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
 from xmcjax.core.series import check_inputs
-from xmcjax.methods.kalman.forms import has_factor_form, is_linear
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.switching.inputs import require_switching
 from xmcjax.methods.switching.selection import SELECTIONS, Selection
-from xmcjax.parameters.em_factors import estimate_factors
+from xmcjax.parameters.em_factors import estimate_factors, is_factor_model
 from xmcjax.parameters.em_problem import EMProblem
 from xmcjax.parameters.em_steps import (
     Newton,
@@ -89,7 +88,7 @@ class EM(Method):
             )
 
     def check(self, model: Any, y: Array) -> None:
-        if not (is_linear(model) and has_factor_form(model)):
+        if not is_factor_model(model):
             require_switching(model, "xj.EM")
 
     def estimate(
@@ -104,7 +103,7 @@ class EM(Method):
         self.check(model, y)
         if isinstance(y, Stack):
             raise UnsupportedModelError("xj.EM takes one series, and not a panel.")
-        if is_linear(model) and has_factor_form(model):
+        if is_factor_model(model):
             if self != EM(accelerate=self.accelerate, tolerance=self.tolerance):
                 raise ValueError(
                     "For a factor model xj.EM takes only accelerate and tolerance. Leave its other "

@@ -21,10 +21,12 @@ from xmcjax.methods.kalman.factors.collapsed import is_accurate, smoothed_moment
 from xmcjax.methods.kalman.factors.expectation import expected_log_density
 from xmcjax.methods.kalman.factors.form import Factors
 from xmcjax.methods.kalman.factors.layout import CollapsedLayout, collapsed_layout
+from xmcjax.methods.kalman.forms import has_factor_form, is_linear
 from xmcjax.parameters.free import Free, free_fields, free_mask
 from xmcjax.parameters.optimise import MAX_RESTARTS
 from xmcjax.parameters.results import Estimate
 from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 
@@ -54,6 +56,11 @@ class _EStep(NamedTuple):
     score: np.ndarray
     moments: np.ndarray  # the mean outer product of the factors and their lags
     freedom: np.ndarray  # each series' residual degrees of freedom
+
+
+def is_factor_model(model: Any) -> bool:
+    """A subclass that replaces a law or the linear form is not."""
+    return is_linear(model) and has_factor_form(model)
 
 
 def estimate_factors(
@@ -280,7 +287,7 @@ def _fields(point: Coordinates, floor: Any, xp: Any) -> tuple:
     return point.loadings, point.factor_transition, root @ root.T, ar, floor + xp.exp(var)
 
 
-@jax.jit
+@quick_jit()
 @full_precision
 def _expect(
     point: Coordinates, floor: Array, layout: CollapsedLayout, y: Array

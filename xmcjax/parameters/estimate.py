@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from xmcjax.core.checks import check_count, check_key
+from xmcjax.core.checks import check_count, check_key, check_model
 from xmcjax.core.errors import holding_warnings, one_call, warn
 from xmcjax.core.matching import has_labels, labelled_like, match_labels
 from xmcjax.core.model import Default, Model, is_learned
@@ -19,7 +19,7 @@ from xmcjax.methods.choosing import run_verb
 from xmcjax.methods.protocol import ESTIMATE, Method, as_method
 from xmcjax.parameters.diffuse import count_diffuse
 from xmcjax.parameters.em import EM
-from xmcjax.parameters.em_factors import warn_of_reproduced
+from xmcjax.parameters.em_factors import is_factor_model, warn_of_reproduced
 from xmcjax.parameters.free import Free, Parameters, free_fields, numeric_fields
 from xmcjax.parameters.objective import objective_of, precision_of, require_varying
 from xmcjax.parameters.optimise import (
@@ -108,8 +108,7 @@ def estimate(
 
 
 def _default_free(model: Any, y: Any) -> Free:
-    with holding_warnings():
-        checked = check_data(model, y)[0]
+    checked = check_model(model, 1)
     if not hasattr(checked, "_default_free"):
         raise TypeError(
             f"xj.estimate needs free=, the fields of this {type(model).__name__} to estimate. "
@@ -144,7 +143,8 @@ def _estimate_by(
         axes = {
             name: axis_names(matched, checked, name, labels[0].names, length) for name in fit.free
         }
-        diffuse = count_diffuse(checked, data)
+        # A factor model's start is stationary, and tracing its form would cost several E-steps.
+        diffuse = 0 if is_factor_model(checked) else count_diffuse(checked, data)
     warn_of_reproduced(fit, labels[0])
     tuned = getattr(fit._aside, "method", method)  # with the sizes that its search came to need
     profiler = Profiler(key, model, y, free, tuned) if fit.log_likelihood is not None else None

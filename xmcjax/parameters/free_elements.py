@@ -66,9 +66,9 @@ def pieces_of(place: str, value: np.ndarray, free: np.ndarray, constraint: Any) 
             sign = AffineTransform(0.0, -1.0 if constraint is ranges.invertible else 1.0)
             transform = ComposeTransform([StationaryTransform(), sign])
             return [Piece(transform, value.ravel(), positions.ravel())]
-        if free.all() and value.ndim == 2:
+        if free.all() and value.ndim == 2 and len(value) == value.shape[1]:
             return [Piece(StableMatrixTransform(), value, positions.ravel())]
-        # No map covers a restricted set. The likelihood is not finite outside the range.
+        # No map covers a restricted set, or several lags. Outside it no likelihood is finite.
         constraint = constraints.real
     constraint = constraints.real if constraint is None else constraint
     if constraint.is_discrete:

@@ -43,10 +43,6 @@ class Differences(NamedTuple):
     observed: Array
     previous: Array  # the slot for that value
 
-    @property
-    def weight(self) -> Array:
-        return self.observed * jax.lax.rsqrt(self.var)
-
 
 class _Update(NamedTuple):
     """One step of the filter, where S is the covariance of the observed part of the state."""
@@ -55,7 +51,6 @@ class _Update(NamedTuple):
     cov: Array  # predicted
     information: Array  # G, with which the observations take P G P from the covariance
     scores: Array  # u, with which they add P u to the means
-    deviance: Array
 
 
 def dynamics(model: Factors, layout: CollapsedLayout) -> Dynamics:
@@ -89,8 +84,7 @@ def differences(model: Factors, layout: CollapsedLayout, y: Array) -> Difference
 
 def design(model: Factors, layout: CollapsedLayout, row: Differences) -> Array:
     """How one step's differences depend on the observed part of the state."""
-    slots = np.arange(layout.sources.shape[1])[None]
-    weights = (slots == 0) - row.decay[:, None] * (slots == row.previous[:, None])
+    weights = _slot_weights(layout, row).T
     loadings = _is_monthly(model, layout)[:, None] * model.loadings
     on_slots = (weights[:, :, None] * loadings[:, None]).reshape(len(loadings), -1)
     return jnp.hstack([on_slots, np.eye(len(loadings), dtype=bool)[:, list(layout.quarterly)]])
@@ -106,7 +100,7 @@ def is_accurate(model: Factors) -> Array:
 
 def log_likelihood(model: Factors, layout: CollapsedLayout, y: Array) -> Array:
     """log p(y) for a panel `(T, N)`."""
-    return _total(_filter(model, layout, dynamics(model, layout), y))
+    return _filter(model, layout, dynamics(model, layout), y)[1]
 
 
 def smoothed_moments(
@@ -114,16 +108,16 @@ def smoothed_moments(
 ) -> tuple[Array, Array, Array]:
     """The means and covariances of the collapsed state given all of y, and log p(y)."""
     law = dynamics(model, layout)
-    updates = _filter(model, layout, law, y)
+    updates, value = _filter(model, layout, law, y)
     means, cov = _smooth(model, layout, law, updates, with_cov=True)
-    return means[..., 0], cov, _total(updates)
+    return means[..., 0], cov, value
 
 
 def filtered_moments(
     model: Factors, layout: CollapsedLayout, y: Array
 ) -> tuple[Array, Array, Array]:
     """Those of the model's own state given y up to each step, for a layout `to_end`; log p(y)."""
-    updates = _filter(model, layout, dynamics(model, layout), y)
+    updates, value = _filter(model, layout, dynamics(model, layout), y)
     size = updates.information.shape[-1]
     rows = jnp.asarray(np.eye(updates.cov.shape[-1])[_own_elements(model, layout)])
     is_monthly = _is_monthly(model, layout)
@@ -139,7 +133,7 @@ def filtered_moments(
         before = len(rows), 0
         return mean + jnp.pad(known, before), symmetric(cov) + jnp.diag(jnp.pad(noise, before))
 
-    return *jax.vmap(moments)(updates, differences(model, layout, y), y), _total(updates)
+    return *jax.vmap(moments)(updates, differences(model, layout, y), y), value
 
 
 def noise_shape(model: Factors, num_steps: int) -> tuple[int, int]:
@@ -167,58 +161,86 @@ def draw_states(
     shocks = _root(law.cov, np.r_[:rank, series])[None] @ later
     on_differences = _is_monthly(model, layout)[None, :, None] * own
 
-    updates = _filter(model, layout, law, y, (start, shocks, on_differences))
+    updates, value = _filter(model, layout, law, y, (start, shocks, on_differences))
     states = _smooth(model, layout, law, updates, with_cov=False)[0][..., 1:]
     values = fill_series(model, y, states[:, :rank], own).at[:, quarterly].set(states[:, series])
-    return jnp.concatenate([states[:, _own_elements(model, layout)], values], 1), _total(updates)
+    return jnp.concatenate([states[:, _own_elements(model, layout)], values], 1), value
 
 
 def _filter(
     model: Factors, layout: CollapsedLayout, law: Dynamics, y: Array, noise: tuple | None = None
-) -> _Update:
+) -> tuple[_Update, Array]:
     """Filter the data in column 0, and beside them the data perturbed by each draw's `noise`.
 
     With J the information in a step's rows, G = (I + J S)⁻¹ J. The rows of quarterly series have no
-    noise, and so lack the 1 on that diagonal. Neither J nor S need be regular.
+    noise, and so lack the 1 on that diagonal. Neither J nor S need be regular. Also gives log p(y).
     """
-    quarterly, num_noisy = np.array(layout.quarterly, int), layout.sources.shape[1] * len(model.cov)
-    size = num_noisy + len(quarterly)
-    # Rows of like size let the pivots be chosen well, whatever the units.
+    rows, rank = differences(model, layout, y), len(model.cov)
+    information, scores = _collapse(model, layout, rows)
+    size, num_noisy = scores.shape[1], layout.sources.shape[1] * rank
+    noisy = ~rows.observed[:, np.array(layout.quarterly, int)]
+    noisy = jnp.pad(noisy, ((0, 0), (num_noisy, 0)), constant_values=True)
+    start, shocks, scores = jnp.zeros((len(law.cov), 1), y.dtype), None, scores[..., None]
+    if noise is not None:
+        start, shocks, errors = (jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(1, 0)]) for a in noise)
+        designs = jax.vmap(lambda row: design(model, layout, row))(rows)
+        scores += (designs * (rows.observed * jax.lax.rsqrt(rows.var))[..., None]).mT @ errors
+    # Equations of like size let the pivots be chosen well, whatever the units.
     sd = jnp.sqrt(jax.lax.stop_gradient(diagonal(law.first_cov)))
-    sd = jnp.concatenate([jnp.resize(sd[: len(model.cov)], num_noisy), sd[num_noisy:size]])
-    scale = jnp.where(sd > 0, sd, 1.0)
+    sd = jnp.concatenate([jnp.resize(sd[:rank], num_noisy), sd[num_noisy:size]])
+    scale = jnp.where(sd > 0, sd, 1.0)[None]
 
-    def advance(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], _Update]:
-        (means, cov), (row, weight, sources, shocks, errors) = carry, inputs
-        rows = weight[:, None] * design(model, layout, row)
-        errors = (weight * row.value)[:, None] + errors - rows @ means[:size]
-        sides = scale[:, None] * (rows.T @ jnp.hstack([rows, errors]))
-        noisy = jnp.concatenate([jnp.ones(num_noisy, bool), ~row.observed[quarterly]])
-        factors = lu_factor(jnp.diag(noisy * scale) + sides[:, :size] @ cov[:size, :size])
-        information, scores = jnp.split(lu_solve(factors, sides), [size], axis=1)
-        moved = cov[:, :size] @ scores
-        # Two sums of squares, of which neither cancels the other.
-        deviance = jnp.sum((errors[:, :1] - rows @ moved[:size, :1]) ** 2)
-        deviance += jnp.sum(scores[:, 0] * moved[:size, 0])
-        deviance += jnp.log(jnp.abs(diagonal(factors[0])) / scale).sum()
-        matrix = _transition(model, law, sources)
-        updated = cov - cov[:, :size] @ information @ cov[:size]
-        following = (
-            matrix @ (means + moved) + shocks,
-            symmetric(matrix @ updated @ matrix.T) + law.cov,
-        )
-        return following, _Update(means, cov, information, scores, deviance)
+    def advance(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], tuple]:
+        (means, cov), (information, scores, noisy, sources, shocks) = carry, inputs
+        factors = lu_factor(jnp.diag(noisy) + information @ cov[:size, :size])
+        solved = lu_solve(factors, jnp.hstack([information, scores - information @ means[:size]]))
+        gains, matrix = cov[:, :size] @ solved, _transition(model, law, sources)
+        moved = matrix @ (means + gains[:, size:])
+        following = symmetric(sandwich(matrix, cov - gains[:, :size] @ cov[:size])) + law.cov
+        stored = _Update(means, cov, solved[:, :size], solved[:, size:]), diagonal(factors[0])
+        return (moved if shocks is None else moved + shocks, following), stored
 
-    rows, width = differences(model, layout, y), len(law.cov)
-    shapes = (width, 0), (len(y), width, 0), (*y.shape, 0)
-    start, shocks, errors = (
-        jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(1, 0)])
-        for part in noise or (jnp.zeros(shape, y.dtype) for shape in shapes)
+    inputs = scale[..., None] * information, scale[..., None] * scores, scale * noisy
+    first = start, law.first_cov
+    updates, pivots = jax.lax.scan(advance, first, (*inputs, layout.sources, shocks))[1]
+
+    # Two sums of squares, of which neither cancels the other. Quarterly series leave no residual.
+    moved = (updates.cov[:, :size, :size] @ updates.scores[..., :1])[..., 0]
+    filtered = (updates.means[:, :size, 0] + moved)[:, :num_noisy].reshape(len(y), -1, rank)
+    fitted = jnp.sum(_slot_weights(layout, rows) * (filtered @ model.loadings.T), axis=1)
+    squares = _is_monthly(model, layout)[None] * (rows.value - fitted) ** 2 / rows.var
+    deviance = jnp.sum(rows.observed * (squares + jnp.log(rows.var) + LOG_2PI))
+    deviance += jnp.sum(updates.scores[..., 0] * moved + jnp.log(jnp.abs(pivots) / scale))
+    return updates, -deviance / 2
+
+
+def _collapse(model: Factors, layout: CollapsedLayout, rows: Differences) -> tuple[Array, Array]:
+    """Each step's H′ V⁻¹ H and H′ V⁻¹ y, where H is its `design`, which is never formed."""
+    (size, rank), quarterly = model.loadings.shape, np.array(layout.quarterly, int)
+    precision, on_slots = rows.observed / rows.var, _slot_weights(layout, rows)
+    weights = (_is_monthly(model, layout)[None] * precision)[:, None] * on_slots
+    products = (model.loadings[:, :, None] * model.loadings[:, None]).reshape(size, -1)
+    # A difference involves slot 0 and one other, so only these blocks are not zero.
+    with_first, with_itself = (
+        (part @ products).reshape(*part.shape[:2], rank, rank)
+        for part in (weights, weights * on_slots)
     )
-    inputs = rows, rows.weight, layout.sources, shocks, errors
-    updates = jax.lax.scan(advance, (start, law.first_cov), inputs)[1]
-    constant = jnp.sum(rows.observed * (jnp.log(rows.var) + LOG_2PI), axis=1)
-    return updates._replace(deviance=updates.deviance + constant)
+    slots = np.arange(on_slots.shape[1])
+    row, column = slots[None, :, None, None, None], slots[None, None, None, :, None]
+    blocks = jnp.where(column == 0, with_first[:, :, :, None], 0.0)
+    blocks = jnp.where(row == 0, with_first.swapaxes(1, 2)[:, None], blocks)
+    blocks = jnp.where(row == column, with_itself[:, :, :, None], blocks)
+    scores = ((weights * rows.value[:, None]) @ model.loadings).reshape(len(weights), -1)
+    own, width = precision[:, quarterly], scores.shape[1]
+    information = jnp.pad(blocks.reshape(-1, width, width), [(0, 0)] + [(0, len(quarterly))] * 2)
+    information += jax.vmap(jnp.diag)(jnp.pad(own, ((0, 0), (width, 0))))
+    return information, jnp.hstack([scores, own * rows.value[:, quarterly]])
+
+
+def _slot_weights(layout: CollapsedLayout, rows: Differences) -> Array:
+    """`(…, slots, N)`: the weight of each slot's factors in each monthly series' difference."""
+    slots = np.arange(layout.sources.shape[1]).reshape(*[1] * (rows.decay.ndim - 1), -1, 1)
+    return (slots == 0) - rows.decay[..., None, :] * (slots == rows.previous[..., None, :])
 
 
 def _smooth(
@@ -230,12 +252,12 @@ def _smooth(
 
     def retreat(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple[Array, Array], tuple]:
         (score, precision), (update, sources) = carry, inputs
-        matrix = _transition(model, law, sources)
-        matrix -= jnp.pad(matrix @ update.cov[:, :size] @ update.information, ((0, 0), rest))
-        score = jnp.pad(update.scores, (rest, (0, 0))) + matrix.T @ score
+        back = _transition(model, law, sources).T
+        back -= jnp.pad(update.information @ (update.cov[:size] @ back), (rest, (0, 0)))
+        score = jnp.pad(update.scores, (rest, (0, 0))) + back @ score
         cov = None
         if with_cov:
-            precision = jnp.pad(update.information, rest) + matrix.T @ precision @ matrix
+            precision = jnp.pad(update.information, rest) + back @ precision @ back.T
             cov = update.cov - update.cov @ precision @ update.cov
         return (score, precision), (update.means + update.cov @ score, cov)
 
@@ -271,7 +293,3 @@ def _root(cov: Array, elements: np.ndarray) -> Array:
 
 def _flat(noise: Array) -> Array:
     return noise.reshape(-1, noise.shape[-1])
-
-
-def _total(updates: _Update) -> Array:
-    return -updates.deviance.sum() / 2

@@ -34,11 +34,14 @@ def layout_of(model: Any, y: Array) -> FactorLayout | None:
 
 
 def collapsed_layout_of(model: Any, y: Any, *, to_end: bool = False) -> CollapsedLayout | None:
-    """None if the gaps of y are not known, or if the collapsed filter would lose its digits."""
+    """None if y's gaps are not known, or if the collapsed filter would be slow or inaccurate."""
     if not is_concrete(y) or (is_concrete(accurate := _is_accurate(model)) and not accurate):
         return None
-    num_lags = np.size(model.factor_transition) // model.loadings.shape[1] ** 2
+    size, rank = model.loadings.shape
+    num_lags = np.size(model.factor_transition) // rank**2
     layout = collapsed_layout(y, num_lags, model.quarterly, to_end=to_end)
+    if (layout.sources.shape[1] - num_lags - 1) * rank > size:  # the gaps outweigh the series
+        return None
     return layout.replace(unchecked=not is_concrete(accurate))
 
 

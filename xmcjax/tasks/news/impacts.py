@@ -1,4 +1,4 @@
-"""`xj.news`: how new data moved a nowcast."""
+"""`xj.news`, and its result."""
 
 import itertools
 from typing import TYPE_CHECKING, Any
@@ -17,8 +17,8 @@ from xmcjax.plot.news import plot_news
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.devices import widest_floats
 from xmcjax.runtime.records import Record
-from xmcjax.tasks.news_weights import project
-from xmcjax.tasks.vintages import align_vintages, find_step
+from xmcjax.tasks.news.vintages import align_vintages, find_step
+from xmcjax.tasks.news.weights import project
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,0 +1,1 @@
+"""How new data moved a nowcast."""
