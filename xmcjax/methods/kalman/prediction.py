@@ -11,6 +11,7 @@ from jax import Array
 from xmcjax.core.shapes import model_shapes
 from xmcjax.methods.kalman import feedback
 from xmcjax.methods.kalman.centring import centre
+from xmcjax.methods.kalman.factors import method as factor_method
 from xmcjax.methods.kalman.filtering import last_moments
 from xmcjax.methods.kalman.flexible import FlexibleLinear
 from xmcjax.methods.kalman.forms import check_result, has_factor_form
@@ -56,6 +57,9 @@ def _draw(key: Array, model: Any, y: Array, method: Any, count: int, horizon: in
 
 def _draw_factors(key: Array, model: Any, y: Array, method: Any, count: int, horizon: int) -> tuple:
     """Its state holds the series, so its own fast draws fill the gaps and the steps after y."""
+    if horizon and (layout := factor_method.collapsed_layout_of(model, y, to_end=True)) is not None:
+        states, value = factor_method.draw_ahead(key, model, layout, y, count, horizon)
+        return states, states[..., -y.shape[1] :], value
     xp: Any = np if is_concrete(y) else jnp
     longer = xp.pad(y, ((0, horizon), (0, 0)), constant_values=np.nan)
     num_batches = -(-count * longer.size // _MAX_NUMBERS) if horizon else 1

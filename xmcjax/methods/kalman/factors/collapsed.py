@@ -8,7 +8,7 @@ The state holds the slots of the layout, then the quarterly series, then the mon
 those. Only the first two parts are observed. Here all series have mean zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -114,9 +114,9 @@ def smoothed_moments(
 
 
 def filtered_moments(
-    model: Factors, layout: CollapsedLayout, y: Array
+    model: Factors, layout: CollapsedLayout, y: Array, steps: Any
 ) -> tuple[Array, Array, Array]:
-    """Those of the model's own state given y up to each step, for a layout `to_end`; log p(y)."""
+    """Those of the model's own state at these steps, for a layout `to_end`; and log p(y)."""
     updates, value = _filter(model, layout, dynamics(model, layout), y)
     size = updates.information.shape[-1]
     rows = jnp.asarray(np.eye(updates.cov.shape[-1])[_own_elements(model, layout)])
@@ -133,7 +133,8 @@ def filtered_moments(
         before = len(rows), 0
         return mean + jnp.pad(known, before), symmetric(cov) + jnp.diag(jnp.pad(noise, before))
 
-    return *jax.vmap(moments)(updates, differences(model, layout, y), y), value
+    given = jax.tree.map(lambda a: a[steps], (updates, differences(model, layout, y), y))
+    return *jax.vmap(moments)(*given), value
 
 
 def noise_shape(model: Factors, num_steps: int) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """The likelihood, moments and draws of a factor model, by the recursions that its layout names."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,8 +20,10 @@ from xmcjax.methods.kalman.factors.layout import (
     collapsed_layout,
     layout_for,
 )
+from xmcjax.methods.linalg import factorise
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.noise import normal
+from xmcjax.runtime.padding import rounded_length
 
 FactorLayout = PanelLayout | CollapsedLayout
 
@@ -71,16 +74,47 @@ def innovations(model: Factors, layout: FactorLayout, y: Array) -> general.Innov
     return recursions.innovations(model, layout, y)
 
 
-def filter_moments(model: Factors, layout: CollapsedLayout, y: Array) -> tuple[Array, Array, Array]:
-    """The law of each `x[t]` given `y[: t + 1]`, for a layout `to_end`; and log p(y)."""
+def filter_moments(
+    model: Factors, layout: CollapsedLayout, y: Array, steps: Any = slice(None)
+) -> tuple[Array, Array, Array]:
+    """The law of `x[t]` given `y[: t + 1]` at these steps, for a layout `to_end`; and log p(y)."""
     centred, y = _centred(model, y)
+
+    def dense(m: Factors) -> tuple[Array, Array, Array]:
+        mean, cov, value = filtering.filter_moments(_system(m, layout), y)
+        return mean[steps], cov[steps], value
+
     mean, cov, value = _if_accurate(
-        centred,
-        layout,
-        lambda m: collapsed.filtered_moments(m, layout, y),
-        lambda m: filtering.filter_moments(_system(m, layout), y),
+        centred, layout, lambda m: collapsed.filtered_moments(m, layout, y, steps), dense
     )
     return mean + state_mean(model, layout.quarterly)[None], cov, value
+
+
+def draw_ahead(
+    key: Array, model: Any, layout: CollapsedLayout, y: Array, num_draws: int, horizon: int
+) -> tuple[Array, Array]:
+    """Draws `(D, horizon, dx)` of the states after y, for a layout `to_end`; and log p(y)."""
+    rows = (0, rounded_length(len(y)) - len(y)), (0, 0)  # so that the next lengths compile nothing
+    longer = jax.tree.map(lambda a: np.pad(a, rows, constant_values=-1), layout)
+    padded = np.pad(y, rows, constant_values=np.nan)
+    return _draw_ahead(key, model, longer, padded, np.array([len(y) - 1]), num_draws, horizon)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+@full_precision
+def _draw_ahead(
+    key: Array, model: Any, layout: CollapsedLayout, y: Array, last: Array, count: int, horizon: int
+) -> tuple[Array, Array]:
+    factors = model.factor_form()
+    (mean,), (cov,), value = filter_moments(factors, layout, y, last)
+    step = _system(factors, layout).at(jnp.asarray(1))
+    noise, root = normal(key, (horizon + 1, len(mean), count)), factorise(step.Q).lower
+
+    def advance(states: Array, z: Array) -> tuple[Array, Array]:
+        return (step.f + step.F @ states + root @ z,) * 2
+
+    first = mean[:, None] + factorise(cov).lower @ noise[0]
+    return jnp.moveaxis(jax.lax.scan(advance, first, noise[1:])[1], -1, 0), value
 
 
 def smoothed_mean(model: Factors, layout: CollapsedLayout, y: Array) -> tuple[Array, Array]:
