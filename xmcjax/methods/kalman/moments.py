@@ -256,9 +256,9 @@ def _forecast(
     model: Any, y: Array, remainder: Any, first: int, horizon: int, parallel: bool, layout: Any
 ) -> tuple[ForecastMoments, Array]:
     if layout is not None:  # the state ends with the series
-        *moments, log_likelihood = factor_method.filter_moments(model.factor_form(), layout, y)
-        (mean, cov), size = (part[first + jnp.arange(horizon)] for part in moments), y.shape[1]
-        return ForecastMoments(mean, cov, mean[:, -size:], cov[:, -size:, -size:]), log_likelihood
+        steps, size = first + jnp.arange(horizon), y.shape[1]
+        mean, cov, value = factor_method.filter_moments(model.factor_form(), layout, y, steps)
+        return ForecastMoments(mean, cov, mean[:, -size:], cov[:, -size:, -size:]), value
     system, centred = linear_system(model, y), centred_system(model, y, False, remainder)
     mean, cov, log_likelihood = filter_moments(centred.system, centred.y, parallel=parallel)
     mean += centred.shift[None]
