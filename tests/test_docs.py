@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
+STORIES = runpy.run_path(str(ROOT / "docs" / "stories.py"))
 
 
 def code_of(page):
@@ -18,7 +20,9 @@ def code_of(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    for name in STORIES["unshipped_files"](code_of(page)):
+        shutil.copy(request.getfixturevalue("data_dir") / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     x64 = jax.config.jax_enable_x64
     try:
@@ -30,7 +34,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_a_story_gets_the_outputs_of_its_blocks(tmp_path):
-    with_outputs = runpy.run_path(str(ROOT / "docs" / "stories.py"))["with_outputs"]
+    with_outputs = STORIES["with_outputs"]
     first = "```python\nimport matplotlib.pyplot as plt\nn = 2\n```\n\nText.\n\n"
     second = "```python\nprint(n + 1)\nplt.plot([0, n])\n```\n\n<!-- output: a-line -->\n"
     page = with_outputs(f"{first}{second}old\n<!-- end -->\n\nMore.\n", tmp_path)
