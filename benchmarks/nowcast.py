@@ -34,8 +34,9 @@ def fed_cases(quick):
         "2 factors, 2 lags": {"num_factors": 2, "lags": 2},
         "the Fed's 4 blocks": {"blocks": blocks},
     }
-    if quick:
-        y, models = y.iloc[-48:], {"1 factor": {}}
+    if quick:  # in the shape of the simulated panel, so that both share a program
+        quarterly, models = ["GDPC1"], {"1 factor": {}}
+        y = y.iloc[-48:][[*y.columns[:7], *quarterly]]
     return {name: (y, {"quarterly": quarterly} | own) for name, own in models.items()}
 
 

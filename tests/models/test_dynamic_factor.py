@@ -58,7 +58,7 @@ def test_gradient():
     rng = np.random.default_rng(1)
     for model in (MODEL, SINGULAR):
         slopes = gradient(model)
-        for name in MODEL._shapes():
+        for name in MODEL._default_free():
             step = 1e-6 * rng.normal(size=getattr(model, name).shape)
             step = step + step.T if name == "factor_cov" else step
             up, down = (

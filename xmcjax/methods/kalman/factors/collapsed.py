@@ -44,7 +44,7 @@ class Differences(NamedTuple):
     previous: Array  # the slot for that value
 
 
-class _Update(NamedTuple):
+class _CollapsedStep(NamedTuple):
     """One step of the filter, where S is the covariance of the observed part of the state."""
 
     means: Array  # predicted, one to a column
@@ -122,7 +122,7 @@ def filtered_moments(
     rows = jnp.asarray(np.eye(updates.cov.shape[-1])[_own_elements(model, layout)])
     is_monthly = _is_monthly(model, layout)
 
-    def moments(update: _Update, row: Differences, data: Array) -> tuple[Array, Array]:
+    def moments(update: _CollapsedStep, row: Differences, data: Array) -> tuple[Array, Array]:
         shared = update.cov[:, :size]
         series = jnp.where(row.observed[:, None], 0.0, design(model, layout, row))
         change = jnp.vstack([rows, jnp.pad(series, ((0, 0), (0, len(shared) - size)))])
@@ -170,7 +170,7 @@ def draw_states(
 
 def _filter(
     model: Factors, layout: CollapsedLayout, law: Dynamics, y: Array, noise: tuple | None = None
-) -> tuple[_Update, Array]:
+) -> tuple[_CollapsedStep, Array]:
     """Filter the data in column 0, and beside them the data perturbed by each draw's `noise`.
 
     With J the information in a step's rows, G = (I + J S)⁻¹ J. The rows of quarterly series have no
@@ -198,7 +198,10 @@ def _filter(
         gains, matrix = cov[:, :size] @ solved, _transition(model, law, sources)
         moved = matrix @ (means + gains[:, size:])
         following = symmetric(sandwich(matrix, cov - gains[:, :size] @ cov[:size])) + law.cov
-        stored = _Update(means, cov, solved[:, :size], solved[:, size:]), diagonal(factors[0])
+        stored = (
+            _CollapsedStep(means, cov, solved[:, :size], solved[:, size:]),
+            diagonal(factors[0]),
+        )
         return (moved if shocks is None else moved + shocks, following), stored
 
     inputs = scale[..., None] * information, scale[..., None] * scores, scale * noisy
@@ -245,7 +248,12 @@ def _slot_weights(layout: CollapsedLayout, rows: Differences) -> Array:
 
 
 def _smooth(
-    model: Factors, layout: CollapsedLayout, law: Dynamics, updates: _Update, *, with_cov: bool
+    model: Factors,
+    layout: CollapsedLayout,
+    law: Dynamics,
+    updates: _CollapsedStep,
+    *,
+    with_cov: bool,
 ) -> tuple[Array, Array]:
     """The backward pass of Durbin and Koopman (2012, section 4.4), for each column."""
     size, width = updates.information.shape[-1], len(law.cov)
