@@ -13,6 +13,7 @@ from jax import Array
 from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import band_levels, check_count, check_key
 from xmcjax.core.errors import UnsupportedModelError, one_call
+from xmcjax.core.inputs import reads_ahead
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.model import Model, is_learned, own_model
 from xmcjax.core.series import check_inputs
@@ -29,7 +30,7 @@ from xmcjax.runtime.records import Record
 from xmcjax.tasks import scores
 from xmcjax.tasks.draws import without_failures
 from xmcjax.tasks.forecasting import forecast
-from xmcjax.tasks.inputs import find_inputs, reads_ahead
+from xmcjax.tasks.inputs import find_inputs
 from xmcjax.tasks.origins import Forecasts, as_known_at
 from xmcjax.tasks.scores import Scores
 

@@ -22,8 +22,9 @@ from xmcjax.runtime.arrays import float_dtype, is_tracing
 from xmcjax.runtime.precision import require_float64
 from xmcjax.runtime.pytrees import cast_floats
 from xmcjax.tasks.filtered import FilteredStates, FilterMemory
-from xmcjax.tasks.resuming import overlap, with_room
+from xmcjax.tasks.resuming import overlap
 from xmcjax.xmc.pipeline.identity import identify
+from xmcjax.xmc.pipeline.overlap import with_room
 
 _LEVELS = 0.1, 0.5, 0.9
 

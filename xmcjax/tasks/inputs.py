@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from xmcjax.core.inputs import input_lengths, is_marked, rows_suffice, with_inputs
 from xmcjax.core.matching import (
     field_values,
     fields_read,
     later_dates,
     match_labels,
-    may_be_input,
     row_for_last_step,
     rows_on,
 )
-from xmcjax.core.model import StateSpaceModel, TimeVarying, own_model
+from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.series import check_inputs
-from xmcjax.core.shapes import trace
 from xmcjax.core.values.labels import Labels, as_pandas, column_names, names_of, to_numbers
 from xmcjax.core.values.times import as_times
 from xmcjax.runtime.arrays import is_concrete
@@ -95,7 +94,7 @@ def _role(model: Any, name: str, num_steps: int) -> _Role:
     read = fields_read(model, num_steps)
     if name not in read.transition or name in read.observation:
         return _Role(name in read.transition, False)
-    is_free = _serves(model, name, num_steps - 1, num_steps)  # else step t reads row t + 1
+    is_free = rows_suffice(model, name, num_steps - 1, num_steps)  # else step t reads row t + 1
     return _Role(is_free, is_free)
 
 
@@ -145,16 +144,6 @@ def _rows_after(place: str, index: Any, dates: Any, last: int) -> np.ndarray:
     return np.arange(last + 1, len(index)) if rows is None else rows
 
 
-def is_marked(model: Any, name: str) -> bool:
-    return isinstance(getattr(model, name), TimeVarying)
-
-
-def with_inputs(model: Any, rows: Mapping[str, Any]) -> Any:
-    """With other rows for some inputs, which stay marked if they were."""
-    fields = {name: TimeVarying(a) if is_marked(model, name) else a for name, a in rows.items()}
-    return model.replace(**fields) if fields else model
-
-
 def find_inputs(model: Any, num_steps: int) -> list[str]:
     """The fields that are marked so, and the plain arrays that a law reads by step."""
     names = input_lengths(model, num_steps)
@@ -163,33 +152,9 @@ def find_inputs(model: Any, num_steps: int) -> list[str]:
 
 
 def _is_read_by_step(model: Any, name: str, few: int, num_steps: int) -> bool:
-    return not _serves(model, name, few, num_steps) and _serves(model, name, few, max(few - 2, 1))
-
-
-def reads_ahead(model: Any, name: str, num_steps: int) -> bool:
-    """Whether so many steps need more rows of an input than their own."""
-    return not _serves(model, name, num_steps, num_steps)
-
-
-def _serves(model: Any, name: str, num_rows: int, num_steps: int) -> bool:
-    """Whether a checked model's laws can run so many steps on the first rows of a field."""
-    rows = field_values(getattr(model, name))[:num_rows]
-    try:
-        trace(with_inputs(own_model(model), {name: rows}), num_steps)
-    except (ValueError, TypeError):
-        return False
-    return True
-
-
-def input_lengths(model: Any, num_steps: int) -> dict[str, int]:
-    """Of the fields that vary in time, and of the plain arrays that are long enough to."""
-    lengths = {}
-    for name, field in vars(model).items():
-        if isinstance(field, TimeVarying):
-            lengths[name] = len(field.values)
-        elif may_be_input(model, name) and getattr(field, "shape", ())[:1] >= (num_steps - 1,):
-            lengths[name] = len(field)
-    return lengths
+    return not rows_suffice(model, name, few, num_steps) and rows_suffice(
+        model, name, few, max(few - 2, 1)
+    )
 
 
 def _same_columns(place: str, data: Any, own: Any) -> Any:

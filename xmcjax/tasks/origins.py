@@ -9,6 +9,7 @@ from flax import struct
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from xmcjax.core.inputs import with_inputs
 from xmcjax.core.laws import has_density, observed_log_density
 from xmcjax.core.matching import field_values
 from xmcjax.core.model import observation_law
@@ -16,7 +17,6 @@ from xmcjax.methods.observations import continue_path
 from xmcjax.methods.online import OnlineFilter, Steps
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.records import Record
-from xmcjax.tasks.inputs import with_inputs
 
 _MIN_EFFECTIVE = 10  # draws on which an estimate of the predictive density rests
 
