@@ -76,6 +76,17 @@ class OnlineFilter(Record):
         """`draw` as paths of one step, outside `jit`."""
         return self.devices.replicate(self.draw(key, model, state, count)[:, None])
 
+    def sized(self, size: int) -> Self | None:
+        """The filter of `Method.likelihood_and_path` at this size; None without a `draw_path`."""
+        return None
+
+    def draw_path(self, key: Array, path_key: Array, model: Any, y: Array, count: Array) -> Array:
+        """Under `jit`, a path over the first `count` rows of y, and a filler after them.
+
+        It is properly weighted by the likelihood that `advance` estimates with `key`.
+        """
+        raise NotImplementedError
+
     def normal_forecast(self, model: Any, state: Any, t: Array, horizon: int) -> tuple:
         """If `is_normal`: the means and variances `(horizon, columns)` of y after step t."""
         raise NotImplementedError

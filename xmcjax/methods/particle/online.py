@@ -46,30 +46,35 @@ class ParticleFilter(OnlineFilter):
         # Each run's share of the estimate of the likelihood so far.
         return state | {"log_shares": np.full(self.num_runs, -math.log(self.num_runs), y.dtype)}
 
-    def stepper(self, key: Array, model: Any, y: Array, first: Array) -> Stepper:
+    def stepper(
+        self, key: Array, model: Any, y: Array, first: Any, with_parents: bool = False
+    ) -> Stepper:
         settings = self.num_particles, self.kind, self.resampling, self.ess_threshold, self.num_runs
         options, circular = FilterOptions(*settings, self.devices), angles(model, 1).state
         filtering, begin = particle_model(key, model, state_spec(model, 1), y, options, first)
 
-        def one_run(key: Array, run: dict, t: Array) -> tuple[dict, Array]:
+        def one_run(key: Array, run: dict, t: Array) -> tuple[dict, Array, Array]:
             keys, before, row = jax.random.split(key, 3), y[t - 1 - first], y[t - first]
 
             def move() -> tuple:
                 particles, note = (run["x"], run["origins"]), (run["num_failed"], t - 1)
                 last = Updated(particles, run["log_weights"], jnp.zeros(()), note)
-                return propagate(
-                    keys[0], filtering, last, StepInputs(t - 1, keys[1:], before, row)
-                )[0]
+                at = StepInputs(t - 1, keys[1:], before, row)
+                moved, step = propagate(keys[0], filtering, last, at)
+                return moved, step.ancestors
 
-            particles, log_weights = jax.lax.cond(t == 0, lambda: begin(keys[1:], row), move)
+            def start() -> tuple:
+                return begin(keys[1:], row), jnp.zeros(self.num_particles, jnp.int32)
+
+            (particles, log_weights), parents = jax.lax.cond(t == 0, start, move)
             now = update(filtering, particles, log_weights, StepInputs(t, keys[1:], row, row))
             run = dict(zip(("x", "origins"), now.particles, strict=True))
-            failed = now.note[0].astype(jnp.int32)
-            return run | {"log_weights": now.log_weights, "num_failed": failed}, now.log_increment
+            run |= {"log_weights": now.log_weights, "num_failed": now.note[0].astype(jnp.int32)}
+            return run, now.log_increment, parents
 
         def step(key: Array, state: dict, t: Array) -> tuple[dict, Steps]:
             keys = jax.random.split(key, self.num_runs)
-            runs, terms = jax.lax.map(lambda given: one_run(given[0], given[1], t), (keys, state))
+            runs, terms, parents = jax.lax.map(lambda own: one_run(*own, t), (keys, state))
             log_term = logsumexp(shares := state["log_shares"] + terms)
             x, log_weights = _pooled(runs)
             mean, cov, ess = summarise(x, log_weights, circular)
@@ -82,6 +87,7 @@ class ParticleFilter(OnlineFilter):
                 "num_failed": runs["num_failed"],
                 "overlap": jax.vmap(overlap_of)(runs["origins"], runs["log_weights"]),
             }
+            report |= {"parents": parents} if with_parents else {}
             return runs | {"log_shares": shares - log_term}, report
 
         return step
@@ -99,6 +105,31 @@ class ParticleFilter(OnlineFilter):
     def draw(self, key: Array, model: Any, state: dict, count: int) -> Array:
         x, log_weights = _pooled(state)
         return x[shuffled_indices(key, log_weights, count)]
+
+    def sized(self, size: int) -> "ParticleFilter":
+        return self.replace(num_particles=size, num_runs=1)
+
+    def draw_path(self, key: Array, path_key: Array, model: Any, y: Array, count: Array) -> Array:
+        """Run the filter again, and follow one particle's ancestors."""
+        step, state = self.stepper(key, model, y, 0, with_parents=True), self.start(model, y[:1])
+
+        def forth(t: Array, carry: tuple) -> tuple:
+            state, report = step(jax.random.split(jax.random.fold_in(key, t))[0], carry[0], t)
+            return (
+                state,
+                carry[1].at[t].set(state["x"][0]),
+                carry[2].at[t].set(report["parents"][0]),
+            )
+
+        def back(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (slot, path), t = carry, count - 1 - i
+            return parents[t, slot], path.at[t].set(x[t, slot])
+
+        x = jnp.zeros((len(y), *state["x"].shape[1:]), state["x"].dtype)
+        empty = state, x, jnp.zeros(x.shape[:2], jnp.int32)
+        state, x, parents = jax.lax.fori_loop(jnp.int32(0), count, forth, empty)
+        last = jax.random.categorical(path_key, state["log_weights"][0]).astype(jnp.int32)
+        return jax.lax.fori_loop(jnp.int32(0), count, back, (last, x[:, 0]))[1]
 
     def state_size(self, state: dict) -> int:
         return math.prod(state["x"].shape[2:])
