@@ -59,7 +59,13 @@ def _to_version_6(part: Part) -> None:
         part.fields["angles"] = None
 
 
-FORMAT_VERSION = 6
+def _to_version_7(part: Part) -> None:
+    """Chains know their series and method, and may have been updated for new data."""
+    added = {"Origin": ("series", "labels", "members"), "ChainCheckpoint": ("method", "population")}
+    part.fields |= dict.fromkeys(added.get(part.name, ()))
+
+
+FORMAT_VERSION = 7
 
 # MIGRATIONS[n] edits a part of version n - 1, in place, into one of version n. It is called on
 # every part of the file, the inner ones first.
@@ -69,6 +75,7 @@ MIGRATIONS: dict[int, Callable[[Part], None]] = {
     4: _to_version_4,
     5: _to_version_5,
     6: _to_version_6,
+    7: _to_version_7,
 }
 
 # The file's name for each class, and where it is defined. Nothing else is ever constructed.
@@ -104,6 +111,7 @@ CLASSES = {
     "Origin": "xmcjax.parameters.mcmc.origin.Origin",
     "ParticleFilter": "xmcjax.methods.particle.online.ParticleFilter",
     "Planes": "xmcjax.xmc.estimators.linear.Planes",
+    "Population": "xmcjax.parameters.mcmc.population.Population",
     "Predictor": "xmcjax.xmc.prediction.predictor.Predictor",
     "PredictorFilter": "xmcjax.xmc.prediction.online.PredictorFilter",
     "Recurrent": "xmcjax.xmc.estimators.recurrent.Recurrent",

@@ -13,6 +13,7 @@ from xmcjax.core.model import is_learned, own_model
 from xmcjax.parameters.mcmc.chains import Chains
 from xmcjax.parameters.mcmc.joint import JointKernel, JointState
 from xmcjax.parameters.mcmc.origin import Origin, refusal
+from xmcjax.parameters.mcmc.population import Population
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.precision import keep_float32, require_float64
@@ -33,6 +34,8 @@ class ChainCheckpoint(Record):
             learned, if the chains learned one.
         draws: those made so far, in the file of `checkpoint=` alone.
         origin: the model, series, prior and options of the run.
+        method: the name of the one that gave the likelihood.
+        population: what the next update goes on from, if the posterior has been updated.
     """
 
     states: dict[str, Any]
@@ -45,10 +48,17 @@ class ChainCheckpoint(Record):
     learning_plan: dict[str, Any] | None = None
     draws: dict[str, Any] | None = None
     origin: Origin | None = None
+    method: str | None = struct.field(pytree_node=False, default=None)
+    population: Population | None = None
 
     @classmethod
     def of(
-        cls, chains: Chains, sampler: Any, learning_plan: dict | None, origin: Origin
+        cls,
+        chains: Chains,
+        sampler: Any,
+        learning_plan: dict | None,
+        origin: Origin,
+        population: Population | None,
     ) -> "ChainCheckpoint":
         kernel, likelihood = chains.kernel, chains.kernel.likelihood
         states = jax.device_get(chains.states._asdict())
@@ -63,6 +73,8 @@ class ChainCheckpoint(Record):
             _digest(kernel),
             learning_plan,
             origin=origin,
+            method=likelihood.method.name,
+            population=population,
         )
 
     def match_precision(self) -> None:

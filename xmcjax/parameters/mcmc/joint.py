@@ -179,8 +179,13 @@ def kernel_of(
     num_draws: int | None,
     step_size: float = 0.1,
     around: Mapping[str, Any] | None = None,
+    *,
+    guided: bool = True,
 ) -> JointKernel:
-    """`joint_kernel`, for a checked model and a series or a `Stack`."""
+    """`joint_kernel`, for a checked model and a series or a `Stack`.
+
+    Unless `guided`, the likelihood gets no guide, whose program serves only this length.
+    """
     for series in Stack.of(y).y:
         likelihood = as_likelihood(method, model, series, num_draws)
     space = Space.of(check_prior(jax.random.key(0), model, prior, len(series)))
@@ -197,7 +202,8 @@ def kernel_of(
                 f"around needs draws of {', '.join(prior)} that vary, inside the prior's support."
             )
         proposal = fit_proposal(points, np.ones(len(points)))
-    return JointKernel(model, y, space, likelihood.guided(model, y), proposal)._proposing(proposal)
+    likelihood = likelihood.guided(model, y) if guided else likelihood
+    return JointKernel(model, y, space, likelihood, proposal)._proposing(proposal)
 
 
 @jax.jit

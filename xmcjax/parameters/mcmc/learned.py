@@ -12,12 +12,14 @@ from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
 from xmcjax.parameters.learned import learn_observation, needs_learning
+from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.mcmc.space import Space, values_at
 from xmcjax.parameters.mcmc.warmup import first_spreads
 from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.noise import numpy_generator
 
 _CLOUD, _WIDENING = 2048, 2.0
+_MAX_OUTSIDE = 0.02
 
 
 def first_learning_plan(
@@ -51,6 +53,21 @@ def learning_plan_around(key: Array, points: np.ndarray) -> dict:
     )
 
 
+def learning_plan_from(key: Array, proposal: Proposal) -> dict:
+    """Training parameters drawn around the posterior that this proposal was fitted to."""
+    # The random walk's steps have the posterior's covariance, times 2.38² over its dimension.
+    size, key_pair = len(proposal.mean), jax.random.split(key)
+    noise = numpy_generator(key_pair[0]).normal(size=(_CLOUD, size)) * np.sqrt(size) / 2.38
+    points = proposal.mean[None] + noise @ proposal.walk_root.T
+    return learning_plan_around(key_pair[1], points.astype(proposal.mean.dtype))
+
+
+def plan_covers(learning_plan: Any, positions: np.ndarray) -> bool:
+    """Whether nearly all these positions lie well among those of the plan."""
+    low, high = np.quantile(learning_plan["positions"], [0.005, 0.995], axis=0)
+    return bool(((positions < low) | (positions > high)).any(axis=1).mean() <= _MAX_OUTSIDE)
+
+
 def learning_plan_at(key: Array, centre: np.ndarray, cloud: np.ndarray) -> dict:
     """All that a learning depends on, in arrays, so that a checkpoint can repeat it."""
     seed = np.asarray(jax.random.bits(key, (2,), jnp.uint32))
@@ -67,4 +84,9 @@ def learn(model: Any, data: Any, space: Space, learning_plan: dict) -> StateSpac
 
 def is_local(model: Any) -> bool:
     """Whether the learned density holds only near the parameters at which it was learned."""
-    return getattr(model, LEARNED)["densities"]["observation"].networks is not None
+    return density(model).networks is not None
+
+
+def density(model: Any) -> Any:
+    """The one that was learned for the observation."""
+    return getattr(model, LEARNED)["densities"]["observation"]

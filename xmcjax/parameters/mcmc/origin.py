@@ -12,13 +12,17 @@ from jax import Array
 
 from xmcjax.core.model import LEARNED, Model
 from xmcjax.core.priors import check_prior, parts_of
-from xmcjax.parameters.panel import Stack, longest
+from xmcjax.core.values.labels import Labels
+from xmcjax.core.values.times import as_times
+from xmcjax.parameters.panel import Panel, Stack, longest
 from xmcjax.runtime.digest import digest
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.pipeline.identity import Identity, identify
 
 _WITHOUT_EFFECT = "progress", "checkpoint", "mesh"  # a method's options that change no draw
+_UPDATE = "To update it for new data, pass resume=xj.load(file), and a new file as checkpoint=. "
+AFRESH = "To start afresh, leave out resume=, and give checkpoint= a new file."
 
 
 class Origin(Record):
@@ -29,6 +33,9 @@ class Origin(Record):
         target: what defines the posterior, besides the model.
         start: what else decides where the chains begin.
         options: those that shape the chains.
+        series, labels: the values of y, or of each series of a panel, and their dates and columns.
+            They are None in a file of a format that did not record them.
+        members: the names of a panel's series.
     """
 
     model: Identity
@@ -37,6 +44,9 @@ class Origin(Record):
     start: tuple[tuple[str, str], ...] = struct.field(pytree_node=False)
     options: tuple[tuple[str, str], ...] = struct.field(pytree_node=False)
     num_chains: int = struct.field(pytree_node=False)
+    series: tuple[np.ndarray, ...] | None = None
+    labels: tuple[Labels, ...] | None = struct.field(pytree_node=False, default=None)
+    members: tuple[str, ...] | None = struct.field(pytree_node=False, default=None)
 
     @classmethod
     def of(
@@ -68,15 +78,35 @@ class Origin(Record):
             described, num_chains,
         )  # fmt: skip
 
+    def holding(self, y: Any, data: Any, labels: list[Labels]) -> "Origin":
+        """With the series, by which a later call sees what is new. `y` is the user's."""
+        stack = Stack.of(data)
+        series = tuple(np.array(own[:n]) for own, n in zip(stack.y, stack.lengths, strict=True))
+        # A file can hold any dates, but not every index.
+        kept = (Labels(as_times(own.index), own.names) for own in labels)
+        members = tuple(str(name) for name, _ in y._items()) if isinstance(y, Panel) else None
+        return self.replace(series=series, labels=tuple(kept), members=members)
+
+    def ran_on(self, data: Any) -> bool:
+        """Whether this is the checked series or `Stack` of that call."""
+        return dict(self.target)["y"] == _hash(data)
+
+    def require_same_prior(self, other: "Origin") -> None:
+        """Refuse the call `other` if its posterior differs in more than the model and y."""
+        target = dict(self.target)
+        for name, value in other.target:
+            if name != "y" and value != target.get(name):
+                raise refusal(name)
+
     def require_same(self, other: "Origin", model: Model, *, whole_call: bool) -> None:
         """Refuse the call `other`, of this checked model, unless it has the same posterior.
 
         With `whole_call` it must also make the same draws, as it would then be given the file's.
         """
-        target, start, options = dict(self.target), dict(self.start), dict(self.options)
-        for name, value in other.target:
-            if value != target.get(name):
-                raise refusal(name)
+        start, options = dict(self.start), dict(self.options)
+        self.require_same_prior(other)
+        if dict(self.target)["y"] != dict(other.target)["y"]:
+            raise refusal("y", _UPDATE if whole_call else "")
         if found := self.model.difference(model, self.free, "in that run"):
             raise refusal(f"model. {found}")
         for name, value in other.start if whole_call else ():
@@ -90,10 +120,9 @@ class Origin(Record):
                 raise refusal(f"{name}: {before}, not {value}")
 
 
-def refusal(what: str) -> ValueError:
+def refusal(what: str, mend: str = "") -> ValueError:
     return ValueError(
-        f"The run to resume had another {what}. Call as before to go on from it. To start afresh, "
-        "leave out resume=, and give checkpoint= a new file."
+        f"The run to resume had another {what}. Call as before to go on from it. {mend}{AFRESH}"
     )
 
 

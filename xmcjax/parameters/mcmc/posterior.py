@@ -32,6 +32,9 @@ _RARE = 0.02  # of proposals that fail, or that leave the trained region
 class Posterior(Record):
     """What `xj.sample_posterior` returns. Draws are flat, with one chain after another.
 
+    After an update for new data a chain is a group of particles. They have equal weights, and
+    relatives stand together, so the diagnostics count copies as they count a chain's repeats.
+
     Attributes:
         params: each field's draws, `(num_chains × num_samples, *field_shape)`.
         paths: the paths that go with the draws at `path_index`; None if none were kept. For a
@@ -81,7 +84,9 @@ class Posterior(Record):
     def log_marginal_likelihood_se(self) -> float:
         """Its Monte Carlo standard error."""
         weights = scipy.special.softmax(self._log_weights())
-        return float(weights.std(ddof=1) * np.sqrt(len(weights)))
+        population = self.checkpoint.population
+        added = 0.0 if population is None else population.gain_error
+        return float(np.hypot(weights.std(ddof=1) * np.sqrt(len(weights)), added))
 
     @property
     def r_hat(self) -> dict[str, np.ndarray]:
@@ -165,10 +170,10 @@ class Posterior(Record):
                 "r_hat": "{:.3f}".format,
             },
         )
-        return (
-            f"{kind} by {self.method}: {self.num_chains} chains of {count // self.num_chains} "
-            f"draws, {acceptance:.0%} accepted{note}\n{table}"
-        )
+        draws = f"{self.num_chains} chains of {count // self.num_chains} draws"
+        if self.checkpoint.population is not None:
+            draws = f"{count} draws, updated for new data"
+        return f"{kind} by {self.method}: {draws}, {acceptance:.0%} accepted{note}\n{table}"
 
     def _log_weights(self) -> np.ndarray:
         values = np.asarray(self.stats["log_weight"], float)

@@ -41,21 +41,23 @@ def require_room_for_chains(
     )
 
 
-def read_checkpoint(
-    path: str | os.PathLike | None, resumed: ChainCheckpoint | None
-) -> ChainCheckpoint | None:
+def read_checkpoint(path: str | os.PathLike | None) -> ChainCheckpoint | None:
     """What this run left in the file before; None if it has yet to be written."""
     if path is None or not os.path.exists(path):
         return None
     if not isinstance(found := load(path), ChainCheckpoint):
         raise ValueError(f"{path} holds a {type(found).__name__}, not chains. Name another file.")
+    return found
+
+
+def require_sequel(path: Any, found: ChainCheckpoint, resumed: ChainCheckpoint) -> None:
+    """Refuse a file whose chains did not go on from those of `resume=`."""
     began = found.calls - (len(found.draws["position"]) // STRIDE if found.draws else 0)
-    if resumed is not None and began != resumed.calls:
+    if began != resumed.calls:
         raise ValueError(
             f"{path} holds a run that did not start where resume= ends. Name a new file; or drop "
             "resume=, and raise num_samples to draw on from the file."
         )
-    return found
 
 
 def record(
@@ -74,7 +76,7 @@ def record(
     """
     parts, count = [] if done is None else [done], 0 if done is None else len(done["position"])
     share, due = num_paths / len(chains.states.position), 0.0
-    first_thinning = thinning = math.ceil(num_samples / share) if share else None
+    first_thinning = thinning = thinning_for(num_samples, share)
     if write is not None and done is None:
         write(None)  # the warm-up is worth keeping too
     while True:
@@ -99,6 +101,11 @@ def record(
         wanted &= steps % thinning == 0
     kept = {"path_steps": steps[wanted], "path": None if paths is None else paths[wanted]}
     return jax.tree.map(lambda a: a[:num_samples], whole) | kept
+
+
+def thinning_for(num_samples: int, share: float) -> int | None:
+    """The steps between paths, of which each chain is to keep about `share`."""
+    return math.ceil(num_samples / share) if share else None
 
 
 def writer(path: Any, snapshot: Callable[[], ChainCheckpoint]) -> Callable | None:

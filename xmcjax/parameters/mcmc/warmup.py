@@ -126,7 +126,7 @@ def _gather(
 
 def _refit(chains: Chains, draws: JointInfo) -> tuple[np.ndarray, np.ndarray]:
     usable = np.asarray(~draws.walked & np.isfinite(draws.log_weight))
-    points, weights = np.asarray(draws.position[usable]), _tempered(draws.log_weight[usable])
+    points, weights = np.asarray(draws.position[usable]), tempered(draws.log_weight[usable])
     if len(points) > 3 * (points.shape[1] + 1):
         proposal = fit_proposal(points, weights)
     else:  # nearly all were impossible: close in on the best chain
@@ -138,7 +138,7 @@ def _refit(chains: Chains, draws: JointInfo) -> tuple[np.ndarray, np.ndarray]:
     return points, weights
 
 
-def _tempered(log_weights: Any) -> np.ndarray:
+def tempered(log_weights: Any) -> np.ndarray:
     """Normalised weights, raised to the highest power up to 1 that leaves a fifth useful."""
     if not len(log_weights):
         return np.zeros(0)

@@ -1,0 +1,282 @@
+"""A posterior that follows the data, against quadrature over the parameter."""
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import scipy.special
+from flax import struct
+from scipy import stats
+
+import xmcjax as xj
+from tests.compiling import compilations
+from xmcjax.parameters.mcmc.convergence import mean_error
+from xmcjax.parameters.mcmc.updating import estimates
+
+pytestmark = pytest.mark.slow
+
+KEY, NILE = jax.random.key(0), xj.datasets.nile() * 1.0
+LEVEL = xj.models.LocalLevel(30.0, 120.0, initial_mean=900.0, initial_var=4e4)
+PRIOR, SIGMAS = {"sigma_x": dist.HalfNormal(100.0)}, np.arange(0.25, 1500, 0.5)
+LOG_PRIOR = stats.halfnorm.logpdf(SIGMAS, scale=100)
+
+
+def level(y, resume=None, key=KEY, model=LEVEL, **options):
+    return xj.sample_posterior(key, model, y, resume=resume, **{"prior": PRIOR} | options)
+
+
+def level_filter(y, loadings=1.0, drifts=0.0, start=(900.0, 4e4)):
+    """For each of SIGMAS: log p(y), and the mean of the last state."""
+    total, (mean, var) = 0.0, start
+    for value, h, drift in np.broadcast(np.asarray(y), loadings, drifts):
+        if not np.isnan(value):
+            spread = h**2 * var + 120**2
+            total += stats.norm.logpdf(value, h * mean, np.sqrt(spread))
+            mean, var = mean + h * var / spread * (value - h * mean), var * 120**2 / spread
+        last, mean, var = mean, mean + drift, var + SIGMAS**2
+    return total, last
+
+
+def error(posterior, draws, exact):
+    """Of the mean of the draws, in its standard errors."""
+    return (np.mean(draws) - exact) / mean_error(posterior.by_chain(np.asarray(draws)))
+
+
+def errors(posterior, log_likelihood):
+    """Of log p(y), the mean and the variance."""
+    weights, draws = scipy.special.softmax(log_likelihood + LOG_PRIOR), posterior.params["sigma_x"]
+    gap = posterior.log_marginal_likelihood - scipy.special.logsumexp(
+        log_likelihood + LOG_PRIOR, b=0.5
+    )
+    mean = weights @ SIGMAS
+    return [
+        gap / posterior.log_marginal_likelihood_se,
+        error(posterior, draws, mean),
+        error(posterior, (draws - mean) ** 2, weights @ (SIGMAS - mean) ** 2),
+    ]
+
+
+def assert_exact(posterior, log_likelihood, last=None):
+    assert np.abs(errors(posterior, log_likelihood)).max() < 4
+    assert posterior.ess["sigma_x"] > 400 and posterior.log_marginal_likelihood_se < 0.08
+    if last is not None:
+        exact = scipy.special.softmax(log_likelihood + LOG_PRIOR) @ last
+        assert abs(error(posterior, posterior.paths.states[:, -1].ravel(), exact)) < 4
+
+
+@pytest.fixture(scope="module")
+def first():
+    return level(NILE[:16], num_samples=200, num_paths=0)
+
+
+@pytest.fixture(scope="module")
+def updated(first):
+    return level(NILE[:17], first)
+
+
+@pytest.fixture
+def rows(monkeypatch):
+    """The first row of each run of the filters."""
+    found, real = [], estimates.FilterEstimates.extended
+
+    def extended(self, members, first):
+        found.append(first)
+        return real(self, members, first)
+
+    monkeypatch.setattr(estimates.FilterEstimates, "extended", extended)
+    return found
+
+
+@pytest.mark.quick
+def test_each_week_is_exact_and_runs_only_its_row_with_no_compilation(updated, rows):
+    posterior = updated
+    with compilations() as names:
+        for length in range(18, 29):
+            posterior = level(NILE[:length], posterior)
+            assert_exact(posterior, *level_filter(NILE[:length]))
+    assert names == [] and rows == list(range(17, 28))
+    assert posterior.paths.to_frame().index.equals(NILE.index[:28])
+    assert "2000 draws, updated" in repr(posterior)
+
+
+def test_the_standard_errors_are_honest_through_moves(first, rows):
+    """Over independent runs, the errors have unit variance in the units that each reports."""
+    y, found = np.append(NILE[:17], [1350, 800, 1200, 800, 1250]), []
+    for key in jax.random.split(KEY, 40):
+        posterior = first
+        for length in (17, 19, 20, 21, 22):
+            posterior = level(y[:length], posterior, key, num_samples=125, num_paths=0)
+        found.append(errors(posterior, level_filter(y)[0]))
+    assert rows.count(0) > 2 * 40  # the first update of each, and its moves
+    assert np.abs(np.mean(found, axis=0)).max() < 4 / np.sqrt(40)
+    assert np.abs(np.log(np.std(found, axis=0))).max() < 4 / np.sqrt(2 * 40)
+
+
+@pytest.mark.parametrize("news", ["revised", "late", "surprising"])
+def test_news_that_weights_cannot_follow(updated, news):
+    y = NILE[:20].copy()
+    if news == "late":
+        updated = level(y.mask(np.arange(20) == 18), updated)
+    y.iloc[{"revised": 5, "late": 18, "surprising": 19}[news]] = 9000 if news[0] == "s" else 1900
+    assert_exact(level(y, updated), *level_filter(y))
+
+
+def test_a_default_start_may_change_with_a_revision():
+    model, y = xj.models.LocalLevel(30.0, 120.0), NILE[:18] + 1e6
+    posterior = level(y[:17], level(y[:16], model=model, num_samples=200, num_paths=0), model=model)
+    y.iloc[0] += 300
+    posterior = level(y, posterior, model=model)
+    kept = posterior.checkpoint.origin.model.values
+    assert kept["initial_mean"] == y.iloc[0]
+    assert_exact(posterior, *level_filter(y, start=(y.iloc[0], kept["initial_var"][0])))
+
+
+def test_the_result_is_an_ordinary_posterior(updated):
+    y = NILE[:20].mask(np.arange(20) == 19)
+    posterior, (log_likelihood, last) = level(y, updated), level_filter(y)
+    exact = scipy.special.softmax(log_likelihood + LOG_PRIOR) @ last
+    filled = xj.impute(KEY, LEVEL, y, posterior=posterior, num_draws=400).observations[:, -1]
+    assert abs(filled.mean() - exact) < 4 * filled.std() / np.sqrt(300)
+    data = posterior.to_arviz()
+    assert data.posterior_states["states"].shape == (8, 50, 20)
+
+    more = level(y, posterior, num_samples=200, num_paths=0)
+    old, new = (run.by_chain(run.params["sigma_x"]) for run in (posterior, more))
+    np.testing.assert_array_equal(new[:, :250], old)
+    assert new.shape == (8, 450)
+    assert_exact(more, log_likelihood)
+    assert_exact(level(NILE[:21], more), *level_filter(NILE[:21]))
+
+
+def test_a_weekly_job_goes_on_from_its_file(updated, tmp_path, rows):
+    xj.save(tmp_path / "week", updated.checkpoint)
+    runs = [level(NILE[:18], own) for own in (updated, xj.load(tmp_path / "week"))]
+    np.testing.assert_array_equal(*(run.params["sigma_x"] for run in runs))
+    assert rows == [17, 17]
+
+
+def test_a_checkpoint_keeps_an_update_and_loses_no_draw(updated, tmp_path, rows):
+    file = tmp_path / "week"
+    runs = [level(NILE[:18], updated, checkpoint=file) for _ in range(2)]
+    assert rows == [17]
+    np.testing.assert_array_equal(*(run.params["sigma_x"] for run in runs))
+    np.testing.assert_array_equal(*(run.paths.states for run in runs))
+    before = file.read_bytes()
+    for resume in (None, xj.load(file)):
+        with pytest.raises(ValueError, match=r"another y.*a new file as checkpoint="):
+            level(NILE[:19], resume, checkpoint=file)
+    with pytest.raises(FileExistsError, match="holds the draws"):
+        xj.save(file, level(NILE[:19], xj.load(file)).checkpoint)
+    assert file.read_bytes() == before
+
+
+def test_chains_from_before_the_series_was_saved_take_new_rows_only(first):
+    origin = first.checkpoint.origin.replace(series=None, labels=None)
+    old = first.checkpoint.replace(origin=origin, method=None)
+    assert_exact(level(NILE[:19], old), *level_filter(NILE[:19]))
+    with pytest.raises(ValueError, match="another y, with which this one does not start"):
+        level(NILE[:19].mask(np.arange(19) == 3), old)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"y": NILE[:15]}, "y. y has 15 steps, and the earlier series had 17"),
+        ({"y": NILE[1:20]}, "y. Step 0 of y is 1872"),
+        ({"y": NILE[20:40].to_numpy()}, "y. y differs from the earlier series in 1[67] of its 17"),
+        ({"y": xj.Panel([NILE[:20]])}, "y: one series"),
+        ({"model": LEVEL.replace(sigma_y=100.0)}, "model. LocalLevel.sigma_y is 100, not 120"),
+        ({"prior": {"sigma_x": dist.HalfNormal(50.0)}}, "prior for sigma_x"),
+    ],
+)
+def test_what_is_no_sequel_is_refused(updated, change, named):
+    with pytest.raises(ValueError, match=f"had another {named}"):
+        level(**{"y": NILE[:20], "resume": updated} | change)
+
+
+class Driven(xj.LinearModel):
+    loadings: xj.TimeVarying
+    drifts: xj.TimeVarying
+    sigma_x: float = 30.0
+    centred: bool = struct.field(pytree_node=False, default=False)
+
+    def linear_form(self):
+        drifts = self.drifts.values - (self.drifts.values.mean() if self.centred else 0)
+        loadings, drifts = self.loadings.values[:, None, None], drifts[:, None]
+        return xj.LinearGaussian(
+            900.0,
+            4e4,
+            1.0,
+            self.sigma_x**2,
+            xj.TimeVarying(loadings),
+            120.0**2,
+            xj.TimeVarying(drifts),
+        )
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_inputs_may_grow_and_be_revised(rows, centred):
+    loadings, drifts = 1 + np.sin(np.arange(24)) / 10, 60 * np.cos(np.arange(24))
+
+    def run(length, resume, **options):
+        inputs = (xj.TimeVarying(a[:length].copy()) for a in (loadings, drifts))
+        posterior = level(NILE[:length], resume, model=Driven(*inputs, centred=centred), **options)
+        own = drifts[:length] - centred * drifts[:length].mean()
+        return posterior, level_filter(NILE[:length], loadings[:length], own)
+
+    posterior = run(17, run(16, None, num_samples=200, num_paths=0)[0], num_paths=0)[0]
+    if centred:  # every new row changes the old ones, so the filters cannot go on
+        posterior, exact = run(18, posterior, num_paths=0)
+        return assert_exact(posterior, exact[0])
+    posterior = run(18, posterior)[0]
+    with compilations() as names:
+        posterior, exact = run(19, posterior)
+    assert names == [] and rows[-1] == 18
+    assert_exact(posterior, *exact)
+    drifts[4] = 600
+    posterior, exact = run(20, posterior)
+    assert_exact(posterior, *exact)
+
+
+def test_a_panel_may_gain_rows_and_series():
+    parts = {"early": NILE[:15], "late": NILE[40:50]}
+    posterior = level(xj.Panel(parts), num_samples=200, num_paths=0)
+    parts |= {"late": NILE[40:58], "new": NILE[70:75]}
+    posterior = level(xj.Panel(parts), posterior, num_paths=0)
+    assert_exact(posterior, sum(level_filter(y)[0] for y in parts.values()))
+    with pytest.raises(ValueError, match="series 'early' in the panel, which is now absent"):
+        level(xj.Panel({"late": NILE[40:60]}), posterior)
+
+
+@pytest.mark.parametrize(
+    "method", [xj.FFBS(), xj.SPDK(), xj.Grid(bounds=(-200, 2200), num_points=120)], ids=repr
+)
+def test_other_methods_follow_too(updated, method):
+    options = {"num_paths": 0} if method.name == "Grid" else {}
+    posterior = level(NILE[:18], updated, method=method, **options)
+    with compilations() as names:
+        for length in (19, 25, 31):
+            posterior = level(NILE[:length], posterior, method=method, **options)
+    assert posterior.method == method.name and names == []
+    assert_exact(posterior, *level_filter(NILE[:31])[: 2 - len(options)])
+
+
+def test_few_particles_give_exact_paths(updated, monkeypatch):
+    """A path is traced in the very filter that weighs its draw. A new filter's would be biased."""
+    y, options = np.append(NILE[:17], 600), {"method": xj.FFBS(), "num_draws": 12}
+    options |= {"num_samples": 500, "num_paths": 4000}
+    log_likelihood, last = level_filter(y)
+    assert_exact(level(y, updated, **options), log_likelihood, last)
+    real = estimates.FilterEstimates.paths
+    monkeypatch.setattr(
+        estimates.FilterEstimates,
+        "paths",
+        lambda self, members, seeds: real(self, members | {"seed": members["seed"] + 1}, seeds),
+    )
+    wrong, exact = level(y, updated, **options), scipy.special.softmax(log_likelihood + LOG_PRIOR)
+    assert error(wrong, wrong.paths.states[:, -1], exact @ last) > 7
+
+
+def test_an_impossible_value_is_an_error(updated):
+    with pytest.raises(xj.MethodFailedError, match="Check the new values"):
+        level(np.append(NILE[:17], 1e200), updated)
