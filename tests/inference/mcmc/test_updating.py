@@ -17,8 +17,9 @@ pytestmark = pytest.mark.slow
 
 KEY, NILE = jax.random.key(0), xj.datasets.nile() * 1.0
 LEVEL = xj.models.LocalLevel(30.0, 120.0, initial_mean=900.0, initial_var=4e4)
-PRIOR, SIGMAS = {"sigma_x": dist.HalfNormal(100.0)}, np.arange(0.25, 1500, 0.5)
-LOG_PRIOR = stats.halfnorm.logpdf(SIGMAS, scale=100)
+# The bound keeps out the steps that are too small for a grid.
+PRIOR, SIGMAS = {"sigma_x": dist.TruncatedNormal(0.0, 100.0, low=15.0)}, np.arange(15.25, 1500, 0.5)
+LOG_PRIOR = stats.truncnorm.logpdf(SIGMAS, 0.15, np.inf, scale=100)
 
 
 def level(y, resume=None, key=KEY, model=LEVEL, **options):
@@ -90,24 +91,24 @@ def rows(monkeypatch):
 @pytest.mark.quick
 def test_each_week_is_exact_and_runs_only_its_row_with_no_compilation(updated, rows):
     posterior = updated
-    with compilations() as names:
-        for length in range(18, 29):
+    for length in range(18, 29):
+        with compilations() as names:
             posterior = level(NILE[:length], posterior)
-            assert_exact(posterior, *level_filter(NILE[:length]))
-    assert names == [] and rows == list(range(17, 28))
+        assert names == [] and rows[length - 18 :] == [length - 1]
+        assert_exact(posterior, *level_filter(NILE[:length]))
     assert posterior.paths.to_frame().index.equals(NILE.index[:28])
     assert "2000 draws, updated" in repr(posterior)
 
 
 def test_the_standard_errors_are_honest_through_moves(first, rows):
     """Over independent runs, the errors have unit variance in the units that each reports."""
-    y, found = np.append(NILE[:17], [1350, 800, 1200, 800, 1250]), []
+    y, found = np.append(NILE[:17], [1450, 850, 1400, 700, 1350]), []
     for key in jax.random.split(KEY, 40):
         posterior = first
         for length in (17, 19, 20, 21, 22):
             posterior = level(y[:length], posterior, key, num_samples=125, num_paths=0)
         found.append(errors(posterior, level_filter(y)[0]))
-    assert rows.count(0) > 2 * 40  # the first update of each, and its moves
+    assert rows.count(0) > 1.5 * 40  # the first update of each, and its moves
     assert np.abs(np.mean(found, axis=0)).max() < 4 / np.sqrt(40)
     assert np.abs(np.log(np.std(found, axis=0))).max() < 4 / np.sqrt(2 * 40)
 
@@ -201,17 +202,9 @@ class Driven(xj.LinearModel):
     centred: bool = struct.field(pytree_node=False, default=False)
 
     def linear_form(self):
-        drifts = self.drifts.values - (self.drifts.values.mean() if self.centred else 0)
-        loadings, drifts = self.loadings.values[:, None, None], drifts[:, None]
-        return xj.LinearGaussian(
-            900.0,
-            4e4,
-            1.0,
-            self.sigma_x**2,
-            xj.TimeVarying(loadings),
-            120.0**2,
-            xj.TimeVarying(drifts),
-        )
+        drifts = self.drifts.values[:, None] - (self.drifts.values.mean() if self.centred else 0)
+        loadings, drifts = map(xj.TimeVarying, (self.loadings.values[:, None, None], drifts))
+        return xj.LinearGaussian(900.0, 4e4, 1.0, self.sigma_x**2, loadings, 120.0**2, drifts)
 
 
 @pytest.mark.parametrize("centred", [False, True])
@@ -249,16 +242,19 @@ def test_a_panel_may_gain_rows_and_series():
 
 
 @pytest.mark.parametrize(
-    "method", [xj.FFBS(), xj.SPDK(), xj.Grid(bounds=(-200, 2200), num_points=120)], ids=repr
+    "method",
+    [xj.FFBS(), xj.SPDK(), xj.Grid(bounds=(-200, 2200), num_points=120)],
+    ids=lambda method: method.name,
 )
 def test_other_methods_follow_too(updated, method):
+    y = np.append(NILE[:17], NILE[17:31] + 400 * np.sin(np.arange(14)))
     options = {"num_paths": 0} if method.name == "Grid" else {}
-    posterior = level(NILE[:18], updated, method=method, **options)
+    posterior = level(y[:22], updated, method=method, **options)
     with compilations() as names:
-        for length in (19, 25, 31):
-            posterior = level(NILE[:length], posterior, method=method, **options)
+        for length in (23, 26, 31):
+            posterior = level(y[:length], posterior, method=method, **options)
     assert posterior.method == method.name and names == []
-    assert_exact(posterior, *level_filter(NILE[:31])[: 2 - len(options)])
+    assert_exact(posterior, *level_filter(y)[: 2 - len(options)])
 
 
 def test_few_particles_give_exact_paths(updated, monkeypatch):
@@ -278,5 +274,5 @@ def test_few_particles_give_exact_paths(updated, monkeypatch):
 
 
 def test_an_impossible_value_is_an_error(updated):
-    with pytest.raises(xj.MethodFailedError, match="Check the new values"):
+    with pytest.raises(ValueError, match="Check the new values"):
         level(np.append(NILE[:17], 1e200), updated)

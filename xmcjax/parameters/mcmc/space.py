@@ -96,7 +96,8 @@ class Space(Record):
 
     def start(self, model: Model) -> np.ndarray:
         """The position of the model's own values, which the prior must allow."""
-        position, back, nudged = jax.device_get(_locate(self, model))
+        own = {name: getattr(model, name) for name in self.names}  # an input's length may change
+        position, back, nudged = jax.device_get(_locate(self, own))
         for name in self.names:
             value = np.asarray(getattr(model, name))
             moved = np.abs(nudged[name] - back[name]).max()
@@ -135,7 +136,7 @@ def values_at(space: Space, positions: Array) -> dict[str, Array]:
 
 
 @jax.jit
-def _locate(space: Space, model: Model) -> tuple[Array, dict, dict]:
-    position = space.position({name: getattr(model, name) for name in space.names})
+def _locate(space: Space, values: dict[str, Any]) -> tuple[Array, dict, dict]:
+    position = space.position(values)
     nudged = position + 0.5 + 1e-3 * jnp.abs(position)
     return position, space.values(position), space.values(nudged)

@@ -124,9 +124,9 @@ class FilterEstimates(Estimates):
         return f"the filter of {super().source}"
 
     def at(self, positions: np.ndarray, seeds: np.ndarray) -> Members:
-        online, model, space, y = self._given()
-        rows = min([_START_ROWS, *input_lengths(model, len(self.kernel.y)).values()])
-        given = online, model, space, y[: max(rows, 1)]
+        # A start may take its scale from all the rows of an input, so it gets no padding.
+        kernel = self.kernel
+        given = self._given()[0], kernel.model, kernel.space, kernel.y[:_START_ROWS]
         one = jax.eval_shape(_start, *given, {"position": positions[:_BATCH]})["memory"]
         self._require_room(len(positions), sum(a.size for a in jax.tree.leaves(one)) // _BATCH)
         members = _in_batches(_start, given, {"position": positions})
@@ -175,12 +175,18 @@ def estimates_after(
     if likelihood.size is not None and online.sized(likelihood.size) is None:
         return whole
     found = FilterEstimates(kernel, inputs, online)
-    if inputs:  # a law that reads one as a whole meets its padding
-        seeds = np.arange(2 * _BATCH, dtype=np.uint32).reshape(-1, 2)
-        trial = found.at(np.tile(Proposal(**earlier.proposal).mean, (_BATCH, 1)), seeds)
-        if np.isnan(trial["log_likelihood"]).all():
-            return whole
-    return found
+    return whole if inputs and _meets_padding(found, earlier) else found
+
+
+def _meets_padding(estimates: FilterEstimates, earlier: ChainCheckpoint) -> bool:
+    """Whether a law reads an input as a whole, so that each new row changes the earlier steps."""
+    if (population := earlier.population) is not None and population.source == estimates.source:
+        # Any sound states will show it, and these spare the compilation of a start.
+        trial = estimates.extended(take(population.members, population.resampled(_BATCH, 0.5)), 0)
+    else:
+        positions = np.tile(Proposal(**earlier.proposal).mean, (_BATCH, 1))
+        trial = estimates.at(positions, np.arange(2 * _BATCH, dtype=np.uint32).reshape(-1, 2))
+    return bool(np.isnan(trial["log_likelihood"]).all())
 
 
 def _padded(values: np.ndarray, length: int, **how: Any) -> np.ndarray:
