@@ -74,7 +74,9 @@ class ParticleFilter(OnlineFilter):
 
         def step(key: Array, state: dict, t: Array) -> tuple[dict, Steps]:
             keys = jax.random.split(key, self.num_runs)
-            runs, terms, parents = jax.lax.map(lambda own: one_run(*own, t), (keys, state))
+            runs, terms, parents = jax.lax.map(
+                lambda own: one_run(own[0], own[1], t), (keys, state)
+            )
             log_term = logsumexp(shares := state["log_shares"] + terms)
             x, log_weights = _pooled(runs)
             mean, cov, ess = summarise(x, log_weights, circular)
@@ -115,11 +117,8 @@ class ParticleFilter(OnlineFilter):
 
         def forth(t: Array, carry: tuple) -> tuple:
             state, report = step(jax.random.split(jax.random.fold_in(key, t))[0], carry[0], t)
-            return (
-                state,
-                carry[1].at[t].set(state["x"][0]),
-                carry[2].at[t].set(report["parents"][0]),
-            )
+            x, parents = state["x"][0], report["parents"][0]
+            return state, carry[1].at[t].set(x), carry[2].at[t].set(parents)
 
         def back(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (slot, path), t = carry, count - 1 - i

@@ -200,14 +200,16 @@ def check_posterior(posterior: Posterior) -> None:
     r_hat = {name: np.max(np.asarray(v)[counted[name]]) for name, v in posterior.r_hat.items()}
     ess = {name: np.min(np.asarray(v)[counted[name]]) for name, v in posterior.ess.items()}
     apart, scarce = max(r_hat, key=r_hat.__getitem__), min(ess, key=ess.__getitem__)
-    mend = "Draw more, with resume=."
+    mend, updated = "Draw more, with resume=.", posterior.checkpoint.population is not None
     if (acceptance := stats["acceptance"].mean()) < 0.1:
+        first = "check the new values, and raise" if updated else "raise num_warmup, or"
         mend = (
-            f"Only {acceptance:.1%} of proposals were accepted: raise num_warmup, or num_draws if "
-            "the likelihood is estimated."
+            f"Only {acceptance:.1%} of proposals were accepted: {first} num_draws if the "
+            "likelihood is estimated."
         )
     if r_hat[apart] > convergence.MAX_R_HAT:
-        warn(f"The chains disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
+        which = "groups of updated draws" if updated else "chains"
+        warn(f"The {which} disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
     elif ess[scarce] < convergence.MIN_ESS:
         warn(f"The draws of {scarce} are worth only {ess[scarce]:.0f} independent ones. {mend}")
     if (failed := stats["failed"].mean()) > _RARE:

@@ -1,10 +1,7 @@
 """`xj.sample_posterior`."""
 
-import contextlib
-import dataclasses
 import os
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,23 +11,17 @@ from jax import Array
 from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
-from xmcjax.core.errors import UnsupportedModelError, one_call, warn
+from xmcjax.core.errors import one_call
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.paths import Paths, with_labels
-from xmcjax.core.priors import check_prior
 from xmcjax.core.shapes import state_spec
-from xmcjax.densities.model import check_ranges, with_densities
-from xmcjax.methods.choosing import listed_methods, run_verb
-from xmcjax.methods.protocol import POSTERIOR, Method, as_method, split_for_jit
-from xmcjax.parameters.mcmc import learned
+from xmcjax.densities.model import check_ranges
+from xmcjax.methods.protocol import Method, as_method, split_for_jit
 from xmcjax.parameters.mcmc.checkpoint import DEFAULT_CHAINS, ChainCheckpoint
-from xmcjax.parameters.mcmc.drawing import draw_paths
-from xmcjax.parameters.mcmc.joint import JointKernel, kernel_of
+from xmcjax.parameters.mcmc.joint import JointKernel
 from xmcjax.parameters.mcmc.origin import Origin
-from xmcjax.parameters.mcmc.population import Population
 from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior
-from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.mcmc.recording import (
     read_checkpoint,
     record,
@@ -38,11 +29,10 @@ from xmcjax.parameters.mcmc.recording import (
     require_sequel,
     writer,
 )
-from xmcjax.parameters.mcmc.space import Space, values_at
+from xmcjax.parameters.mcmc.running import PosteriorRun
+from xmcjax.parameters.mcmc.space import values_at
 from xmcjax.parameters.mcmc.updating.change import Change, find_change
-from xmcjax.parameters.mcmc.updating.draws import as_chains
 from xmcjax.parameters.mcmc.updating.estimates import Estimates, estimates_after
-from xmcjax.parameters.mcmc.updating.following import Update, population_size
 from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
 from xmcjax.parameters.panel import (
     Panel,
@@ -50,19 +40,15 @@ from xmcjax.parameters.panel import (
     aligned,
     check_data,
     each_paths,
-    each_series,
-    longest,
     without_empty,
 )
 from xmcjax.parameters.roles import axis_names
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.atomic import check_writable
 from xmcjax.runtime.batching import takes_mesh
-from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 from xmcjax.xmc.method import XMC
-from xmcjax.xmc.sampling.fitting import fit_sampler
 from xmcjax.xmc.sampling.sampler import Sampler
 
 _PATH_ELEMENTS = 2**25  # beyond this, the paths are thinned by default
@@ -162,46 +148,31 @@ def sample_posterior(
         num_paths=num_paths, num_draws=num_draws, exact=exact, num_refinements=num_refinements,
         sampler=sampler,
     ).holding(y, data, labels)  # fmt: skip
-    change = None
-    if earlier is not None and earlier.origin is not None:
-        change = find_change(earlier.origin, origin, model, checked, data)
-    if earlier is not None and change is None:
-        origin = earlier.continued_by(origin, checked, whole_call=False)
-        if saved is not None:
-            require_sequel(checkpoint, saved, earlier)
-    elif earlier is not None and num_chains == DEFAULT_CHAINS:
-        origin = origin.replace(num_chains=len(earlier.states["position"]))
-    if saved is not None:
-        origin = saved.continued_by(origin, checked, whole_call=True)
-    num_chains = origin.num_chains
+    origin, change = _reconcile(origin, earlier, saved, checkpoint, model, checked, data)
     fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
     options: Any = method if method and method.offers("fit_for_chain") else XMC(progress=progress)
-    run = _PosteriorRun(checked, data, prior, options, sampler, num_refinements, progress)
+    run = PosteriorRun(checked, data, prior, options, sampler, num_refinements, progress)
     if method is None and (exact is False or num_refinements or sampler):
         method = options  # those options belong to XMC, and so ask for it
-    if change is not None:
-        assert earlier is not None
+    if change is not None and earlier is not None:
         if method is None and earlier.fitted is not None:
             method, exact = options, not earlier.fitted.approximate if exact is None else exact
-        if method is not None and _has_network(method):  # it serves one length, so all starts anew
+        if method is not None and _has_network(method):  # fitted for one y, so all starts anew
             earlier = change = resume = None
-    if change is not None:
-        num_samples = num_samples or _default_update_samples(earlier, num_chains)
-    max_samples = num_samples or _MAX_DEFAULT_SAMPLES
-    num_samples = num_samples or _DEFAULT_SAMPLES
+        elif num_samples is None:
+            size = _DEFAULT_UPDATE_DRAWS if earlier.population is None else earlier.population.size
+            num_samples = max(size // origin.num_chains, 4)
+    num_samples, max_samples = num_samples or _DEFAULT_SAMPLES, num_samples or _MAX_DEFAULT_SAMPLES
     require_room_for_chains(origin, checked, data, num_samples, num_draws)
     begun, updating = saved or earlier, change is not None and saved is None
     kernel = run.make_kernel(fit_key, method, num_draws, exact, begun, updating)
-    stack, population = Stack.of(data), None if begun is None else begun.population
-    num_series, num_steps = stack.y.shape[:2]
-    width = num_series * num_steps * state_spec(checked, num_steps).size
-    most_paths = _PATH_ELEMENTS // width + 1
-    done = None if saved is None else saved.draws
-    if change is not None:
-        assert begun is not None
+    num_chains, (num_series, num_steps) = origin.num_chains, Stack.of(data).y.shape[:2]
+    if begun is not None and change is not None:
         run.estimates = estimates_after(fit_key, begun, kernel, change)
-        most_paths = min(most_paths, run.estimates.default_paths)
-    num_paths = most_paths if num_paths is None else num_paths
+    if num_paths is None:
+        width = num_series * num_steps * state_spec(checked, num_steps).size
+        num_paths = min(_PATH_ELEMENTS // width + 1, (run.estimates or Estimates).default_paths)
+    done = None if saved is None else saved.draws
     if begun is None:
         size, refinements = len(kernel.proposal.walk_root), run.num_refinements or 0
         strides, steps = plan_warmup(num_warmup, size, num_chains, refinements)
@@ -209,15 +180,13 @@ def sample_posterior(
             chains = start_chains(start_key, kernel, num_chains)
             warm_up(warm_key, chains, strides, refinements, run.refine, bar.update)
     elif change is not None and updating:
-        update, population = run.follow(warm_key, begun, change, num_chains * num_samples)
-        with run.clock("paths"):
-            shape = num_chains, num_samples
-            chains, done = as_chains(start_key, update, population, shape, num_paths, begun.calls)
+        chains, done = run.update(start_key, begun, change, (num_chains, num_samples), num_paths)
     else:
         chains = begun.chains(start_keys(start_key)[2] if resume is None else start_key, kernel)
+        run.population = begun.population
 
     def snapshot() -> ChainCheckpoint:
-        return ChainCheckpoint.of(chains, run.sampler, run.learning_plan, origin, population)
+        return ChainCheckpoint.of(chains, run.sampler, run.learning_plan, origin, run.population)
 
     kernel = chains.kernel
     with run.clock("sampling"):
@@ -255,154 +224,35 @@ def sample_posterior(
     return posterior
 
 
-@dataclasses.dataclass
-class _PosteriorRun:
-    """What one call fits or learns on its way, and where its time goes."""
+def _reconcile(
+    origin: Origin,
+    earlier: ChainCheckpoint | None,
+    saved: ChainCheckpoint | None,
+    path: Any,
+    given: Model,
+    checked: Model,
+    data: Any,
+) -> tuple[Origin, Change | None]:
+    """The call with its number of chains, and what is new since the `earlier` run, if anything.
 
-    model: Model
-    data: Any
-    prior: Any
-    options: XMC
-    sampler: Sampler | None
-    num_refinements: int | None
-    progress: bool | None
-    learning_plan: dict | None = None
-    estimates: Estimates | None = None  # in an update
-    seconds: dict[str, float] = dataclasses.field(
-        default_factory=lambda: dict.fromkeys(("fitting", "warm-up", "sampling", "paths"), 0.0)
-    )
-
-    @contextlib.contextmanager
-    def clock(self, stage: str) -> Iterator[None]:
-        """The seconds of a stage inside another count for the inner one alone."""
-        start = time.perf_counter() - sum(self.seconds.values())
-        yield
-        self.seconds[stage] += time.perf_counter() - sum(self.seconds.values()) - start
-
-    def make_kernel(
-        self,
-        key: Array,
-        method: Method | None,
-        num_draws: Any,
-        exact: bool | None,
-        earlier: ChainCheckpoint | None,
-        updating: bool,
-    ) -> JointKernel:
-        space = Space.of(check_prior(key, self.model, self.prior, len(longest(self.data))))
-        space.start(self.model)  # a mistake should not have to wait for a fit
-        if earlier is not None and earlier.fitted is not None:
-            method, self.sampler = earlier.fitted, self.sampler or earlier.sampler
-        named = method
-        if method is None and earlier is not None and (updating or earlier.population is not None):
-            # The default may differ for another y.
-            named = next((m for m in listed_methods(POSTERIOR) if m.name == earlier.method), None)
-
-        def prepare(chosen: Method) -> tuple[JointKernel, int]:
-            """The kernel, and how often the warm-up is to refine what was fitted or learned."""
-            model, refinements, self.learning_plan = self.model, 0, None
-            if chosen.offers("fit_for_chain"):
-                chosen = self._fit(key, chosen, exact)
-                refinements = 1 + chosen.approximate
-            elif method is None and chosen.weighs_particles:
-                model = self._learn(key, space, exact, earlier, updating)
-                refinements = 2 * bool(self.learning_plan and learned.is_local(model))
-            size = num_draws if method or chosen.offers("likelihood_and_path") else None
-            kernel = kernel_of(model, self.data, self.prior, chosen, size, guided=not updating)
-            return kernel, refinements
-
-        series = each_series(self.data)
-        _, (kernel, refinements) = run_verb(POSTERIOR, named, self.model, series, prepare)
-        _check_route(kernel, exact, self.num_refinements, self.sampler)
-        self.num_refinements = refinements if self.num_refinements is None else self.num_refinements
-        return kernel
-
-    def follow(
-        self, key: Array, earlier: ChainCheckpoint, change: Change, num_draws: int
-    ) -> tuple[Update, Population]:
-        """The population for the new data, of at least `num_draws`."""
-        assert self.estimates is not None
-        key, proposal = jax.random.fold_in(key, earlier.calls), Proposal(**earlier.proposal)
-        kernel, size = self.estimates.kernel, population_size(num_draws, len(proposal.walk_root))
-        is_local = self.learning_plan is not None and learned.is_local(kernel.model)
-        with self.clock("sampling"), progress_bar(None, "Updating", self.progress) as bar:
-            update = Update(numpy_generator(key), self.estimates, proposal, size, bar.update)
-            population = update.run(None if is_local else earlier.population, change.first_new)
-            for i in range((self.num_refinements or 0) * is_local):
-                positions = population.members["position"][population.resampled(size, 0.5)]
-                if learned.plan_covers(self.learning_plan, positions):
-                    break
-                kernel = self.refine(jax.random.fold_in(key, i), update.estimates.kernel, positions)
-                update.estimates = dataclasses.replace(update.estimates, kernel=kernel)
-                population = update.run(None, None)
-        lasts = self.learning_plan is not None and not learned.is_local(kernel.model)
-        return update, population.replace(density=learned.density(kernel.model) if lasts else None)
-
-    def refine(self, key: Array, kernel: JointKernel, positions: np.ndarray) -> JointKernel:
-        """With its network fitted anew around these positions."""
-        with self.clock("fitting"):
-            if self.learning_plan is not None:
-                self.learning_plan = learned.learning_plan_around(key, positions)
-                return kernel.replace(
-                    model=learned.learn(self.model, self.data, kernel.space, self.learning_plan)
-                )
-            draws = jax.device_get(values_at(kernel.space, positions))
-            refined = kernel.likelihood.fitted.refine(key, self.model, draws, method=self.options)
-            return kernel.replace(likelihood=kernel.likelihood.replace(fitted=refined))
-
-    def draw_paths(self, keys: list, kernel: JointKernel, params: dict, index: np.ndarray) -> Array:
-        """For the draws at `index`, where the chain had none."""
-        if not kernel.likelihood.method.offers("draw") and self.sampler is None:
-            y, options = longest(self.data), self.options
-            if isinstance(self.data, Stack):  # its shorter series end in gaps
-                options = dataclasses.replace(
-                    options, missing_rate=min(np.isnan(self.data.y).mean(), 0.5)
-                )
-            with self.clock("fitting"):
-                self.sampler = fit_sampler(keys[0], self.model, y=y, prior=params, method=options)
-        with self.clock("paths"):
-            chosen = {name: draws[index] for name, draws in params.items()}
-            if self.sampler is not None:
-                _check_covered(self.sampler, self.model, chosen)
-            given = kernel.likelihood, self.sampler, chosen
-            if self.estimates is not None and not isinstance(kernel.y, Stack):
-                paths = np.asarray(draw_paths(keys[1], *self.estimates.padded(), *given))
-                if np.isfinite(paths := paths[:, : len(kernel.y)]).all():  # gaps may overflow
-                    return paths  # type: ignore[return-value]
-            return jax.block_until_ready(draw_paths(keys[1], kernel.model, kernel.y, *given))
-
-    def _fit(self, key: Array, method: Method, exact: bool | None) -> Method:
-        if isinstance(self.data, Stack):
-            raise UnsupportedModelError(
-                f"{method.name} is fitted for one series, not for a panel. Give the observation a "
-                "density, or pass what xj.fit_likelihood returns for the longest series."
-            )
-        with self.clock("fitting"):
-            return method.fit_for_chain(
-                key, self.model, self.data, self.prior, exact, self.progress
-            )
-
-    def _learn(
-        self, key: Array, space: Space, exact: bool | None, earlier: Any, updating: bool
-    ) -> Model:
-        self.learning_plan = learned.first_learning_plan(key, self.model, self.data, space, exact)
-        if self.learning_plan is None:
-            return self.model
-        self.learning_plan = getattr(earlier, "learning_plan", None) or self.learning_plan
-        if (kept := getattr(getattr(earlier, "population", None), "density", None)) is not None:
-            return with_densities(self.model, {"observation": kept})  # type: ignore[arg-type]
-        if updating:
-            self.learning_plan = learned.learning_plan_from(key, Proposal(**earlier.proposal))
-        with self.clock("fitting"):
-            return learned.learn(self.model, self.data, space, self.learning_plan)
+    It is refused unless it can go on from that run, and made what is `saved` in its file.
+    """
+    change = None
+    if earlier is not None and earlier.origin is not None:
+        change = find_change(earlier.origin, origin, given, checked, data)
+    if earlier is not None and change is None:
+        origin = earlier.continued_by(origin, checked, whole_call=False)
+        if saved is not None:
+            require_sequel(path, saved, earlier)
+    elif earlier is not None and origin.num_chains == DEFAULT_CHAINS:
+        origin = origin.replace(num_chains=len(earlier.states["position"]))
+    if saved is not None:
+        origin = saved.continued_by(origin, checked, whole_call=True)
+    return origin, change
 
 
 def _has_network(method: Method) -> bool:
     return method.offers("fit_for_chain") or split_for_jit(method)[1] is not None
-
-
-def _default_update_samples(earlier: Any, num_chains: int) -> int:
-    size = _DEFAULT_UPDATE_DRAWS if earlier.population is None else earlier.population.size
-    return max(size // num_chains, 4)
 
 
 def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_size: int) -> Any:
@@ -415,33 +265,6 @@ def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_s
         )  # fmt: skip
         found.append(with_labels(paths, labels[i]))
     return y._like(found) if isinstance(y, Panel) else found[0]
-
-
-def _check_route(
-    kernel: JointKernel, exact: bool | None, refinements: int | None, sampler: Any
-) -> None:
-    method = kernel.likelihood.method
-    name = method.name
-    if exact and kernel.likelihood.approximate:
-        raise ValueError(f"exact=True was asked for, but this {name} is an approximation.")
-    if refinements and not method.offers("refine"):
-        raise ValueError(f"{name} has no network to refine. Drop num_refinements.")
-    if sampler is not None and method.offers("draw"):
-        raise ValueError(
-            f"{name} draws its own paths, so sampler= would go unused. To propose from a sampler, "
-            "pass it as method=."
-        )
-    if sampler is not None:
-        sampler.check_varying(kernel.model, kernel.space.names)
-
-
-def _check_covered(sampler: Sampler, model: Model, params: dict) -> None:
-    inside = jax.jit(jax.vmap(lambda values: sampler.covers(model.replace(**values))))(params)
-    if (share := 1 - float(inside.mean())) > 0.02:
-        warn(
-            f"{share:.0%} of the paths were drawn at parameters outside the region that sampler= "
-            "was trained on, and are unreliable. Leave it out, and one is fitted to the draws."
-        )
 
 
 def _extend(old: Posterior, new: Posterior) -> Posterior:

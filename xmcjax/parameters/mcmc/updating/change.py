@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from xmcjax.core.values.labels import Labels
 from xmcjax.parameters.mcmc.origin import AFRESH, Origin, refusal
 from xmcjax.parameters.panel import Panel, check_data
@@ -72,7 +70,7 @@ def _extends(before: Origin, now: Origin) -> bool:
     return extends
 
 
-def _by_member(origin: Origin) -> dict[str, tuple[np.ndarray, Labels]]:
+def _by_member(origin: Origin) -> dict[str, tuple[Any, Labels]]:
     assert origin.series is not None and origin.labels is not None
     pairs = zip(origin.series, origin.labels, strict=True)
     return dict(zip(origin.members or [""], pairs, strict=True))

@@ -1,6 +1,7 @@
 """The likelihood at many parameters, by programs that outlast one length of y."""
 
 import dataclasses
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -14,6 +15,7 @@ from xmcjax.core.inputs import input_lengths, with_inputs
 from xmcjax.core.matching import field_values
 from xmcjax.core.shapes import state_spec
 from xmcjax.methods.online import OnlineFilter
+from xmcjax.methods.protocol import Method
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.parameters.mcmc.joint import JointKernel
 from xmcjax.parameters.mcmc.origin import describe
@@ -64,13 +66,14 @@ class Estimates:
     def at(self, positions: np.ndarray, seeds: np.ndarray) -> Members:
         """New members at these positions."""
         kernel, (model, y) = self.kernel, self.padded()
-        if kernel.likelihood.size is not None:
-            num_series, length = Stack.of(y).y.shape[:2]
-            self._require_room(len(positions), num_series * length * state_spec(model, 1).size)
+        num_series, length = Stack.of(y).y.shape[:2]
+        path, size = num_series * length * state_spec(model, length).size, kernel.likelihood.size
+        self._require_room(len(positions), path if size else 0)
         centre = take(values_at(kernel.space, np.median(positions, axis=0, keepdims=True)), 0)
         likelihood = kernel.likelihood.guided(dataclasses.replace(model, **centre), y)
         kernel = JointKernel(model, y, kernel.space, likelihood, None)  # type: ignore[arg-type]
-        return _in_batches(_estimate, (kernel,), {"position": positions, "seed": seeds})
+        members = {"position": positions, "seed": seeds}
+        return _in_batches(_estimate, (kernel,), members, numbers=3 * path * (size or 1))
 
     def extended(self, members: Members, first: int) -> Members | None:
         """The same members after the rows from `first` on; None if that costs a whole estimate."""
@@ -143,7 +146,8 @@ class FilterEstimates(Estimates):
             return None
         own = {"position": members["position"], "seed": members["seed"], "path_seed": seeds}
         given = self.kernel.likelihood.is_serial, *self._given(), np.int32(len(self.kernel.y))
-        return _in_batches(_replay, given, own, static=(0,))[:, : len(self.kernel.y)]
+        history = len(given[4]) * sum(a[0].size for a in jax.tree.leaves(members["memory"]))
+        return _in_batches(_replay, given, own, (0,), history)[:, : len(self.kernel.y)]
 
     def padded(self) -> tuple[Any, Any]:
         """Gaps would bend the paths on a grid, which must stay within it."""
@@ -169,13 +173,17 @@ def estimates_after(
     whole = Estimates(kernel, inputs)
     if isinstance(kernel.y, Stack) or not likelihood.method.offers("online_filter"):
         return whole
-    online = likelihood.method.online_filter(key, kernel.model, kernel.y, (0.5,))
-    if online.reads_all_rows(kernel.model):
-        return whole
-    if likelihood.size is not None and online.sized(likelihood.size) is None:
-        return whole
-    found = FilterEstimates(kernel, inputs, online)
-    return whole if inputs and _meets_padding(found, earlier) else found
+    try:
+        model = with_room(kernel.model, inputs)
+        online = _set_up(likelihood.method, key, model, kernel.y[:1])
+        if online.reads_all_rows(model) or (likelihood.size and not online.sized(likelihood.size)):
+            return whole
+        found = FilterEstimates(kernel, inputs, online)
+        return whole if inputs and _meets_padding(found, earlier) else found
+    except (TypeError, ValueError):
+        if not inputs:
+            raise
+        return whole  # the laws rest on the inputs' exact lengths
 
 
 def _meets_padding(estimates: FilterEstimates, earlier: ChainCheckpoint) -> bool:
@@ -193,11 +201,14 @@ def _padded(values: np.ndarray, length: int, **how: Any) -> np.ndarray:
     return np.pad(values, [(0, length - len(values))] + [(0, 0)] * (values.ndim - 1), **how)
 
 
-def _in_batches(program: Callable, shared: tuple, members: Members, static: tuple = ()) -> Any:
-    """`program(*shared, batch)` over the members, on the cores or the mesh."""
+def _in_batches(
+    program: Callable, shared: tuple, members: Members, static: tuple = (), numbers: int = 0
+) -> Any:
+    """`program(*shared, batch)` over the members, each of which holds `numbers` as it runs."""
     count = len(members["position"])
     rows = np.resize(np.arange(count), (-(-count // _BATCH), _BATCH))
-    parts = list(map_batched(program, *shared, Each(take(members, rows)), static=static))
+    batches = Each(take(members, rows))
+    parts = list(map_batched(program, *shared, batches, static=static, numbers=_BATCH * numbers))
     return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *jax.device_get(parts))
 
 
@@ -211,6 +222,12 @@ def _key(seed: Array) -> Array:
 
 def _model_at(model: Any, space: Space, member: Members) -> Any:
     return dataclasses.replace(model, **space.values(member["position"]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _set_up(method: Method, key: Array, model: Any, y: Array) -> OnlineFilter:
+    """Under `jit`, as in a chain, so that nothing is fitted to the model's own values."""
+    return method.online_filter(key, model, y, (0.5,))
 
 
 @jax.jit
