@@ -111,7 +111,7 @@ CLASSES = {
     "Origin": "xmcjax.parameters.mcmc.origin.Origin",
     "ParticleFilter": "xmcjax.methods.particle.online.ParticleFilter",
     "Planes": "xmcjax.xmc.estimators.linear.Planes",
-    "Population": "xmcjax.parameters.mcmc.population.Population",
+    "Population": "xmcjax.parameters.mcmc.population.ParameterPopulation",
     "Predictor": "xmcjax.xmc.prediction.predictor.Predictor",
     "PredictorFilter": "xmcjax.xmc.prediction.online.PredictorFilter",
     "Recurrent": "xmcjax.xmc.estimators.recurrent.Recurrent",

@@ -13,7 +13,7 @@ from xmcjax.core.model import is_learned, own_model
 from xmcjax.parameters.mcmc.chains import Chains
 from xmcjax.parameters.mcmc.joint import JointKernel, JointState
 from xmcjax.parameters.mcmc.origin import Origin, refusal
-from xmcjax.parameters.mcmc.population import Population
+from xmcjax.parameters.mcmc.population import ParameterPopulation
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.precision import keep_float32, require_float64
@@ -49,7 +49,7 @@ class ChainCheckpoint(Record):
     draws: dict[str, Any] | None = None
     origin: Origin | None = None
     method: str | None = struct.field(pytree_node=False, default=None)
-    population: Population | None = None
+    population: ParameterPopulation | None = None
 
     @classmethod
     def of(
@@ -58,7 +58,7 @@ class ChainCheckpoint(Record):
         sampler: Any,
         learning_plan: dict | None,
         origin: Origin,
-        population: Population | None,
+        population: ParameterPopulation | None,
     ) -> "ChainCheckpoint":
         kernel, likelihood = chains.kernel, chains.kernel.likelihood
         states = jax.device_get(chains.states._asdict())

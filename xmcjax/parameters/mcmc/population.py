@@ -12,7 +12,7 @@ from xmcjax.runtime.records import Record
 GROUPS = 8  # into which the members are cut, to be judged as chains are
 
 
-class Population(Record):
+class ParameterPopulation(Record):
     """The particles of Chopin, Jacob and Papaspiliopoulos (2013).
 
     Resampling keeps their order, so relatives stand together. Their autocorrelation along that

@@ -21,13 +21,13 @@ from xmcjax.parameters.mcmc.chains import Chains
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.parameters.mcmc.drawing import draw_paths
 from xmcjax.parameters.mcmc.joint import JointKernel, kernel_of
-from xmcjax.parameters.mcmc.population import Population
+from xmcjax.parameters.mcmc.population import ParameterPopulation
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.mcmc.space import Space, values_at
 from xmcjax.parameters.mcmc.updating.change import Change
 from xmcjax.parameters.mcmc.updating.draws import as_chains
 from xmcjax.parameters.mcmc.updating.estimates import Estimates
-from xmcjax.parameters.mcmc.updating.following import Update, population_size
+from xmcjax.parameters.mcmc.updating.following import Updater, population_size
 from xmcjax.parameters.panel import (
     Stack,
     each_series,
@@ -53,7 +53,7 @@ class PosteriorRun:
     progress: bool | None
     learning_plan: dict | None = None
     estimates: Estimates | None = None  # in an update
-    population: Population | None = None
+    population: ParameterPopulation | None = None
     seconds: dict[str, float] = dataclasses.field(
         default_factory=lambda: dict.fromkeys(("fitting", "warm-up", "sampling", "paths"), 0.0)
     )
@@ -118,7 +118,7 @@ class PosteriorRun:
         size = population_size(shape[0] * shape[1], len(proposal.mean))
         is_local = self.learning_plan is not None and learned.is_local(kernel.model)
         with self.clock("sampling"), progress_bar(None, "Updating", self.progress) as bar:
-            update = Update(rng, self.estimates, proposal, size, bar.update)
+            update = Updater(rng, self.estimates, proposal, size, bar.update)
             population = update.run(None if is_local else earlier.population, change.first_new)
             for i in range((self.num_refinements or 0) * is_local):
                 positions = population.members["position"][population.resampled(size, 0.5)]

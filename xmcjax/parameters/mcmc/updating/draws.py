@@ -8,16 +8,16 @@ from jax import Array
 
 from xmcjax.parameters.mcmc.chains import STRIDE, Chains
 from xmcjax.parameters.mcmc.joint import JointState
-from xmcjax.parameters.mcmc.population import Population
+from xmcjax.parameters.mcmc.population import ParameterPopulation
 from xmcjax.parameters.mcmc.recording import thinning_for
-from xmcjax.parameters.mcmc.updating.following import Update
+from xmcjax.parameters.mcmc.updating.following import Updater
 from xmcjax.runtime.pytrees import take
 
 
 def as_chains(
     key: Array,
-    update: Update,
-    population: Population,
+    update: Updater,
+    population: ParameterPopulation,
     shape: tuple[int, int],
     num_paths: int,
     calls: int,

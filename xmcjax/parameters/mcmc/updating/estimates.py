@@ -31,7 +31,7 @@ from xmcjax.runtime.padding import rounded_length
 from xmcjax.runtime.pytrees import take
 from xmcjax.xmc.pipeline.overlap import with_room
 
-Members = dict[str, Any]  # as in `Population`
+Members = dict[str, Any]  # as in `ParameterPopulation`
 
 _BATCH = 32  # members of one call
 _LEAST_ROWS = 256  # that a filter is handed; it runs only those that y fills

@@ -15,7 +15,7 @@ import scipy.special
 from jax import Array
 
 from xmcjax.core.errors import MethodFailedError
-from xmcjax.parameters.mcmc.population import GROUPS, Population
+from xmcjax.parameters.mcmc.population import GROUPS, ParameterPopulation
 from xmcjax.parameters.mcmc.proposal import Proposal, fit_proposal
 from xmcjax.parameters.mcmc.updating.estimates import Estimates, Members
 from xmcjax.parameters.mcmc.warmup import tempered
@@ -38,7 +38,7 @@ def population_size(num_draws: int, dimension: int) -> int:
 
 
 @dataclasses.dataclass
-class Update:
+class Updater:
     """One update of `size` members. It may enlarge the `estimates`, and it refits the `proposal`.
 
     `tick` is told of each pass over the series.
@@ -50,7 +50,7 @@ class Update:
     size: int
     tick: Callable[[], Any]
 
-    def run(self, before: Population | None, first_new: int | None) -> Population:
+    def run(self, before: ParameterPopulation | None, first_new: int | None) -> ParameterPopulation:
         """The members for the new posterior, from any that hold for the rows before `first_new`."""
         population = self._reweight(before, first_new)
         if population is None or _even_share(population) < _REDRAW_BELOW:
@@ -65,7 +65,9 @@ class Update:
     def seeds(self, count: int) -> np.ndarray:
         return self.rng.integers(2**32, size=(count, 2), dtype=np.uint32)
 
-    def _reweight(self, before: Population | None, first_new: int | None) -> Population | None:
+    def _reweight(
+        self, before: ParameterPopulation | None, first_new: int | None
+    ) -> ParameterPopulation | None:
         if before is None or first_new is None:
             return None
         if (before.size, before.source) != (self.size, self.estimates.source):
@@ -79,7 +81,7 @@ class Update:
         stats = before.stats | {"failed": failed}
         return before.replace(members=members, log_weights=log_weights, stats=stats)
 
-    def _redraw(self) -> Population:
+    def _redraw(self) -> ParameterPopulation:
         """An importance sample, after as many stages of tempering as the proposal needs.
 
         Each stage refits the proposal to its own draws under tempered weights, as the warm-up does.
@@ -96,7 +98,7 @@ class Update:
         self._temper(population)
         return self._draw(self.size)
 
-    def _temper(self, population: Population) -> float:
+    def _temper(self, population: ParameterPopulation) -> float:
         """Move the proposal towards the posterior; returns the median log weight."""
         positions = population.members["position"]
         if (possible := np.isfinite(population.log_weights)).sum() <= 3 * (positions.shape[1] + 1):
@@ -108,12 +110,12 @@ class Update:
         self._refit(population)
         return float(np.median((population.log_weights + population.stats["log_weight"])[possible]))
 
-    def _draw(self, count: int) -> Population:
+    def _draw(self, count: int) -> ParameterPopulation:
         start = np.tile(self.proposal.mean, (count, 1))
         members, _, _, log_weights = self._propose(self.proposal.walking(0.0), start)
         total = scipy.special.logsumexp(log_weights) - np.log(count)
         total = total if np.isfinite(total) else 0.0
-        drawn = Population(members, log_weights - total, {}, self.estimates.source)
+        drawn = ParameterPopulation(members, log_weights - total, {}, self.estimates.source)
         acceptance = np.zeros(count)
         if np.isfinite(log_weights).any():  # as a move from the resampled members would have it
             others = self.rng.permutation(drawn.resampled(count, 0.5))
@@ -123,7 +125,7 @@ class Update:
         stats = {"acceptance": acceptance, "failed": failed, "log_weight": np.full(count, total)}
         return drawn.replace(stats=stats)
 
-    def _move(self, population: Population) -> Population:
+    def _move(self, population: ParameterPopulation) -> ParameterPopulation:
         """Resample, and take Metropolis–Hastings steps until the copies have parted."""
         self._refit(population)
         members = take(population.members, population.resampled(self.size, self.rng.random()))
@@ -140,7 +142,9 @@ class Update:
                 "failed": np.isnan(new["log_likelihood"]),
                 "log_weight": np.where(walked, np.nan, log_weights),
             }
-            population = Population(members, np.zeros(self.size), stats, self.estimates.source)
+            population = ParameterPopulation(
+                members, np.zeros(self.size), stats, self.estimates.source
+            )
             if (share := population.useful_share()) >= _MOVE_UNTIL:
                 break
             if share >= _REDRAW_BELOW:
@@ -148,7 +152,7 @@ class Update:
             walk_share = 0.6 if acceptance[~walked].mean() < _FEW_ACCEPTED else 0.05
         return population
 
-    def _enlarge(self, population: Population) -> bool:
+    def _enlarge(self, population: ParameterPopulation) -> bool:
         """Give an estimate more draws or particles, if the series has made it too noisy."""
         likelihood = self.estimates.kernel.likelihood
         if likelihood.size is None or likelihood.sizes is None or not likelihood.tunable:
@@ -166,7 +170,7 @@ class Update:
         self.estimates = self.estimates.sized(size)
         return True
 
-    def _refit(self, population: Population) -> None:
+    def _refit(self, population: ParameterPopulation) -> None:
         possible = np.isfinite(population.log_weights)
         points, log_weights = population.members["position"], population.log_weights
         if len(np.unique(points[possible, 0])) > 3 * (points.shape[1] + 1):
@@ -182,7 +186,7 @@ class Update:
         return members, *found[1:3], _or_impossible(_log_target(members) - found[3])
 
 
-def _even_share(population: Population) -> float:
+def _even_share(population: ParameterPopulation) -> float:
     """The effective sample size of the weights alone, as a share of the members."""
     if not np.isfinite(population.log_weights).any():
         return 0.0
