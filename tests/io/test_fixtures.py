@@ -208,6 +208,7 @@ def recipes():
         "predictor-panel": (xj.fit_predictor, kinds.Neural(hidden=(3,)), {"model": PANEL}),
         "predictor-variance": (xj.fit_predictor, recurrent, {"target": lambda x: jnp.exp(2 * x)}),
         "chains": (chains, None, {}),
+        "updated": (updated_chains, None, {}),
         "likelihood": (xj.fit_likelihood, recurrent, {"prior": PRIOR}),
         "sampler-vector": (xj.fit_sampler, mdn, {"model": Pair()}),
         "sampler-levels": (xj.fit_sampler, mdn, {"model": Regimes()}),
@@ -284,6 +285,8 @@ def resumed(name, checkpoint):
 
 
 def result_of(name, fit):
+    if name == "updated":  # its filters take one more row
+        return update(fit, 5).population.members["log_likelihood"][::16]
     if name == "chains":
         return fit.states["position"]
     model = MODEL.replace(mu=0.3) if fit.scope.region else None
@@ -399,6 +402,16 @@ def test_every_recipe_and_version_has_a_file():
 
 def chains(key, model, **_):
     return xj.sample_posterior(key, LEVEL, Y, prior=LEVEL_PRIOR, method=xj.Kalman()).checkpoint
+
+
+def update(checkpoint, length):
+    y, options = NAMED["a"][:length], {"num_samples": 32, "num_paths": 0, "resume": checkpoint}
+    with warnings.catch_warnings(action="ignore", category=xj.ReliabilityWarning):  # so few draws
+        return xj.sample_posterior(KEY, LEVEL, y, prior=LEVEL_PRIOR, **options).checkpoint
+
+
+def updated_chains(key, model, **_):
+    return update(update(None, 3), 4)
 
 
 def sampler_chains(key, model, method, **_):
