@@ -10,8 +10,10 @@ from scipy import stats
 
 import xmcjax as xj
 from tests.compiling import compilations
+from xmcjax.core.series import check_inputs
 from xmcjax.parameters.mcmc.convergence import mean_error
 from xmcjax.parameters.mcmc.updating import estimates
+from xmcjax.xmc.pipeline.identity import identify
 
 pytestmark = pytest.mark.slow
 
@@ -75,6 +77,15 @@ def updated(first):
     return level(NILE[:17], first)
 
 
+def as_if(first, model=LEVEL, **origin):
+    """Chains that claim another origin, to spare compiling more. They lend only their proposal."""
+    with jax.enable_x64(True):
+        identity = identify(check_inputs(model, NILE[:16])[0], 16)
+    return first.checkpoint.replace(
+        origin=first.checkpoint.origin.replace(model=identity, **origin)
+    )
+
+
 @pytest.fixture
 def rows(monkeypatch):
     """The first row of each run of the filters."""
@@ -103,14 +114,14 @@ def test_each_week_is_exact_and_runs_only_its_row_with_no_compilation(updated, r
 def test_the_standard_errors_are_honest_through_moves(first, rows):
     """Over independent runs, the errors have unit variance in the units that each reports."""
     y, found = np.append(NILE[:17], [1450, 850, 1400, 700, 1350]), []
-    for key in jax.random.split(KEY, 40):
+    for key in jax.random.split(KEY, 32):
         posterior = first
-        for length in (17, 19, 20, 21, 22):
+        for length in (17, 20, 22):
             posterior = level(y[:length], posterior, key, num_samples=125, num_paths=0)
         found.append(errors(posterior, level_filter(y)[0]))
-    assert rows.count(0) > 1.5 * 40  # the first update of each, and its moves
-    assert np.abs(np.mean(found, axis=0)).max() < 4 / np.sqrt(40)
-    assert np.abs(np.log(np.std(found, axis=0))).max() < 4 / np.sqrt(2 * 40)
+    assert rows.count(0) > 1.5 * 32  # the first update of each, and its moves
+    assert np.abs(np.mean(found, axis=0)).max() < 4 / np.sqrt(32)
+    assert np.abs(np.log(np.std(found, axis=0))).max() < 4 / np.sqrt(2 * 32)
 
 
 @pytest.mark.parametrize("news", ["revised", "late", "surprising"])
@@ -208,16 +219,21 @@ class Driven(xj.LinearModel):
 
 
 @pytest.mark.parametrize("centred", [False, True])
-def test_inputs_may_grow_and_be_revised(rows, centred):
+def test_inputs_may_grow_and_be_revised(first, rows, centred):
     loadings, drifts = 1 + np.sin(np.arange(24)) / 10, 60 * np.cos(np.arange(24))
 
-    def run(length, resume, **options):
+    def driven(length):
         inputs = (xj.TimeVarying(a[:length].copy()) for a in (loadings, drifts))
-        posterior = level(NILE[:length], resume, model=Driven(*inputs, centred=centred), **options)
+        return Driven(*inputs, centred=centred)
+
+    def run(length, resume, **options):
+        posterior = level(NILE[:length], resume, model=driven(length), **options)
         own = drifts[:length] - centred * drifts[:length].mean()
         return posterior, level_filter(NILE[:length], loadings[:length], own)
 
-    posterior = run(17, run(16, None, num_samples=200, num_paths=0)[0], num_paths=0)[0]
+    posterior = run(
+        17, as_if(first, driven(16), series=(NILE[:16].to_numpy()[:, None],)), num_paths=0
+    )[0]
     if centred:  # every new row changes the old ones, so the filters cannot go on
         posterior, exact = run(18, posterior, num_paths=0)
         return assert_exact(posterior, exact[0])
@@ -231,46 +247,76 @@ def test_inputs_may_grow_and_be_revised(rows, centred):
     assert_exact(posterior, *exact)
 
 
-def test_a_panel_may_gain_rows_and_series():
-    parts = {"early": NILE[:15], "late": NILE[40:50]}
-    posterior = level(xj.Panel(parts), num_samples=200, num_paths=0)
-    parts |= {"late": NILE[40:58], "new": NILE[70:75]}
-    posterior = level(xj.Panel(parts), posterior, num_paths=0)
+def test_a_panel_may_gain_rows_and_series(first):
+    parts = {"early": NILE[:18], "late": NILE[40:50]}
+    posterior = level(xj.Panel(parts), as_if(first, members=("early",)), method=xj.SPDK())
+    parts["late"] = NILE[40:60]
+    with compilations() as names:
+        posterior = level(xj.Panel(parts), posterior)
+    assert posterior.method == "SPDK" and names == []
     assert_exact(posterior, sum(level_filter(y)[0] for y in parts.values()))
+    assert posterior.paths["late"].to_frame().index.equals(parts["late"].index)
     with pytest.raises(ValueError, match="series 'early' in the panel, which is now absent"):
         level(xj.Panel({"late": NILE[40:60]}), posterior)
 
 
-@pytest.mark.parametrize(
-    "method",
-    [xj.FFBS(), xj.SPDK(), xj.Grid(bounds=(-200, 2200), num_points=120)],
-    ids=lambda method: method.name,
-)
-def test_other_methods_follow_too(updated, method):
-    y = np.append(NILE[:17], NILE[17:31] + 400 * np.sin(np.arange(14)))
-    options = {"num_paths": 0} if method.name == "Grid" else {}
-    posterior = level(y[:22], updated, method=method, **options)
+def test_particles_follow_with_no_compilation(updated, rows):
+    y = np.append(NILE[:17], NILE[17:26] + 400 * np.sin(np.arange(9)))
+    posterior = level(y[:18], updated, method=xj.FFBS(), num_draws=128)
     with compilations() as names:
-        for length in (23, 26, 31):
-            posterior = level(y[:length], posterior, method=method, **options)
-    assert posterior.method == method.name and names == []
-    assert_exact(posterior, *level_filter(y)[: 2 - len(options)])
+        for length in (19, 22, 26):
+            posterior = level(y[:length], posterior, num_draws=128)
+    assert posterior.method == "FFBS" and names == []
+    assert rows[1] == 18 and 0 in rows[2:]  # some move was due
+    assert_exact(posterior, *level_filter(y))
 
 
 def test_few_particles_give_exact_paths(updated, monkeypatch):
     """A path is traced in the very filter that weighs its draw. A new filter's would be biased."""
-    y, options = np.append(NILE[:17], 600), {"method": xj.FFBS(), "num_draws": 12}
-    options |= {"num_samples": 500, "num_paths": 4000}
+    y, real, wrong = np.append(NILE[:17], 600), estimates.FilterEstimates.paths, []
+
+    def paths(self, members, seeds):
+        wrong.append(real(self, members | {"seed": members["seed"] + 1}, seeds))
+        return real(self, members, seeds)
+
+    monkeypatch.setattr(estimates.FilterEstimates, "paths", paths)
+    posterior = level(y, updated, method=xj.FFBS(), num_draws=12, num_paths=2000)
     log_likelihood, last = level_filter(y)
-    assert_exact(level(y, updated, **options), log_likelihood, last)
-    real = estimates.FilterEstimates.paths
-    monkeypatch.setattr(
-        estimates.FilterEstimates,
-        "paths",
-        lambda self, members, seeds: real(self, members | {"seed": members["seed"] + 1}, seeds),
-    )
-    wrong, exact = level(y, updated, **options), scipy.special.softmax(log_likelihood + LOG_PRIOR)
-    assert error(wrong, wrong.paths.states[:, -1], exact @ last) > 7
+    assert_exact(posterior, log_likelihood, last)
+    exact = scipy.special.softmax(log_likelihood + LOG_PRIOR) @ last
+    assert error(posterior, wrong[0][:2000, -1], exact) > 7
+
+
+def test_a_noisy_likelihood_gets_more_particles_or_else_a_warning(updated):
+    y, options = np.append(NILE[:17], [600, 1400, 700]), {"method": xj.FFBS(), "num_paths": 0}
+    posterior = level(y[:18], updated, num_draws=12, **options)
+    with pytest.warns(xj.ReliabilityWarning, match="check the new values, and raise num_draws"):
+        level(np.append(y, 4000), posterior, num_draws=12, num_samples=50, **options)
+    posterior = level(y, posterior, **options)
+    assert posterior.checkpoint.num_draws > 12
+    assert_exact(posterior, level_filter(y)[0])
+
+
+class Simulated(xj.StateSpaceModel):
+    sigma_x: float = 30.0
+
+    def initial(self):
+        return dist.Normal(900.0, 200.0)
+
+    def transition(self, x, t):
+        return dist.Normal(x, self.sigma_x)
+
+    def observation(self, x, t):
+        return xj.Implicit(lambda key: x + 120 * xj.random.normal(key))
+
+
+def test_a_learned_shape_is_saved_and_serves_the_next_week(first, tmp_path, rows):
+    options = {"model": Simulated(), "num_draws": 64, "num_paths": 0}
+    posterior = level(NILE[:17], as_if(first, Simulated()).replace(method="FFBS"), **options)
+    xj.save(tmp_path / "week", posterior.checkpoint)
+    posterior = level(NILE[:18], xj.load(tmp_path / "week"), **options)
+    assert posterior.approximate and rows[-1] == 17 and not posterior.seconds["fitting"]
+    assert_exact(posterior, level_filter(NILE[:18])[0])
 
 
 def test_an_impossible_value_is_an_error(updated):

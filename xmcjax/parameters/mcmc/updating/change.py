@@ -28,6 +28,8 @@ def find_change(before: Origin, now: Origin, given: Any, checked: Any, data: Any
     before.require_same_prior(now)
     if before.ran_on(data) and not before.model.difference(checked, before.free, ""):
         return None
+    if type(checked).__name__ != before.model.name:  # y may then have another shape too
+        raise refusal(f"model. {before.model.difference(checked, before.free, 'in that run')}")
     before, length = _with_series(before, now), before.model.num_steps
     assert length is not None
     extends = _extends(before, now)

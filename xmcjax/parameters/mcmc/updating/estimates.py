@@ -13,7 +13,8 @@ from jax import Array
 
 from xmcjax.core.inputs import input_lengths, with_inputs
 from xmcjax.core.matching import field_values
-from xmcjax.core.shapes import state_spec
+from xmcjax.core.model import own_model
+from xmcjax.core.shapes import state_spec, trace
 from xmcjax.methods.online import OnlineFilter
 from xmcjax.methods.protocol import Method
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
@@ -35,6 +36,7 @@ Members = dict[str, Any]  # as in `ParameterPopulation`
 
 _BATCH = 32  # members of one call
 _LEAST_ROWS = 256  # that a filter is handed; it runs only those that y fills
+_MAX_FAILED = 0.02  # of the estimates on a padded series
 _START_ROWS = 16  # from which a filter's start may take the level of y
 
 
@@ -65,15 +67,11 @@ class Estimates:
 
     def at(self, positions: np.ndarray, seeds: np.ndarray) -> Members:
         """New members at these positions."""
-        kernel, (model, y) = self.kernel, self.padded()
-        num_series, length = Stack.of(y).y.shape[:2]
-        path, size = num_series * length * state_spec(model, length).size, kernel.likelihood.size
-        self._require_room(len(positions), path if size else 0)
-        centre = take(values_at(kernel.space, np.median(positions, axis=0, keepdims=True)), 0)
-        likelihood = kernel.likelihood.guided(dataclasses.replace(model, **centre), y)
-        kernel = JointKernel(model, y, kernel.space, likelihood, None)  # type: ignore[arg-type]
-        members = {"position": positions, "seed": seeds}
-        return _in_batches(_estimate, (kernel,), members, numbers=3 * path * (size or 1))
+        model, y = self.padded()
+        members = self._at(model, y, positions, seeds)
+        if y is not self.kernel.y and np.isnan(members["log_likelihood"]).mean() > _MAX_FAILED:
+            return self._at(self.kernel.model, self.kernel.y, positions, seeds)  # gaps may overflow
+        return members
 
     def extended(self, members: Members, first: int) -> Members | None:
         """The same members after the rows from `first` on; None if that costs a whole estimate."""
@@ -81,10 +79,7 @@ class Estimates:
 
     def paths(self, members: Members, seeds: np.ndarray) -> np.ndarray | None:
         """One for each member, which is exact jointly with it; None if the method gives none."""
-        if (paths := members["memory"]) is None:
-            return None
-        length = len(longest(self.kernel.y))
-        return paths[:, :, :length] if isinstance(self.kernel.y, Stack) else paths[:, :length]
+        return members["memory"]
 
     def padded(self) -> tuple[Any, Any]:
         """The model and y for a program on the whole series, with gaps after y where they are safe.
@@ -96,17 +91,35 @@ class Estimates:
             return model, y
         return self._with_gaps()
 
+    def _at(self, model: Any, y: Any, positions: np.ndarray, seeds: np.ndarray) -> Members:
+        space, likelihood = self.kernel.space, self.kernel.likelihood
+        length = len(longest(self.kernel.y))
+        path = len(Stack.of(y).y) * length * state_spec(self.kernel.model, length).size
+        self._require_room(len(positions), path if likelihood.size else 0)
+        centre = take(values_at(space, np.median(positions, axis=0, keepdims=True)), 0)
+        guided = likelihood.guided(dataclasses.replace(model, **centre), y)
+        kernel = JointKernel(model, y, space, guided, None)  # type: ignore[arg-type]
+        members, numbers = {"position": positions, "seed": seeds}, 3 * path * (likelihood.size or 1)
+        members = _in_batches(_estimate, (kernel,), members, numbers=numbers)
+        steps = np.s_[:, :, :length] if isinstance(y, Stack) else np.s_[:, :length]
+        return members | {"memory": take(members["memory"], steps)}
+
     def _with_gaps(self) -> tuple[Any, Any]:
+        """Padded to one of few lengths, as far as the inputs that do not grow allow."""
         model, y, length = self.kernel.model, self.kernel.y, len(longest(self.kernel.y))
         fixed = [n for name, n in input_lengths(model, length).items() if name not in self.inputs]
         room, rows = max(min([rounded_length(length), *fixed]), length), {}
         for name in self.inputs:
             values = np.asarray(field_values(getattr(model, name)))
             rows[name] = _padded(values, rounded_length(max(room, len(values))), mode="edge")
+        try:
+            trace(own_model(longer := with_inputs(model, rows)), room)
+        except (TypeError, ValueError):  # a law reads past the end of an input
+            return model, y
         if isinstance(y, Stack):
-            longer = _padded(y.y.swapaxes(0, 1), room, constant_values=np.nan)
-            return model, y.replace(y=longer.swapaxes(0, 1))
-        return with_inputs(model, rows), _padded(y, room, constant_values=np.nan)
+            series = _padded(y.y.swapaxes(0, 1), room, constant_values=np.nan)
+            return longer, y.replace(y=series.swapaxes(0, 1))
+        return longer, _padded(y, room, constant_values=np.nan)
 
     def _require_room(self, count: int, numbers: int) -> None:
         # A move holds the members, their proposals, and the outcome.
