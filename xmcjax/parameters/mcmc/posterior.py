@@ -32,6 +32,9 @@ _RARE = 0.02  # of proposals that fail, or that leave the trained region
 class Posterior(Record):
     """What `xj.sample_posterior` returns. Draws are flat, with one chain after another.
 
+    After an update for new data a chain is a group of particles. They have equal weights, and
+    relatives stand together, so the diagnostics count copies as they count a chain's repeats.
+
     Attributes:
         params: each field's draws, `(num_chains × num_samples, *field_shape)`.
         paths: the paths that go with the draws at `path_index`; None if none were kept. For a
@@ -81,7 +84,9 @@ class Posterior(Record):
     def log_marginal_likelihood_se(self) -> float:
         """Its Monte Carlo standard error."""
         weights = scipy.special.softmax(self._log_weights())
-        return float(weights.std(ddof=1) * np.sqrt(len(weights)))
+        population = self.checkpoint.population
+        added = 0.0 if population is None else population.gain_error
+        return float(np.hypot(weights.std(ddof=1) * np.sqrt(len(weights)), added))
 
     @property
     def r_hat(self) -> dict[str, np.ndarray]:
@@ -165,10 +170,10 @@ class Posterior(Record):
                 "r_hat": "{:.3f}".format,
             },
         )
-        return (
-            f"{kind} by {self.method}: {self.num_chains} chains of {count // self.num_chains} "
-            f"draws, {acceptance:.0%} accepted{note}\n{table}"
-        )
+        draws = f"{self.num_chains} chains of {count // self.num_chains} draws"
+        if self.checkpoint.population is not None:
+            draws = f"{count} draws, updated for new data"
+        return f"{kind} by {self.method}: {draws}, {acceptance:.0%} accepted{note}\n{table}"
 
     def _log_weights(self) -> np.ndarray:
         values = np.asarray(self.stats["log_weight"], float)
@@ -195,14 +200,16 @@ def check_posterior(posterior: Posterior) -> None:
     r_hat = {name: np.max(np.asarray(v)[counted[name]]) for name, v in posterior.r_hat.items()}
     ess = {name: np.min(np.asarray(v)[counted[name]]) for name, v in posterior.ess.items()}
     apart, scarce = max(r_hat, key=r_hat.__getitem__), min(ess, key=ess.__getitem__)
-    mend = "Draw more, with resume=."
+    mend, updated = "Draw more, with resume=.", posterior.checkpoint.population is not None
     if (acceptance := stats["acceptance"].mean()) < 0.1:
+        first = "check the new values, and raise" if updated else "raise num_warmup, or"
         mend = (
-            f"Only {acceptance:.1%} of proposals were accepted: raise num_warmup, or num_draws if "
-            "the likelihood is estimated."
+            f"Only {acceptance:.1%} of proposals were accepted: {first} num_draws if the "
+            "likelihood is estimated."
         )
     if r_hat[apart] > convergence.MAX_R_HAT:
-        warn(f"The chains disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
+        which = "groups of updated draws" if updated else "chains"
+        warn(f"The {which} disagree: R-hat is {r_hat[apart]:.2f} for {apart}. {mend}")
     elif ess[scarce] < convergence.MIN_ESS:
         warn(f"The draws of {scarce} are worth only {ess[scarce]:.0f} independent ones. {mend}")
     if (failed := stats["failed"].mean()) > _RARE:

@@ -1,10 +1,7 @@
 """`xj.sample_posterior`."""
 
-import contextlib
-import dataclasses
 import os
-import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -14,28 +11,28 @@ from jax import Array
 from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count, check_key
-from xmcjax.core.errors import UnsupportedModelError, one_call, warn
+from xmcjax.core.errors import one_call
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import Model, is_learned
 from xmcjax.core.paths import Paths, with_labels
-from xmcjax.core.priors import check_prior
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.model import check_ranges
-from xmcjax.methods.choosing import run_verb
-from xmcjax.methods.protocol import POSTERIOR, Method, as_method
-from xmcjax.parameters.mcmc import learned
+from xmcjax.methods.protocol import Method, as_method, split_for_jit
 from xmcjax.parameters.mcmc.checkpoint import DEFAULT_CHAINS, ChainCheckpoint
-from xmcjax.parameters.mcmc.drawing import draw_paths
-from xmcjax.parameters.mcmc.joint import JointKernel, kernel_of
+from xmcjax.parameters.mcmc.joint import JointKernel
 from xmcjax.parameters.mcmc.origin import Origin
 from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior
 from xmcjax.parameters.mcmc.recording import (
     read_checkpoint,
     record,
     require_room_for_chains,
+    require_sequel,
     writer,
 )
-from xmcjax.parameters.mcmc.space import Space, values_at
+from xmcjax.parameters.mcmc.running import PosteriorRun
+from xmcjax.parameters.mcmc.space import values_at
+from xmcjax.parameters.mcmc.updating.change import Change, find_change
+from xmcjax.parameters.mcmc.updating.estimates import Estimates, estimates_after
 from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
 from xmcjax.parameters.panel import (
     Panel,
@@ -43,8 +40,6 @@ from xmcjax.parameters.panel import (
     aligned,
     check_data,
     each_paths,
-    each_series,
-    longest,
     without_empty,
 )
 from xmcjax.parameters.roles import axis_names
@@ -54,11 +49,11 @@ from xmcjax.runtime.batching import takes_mesh
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 from xmcjax.xmc.method import XMC
-from xmcjax.xmc.sampling.fitting import fit_sampler
 from xmcjax.xmc.sampling.sampler import Sampler
 
 _PATH_ELEMENTS = 2**25  # beyond this, the paths are thinned by default
 _DEFAULT_SAMPLES, _MAX_DEFAULT_SAMPLES = 1000, 8000
+_DEFAULT_UPDATE_DRAWS = 2000
 
 
 @one_call
@@ -85,7 +80,9 @@ def sample_posterior(
 ) -> Posterior:
     """Draw the fields in `prior`, and the path, from their posterior; the others stay fixed.
 
-    The chains start at and around the model's own values.
+    The chains start at and around the model's own values. With `resume=` and a y that has grown or
+    was revised, the earlier posterior is updated instead: its draws are reweighted, and resampled
+    and moved when that is due.
 
     Args:
         key: a JAX random key.
@@ -93,7 +90,8 @@ def sample_posterior(
         y: a series, or an `xj.Panel` of them.
         prior: a NumPyro distribution for each unknown field.
         num_samples: the draws of each chain. By default they are 1,000, and are doubled up to
-            8,000 while the chains disagree or are worth too few independent draws.
+            8,000 while the chains disagree or are worth too few independent draws. An update
+            has 2,000 draws in all, or as many as the last one.
         num_warmup: the steps before those. The default suits the number of parameters and chains,
             and goes on while the chains have not found the posterior.
         method: by default the first of `xj.METHODS` that takes the model: `xj.Kalman()`,
@@ -101,13 +99,15 @@ def sample_posterior(
             learned if it has none, or `xj.XMC()`. Or a fitted sampler or likelihood, or any method
             with a `log_likelihood`.
         num_chains: they share one vectorised program.
-        num_paths: keep about this many paths. By default, one for each draw, as memory allows.
+        num_paths: keep about this many paths. By default, one for each draw, as memory allows;
+            or 400, in an update by a filter.
         num_draws: the importance draws or particles of one estimate; by default, tuned.
         exact: True refuses what is approximate. False takes XMC's likelihood, from simulations.
         num_refinements: how often networks are refitted around the posterior in the warm-up. By
             default once if exact and twice if not; never if `method` is already fitted.
         sampler: draws the paths under a fitted likelihood. By default one is fitted.
-        resume: an earlier result, to which the new draws are added; or its `.checkpoint`.
+        resume: an earlier result, or its `.checkpoint`. For the same y the new draws are added to
+            it, and for new data it is updated.
         checkpoint: a file that keeps the chains and their draws. The same call goes on from it.
         progress: show a progress bar; by default, in terminals and notebooks.
         mesh: the devices among which the chains are divided.
@@ -118,10 +118,7 @@ def sample_posterior(
     check_key(key)
     if not is_concrete(key, model, y):
         raise TypeError("xj.sample_posterior cannot run under jit or vmap; xj.mcmc's kernels can.")
-    if num_samples is None:
-        num_samples, max_samples = _DEFAULT_SAMPLES, _MAX_DEFAULT_SAMPLES
-    else:
-        num_samples = max_samples = check_count("num_samples", num_samples, 4)
+    num_samples = None if num_samples is None else check_count("num_samples", num_samples, 4)
     num_chains = check_count("num_chains", num_chains)
     num_warmup, num_paths, num_refinements = (
         None if value is None else check_count(name, value, 0)
@@ -139,7 +136,7 @@ def sample_posterior(
         raise TypeError(f"sampler must come from xj.fit_sampler; got {sampler!r}.")
     if checkpoint is not None:
         check_writable(checkpoint)
-    saved = read_checkpoint(checkpoint, earlier)
+    saved = read_checkpoint(checkpoint)
     y = aligned(aligned(without_empty(y), method), sampler)
     if (begun := saved or earlier) is not None:
         begun.match_precision()
@@ -150,36 +147,52 @@ def sample_posterior(
         key, checked, data, prior, earlier, num_chains, method=method, num_warmup=num_warmup,
         num_paths=num_paths, num_draws=num_draws, exact=exact, num_refinements=num_refinements,
         sampler=sampler,
-    )  # fmt: skip
-    if earlier is not None:
-        origin = earlier.continued_by(origin, checked, whole_call=False)
-    if saved is not None:
-        origin = saved.continued_by(origin, checked, whole_call=True)
-    require_room_for_chains(origin, checked, data, num_samples, num_draws)
+    ).holding(y, data, labels)  # fmt: skip
+    origin, change = _reconcile(origin, earlier, saved, checkpoint, model, checked, data)
     fit_key, start_key, warm_key, *path_keys = jax.random.split(key, 5)
     options: Any = method if method and method.offers("fit_for_chain") else XMC(progress=progress)
-    run = _PosteriorRun(checked, data, prior, options, sampler, num_refinements, progress)
-    kernel = run.make_kernel(fit_key, method, num_draws, exact, earlier := begun)
-    if earlier is None:
+    run = PosteriorRun(checked, data, prior, options, sampler, num_refinements, progress)
+    if method is None and (exact is False or num_refinements or sampler):
+        method = options  # those options belong to XMC, and so ask for it
+    if change is not None and earlier is not None:
+        if method is None and earlier.fitted is not None:
+            method, exact = options, not earlier.fitted.approximate if exact is None else exact
+        if method is not None and _has_network(method):  # fitted for one y, so all starts anew
+            earlier = change = resume = None
+        elif num_samples is None:
+            size = _DEFAULT_UPDATE_DRAWS if earlier.population is None else earlier.population.size
+            num_samples = max(size // origin.num_chains, 4)
+    num_samples, max_samples = num_samples or _DEFAULT_SAMPLES, num_samples or _MAX_DEFAULT_SAMPLES
+    require_room_for_chains(origin, checked, data, num_samples, num_draws)
+    begun, updating = saved or earlier, change is not None and saved is None
+    kernel = run.make_kernel(fit_key, method, num_draws, exact, begun, updating)
+    num_chains, (num_series, num_steps) = origin.num_chains, Stack.of(data).y.shape[:2]
+    if begun is not None and change is not None:
+        run.estimates = estimates_after(fit_key, begun, kernel, change)
+    if num_paths is None:
+        width = num_series * num_steps * state_spec(checked, num_steps).size
+        num_paths = min(_PATH_ELEMENTS // width + 1, (run.estimates or Estimates).default_paths)
+    done = None if saved is None else saved.draws
+    if begun is None:
         size, refinements = len(kernel.proposal.walk_root), run.num_refinements or 0
         strides, steps = plan_warmup(num_warmup, size, num_chains, refinements)
         with run.clock("warm-up"), progress_bar(steps, "Warming up", progress) as bar:
             chains = start_chains(start_key, kernel, num_chains)
             warm_up(warm_key, chains, strides, refinements, run.refine, bar.update)
+    elif change is not None and updating:
+        chains, done = run.update(start_key, begun, change, (num_chains, num_samples), num_paths)
     else:
-        chains = earlier.chains(start_keys(start_key)[2] if resume is None else start_key, kernel)
+        chains = begun.chains(start_keys(start_key)[2] if resume is None else start_key, kernel)
+        run.population = begun.population
 
     def snapshot() -> ChainCheckpoint:
-        return ChainCheckpoint.of(chains, run.sampler, run.learning_plan, origin)
+        return ChainCheckpoint.of(chains, run.sampler, run.learning_plan, origin, run.population)
 
-    kernel, num_chains, stack = chains.kernel, len(chains.states.position), Stack.of(data)
-    num_series, num_steps = stack.y.shape[:2]
-    if num_paths is None:
-        width = num_series * num_steps * state_spec(checked, num_steps).size
-        num_paths = _PATH_ELEMENTS // width + 1
+    kernel = chains.kernel
     with run.clock("sampling"):
         write = writer(checkpoint, snapshot)
-        done = None if saved is None else saved.draws
+        if write is not None and updating:
+            write(done)
         draws = record(chains, num_samples, max_samples, num_paths, done, write, progress)
         kept, num_samples = draws.pop("path_steps"), len(draws["position"])
         draws = jax.tree.map(lambda a: a.swapaxes(0, 1).reshape(-1, *a.shape[2:]), draws)
@@ -205,115 +218,41 @@ def sample_posterior(
         run.seconds, num_chains, kernel.likelihood.approximate or is_learned(kernel.model),
         method.name, aside,
     )  # fmt: skip
-    if isinstance(resume, Posterior):
+    if isinstance(resume, Posterior) and change is None:
         posterior = _extend(resume, posterior)
     check_posterior(posterior)
     return posterior
 
 
-@dataclasses.dataclass
-class _PosteriorRun:
-    """What one call fits or learns on its way, and where its time goes."""
+def _reconcile(
+    origin: Origin,
+    earlier: ChainCheckpoint | None,
+    saved: ChainCheckpoint | None,
+    path: Any,
+    given: Model,
+    checked: Model,
+    data: Any,
+) -> tuple[Origin, Change | None]:
+    """The call with its number of chains, and what is new since the `earlier` run, if anything.
 
-    model: Model
-    data: Any
-    prior: Any
-    options: XMC
-    sampler: Sampler | None
-    num_refinements: int | None
-    progress: bool | None
-    learning_plan: dict | None = None
-    seconds: dict[str, float] = dataclasses.field(
-        default_factory=lambda: dict.fromkeys(("fitting", "warm-up", "sampling", "paths"), 0.0)
-    )
+    It is refused unless it can go on from that run, and made what is `saved` in its file.
+    """
+    change = None
+    if earlier is not None and earlier.origin is not None:
+        change = find_change(earlier.origin, origin, given, checked, data)
+    if earlier is not None and change is None:
+        origin = earlier.continued_by(origin, checked, whole_call=False)
+        if saved is not None:
+            require_sequel(path, saved, earlier)
+    elif earlier is not None and origin.num_chains == DEFAULT_CHAINS:
+        origin = origin.replace(num_chains=len(earlier.states["position"]))
+    if saved is not None:
+        origin = saved.continued_by(origin, checked, whole_call=True)
+    return origin, change
 
-    @contextlib.contextmanager
-    def clock(self, stage: str) -> Iterator[None]:
-        """The seconds of a stage inside another count for the inner one alone."""
-        start = time.perf_counter() - sum(self.seconds.values())
-        yield
-        self.seconds[stage] += time.perf_counter() - sum(self.seconds.values()) - start
 
-    def make_kernel(
-        self,
-        key: Array,
-        method: Method | None,
-        num_draws: Any,
-        exact: bool | None,
-        earlier: ChainCheckpoint | None,
-    ) -> JointKernel:
-        space = Space.of(check_prior(key, self.model, self.prior, len(longest(self.data))))
-        space.start(self.model)  # a mistake should not have to wait for a fit
-        if earlier is not None and earlier.fitted is not None:
-            method, self.sampler = earlier.fitted, self.sampler or earlier.sampler
-        elif method is None and (exact is False or self.num_refinements or self.sampler):
-            method = self.options  # those options belong to XMC, and so ask for it
-
-        def prepare(chosen: Method) -> tuple[JointKernel, int]:
-            """The kernel, and how often the warm-up is to refine what was fitted or learned."""
-            model, refinements, self.learning_plan = self.model, 0, None
-            if chosen.offers("fit_for_chain"):
-                chosen = self._fit(key, chosen, exact)
-                refinements = 1 + chosen.approximate
-            elif method is None and chosen.weighs_particles:
-                model = self._learn(key, space, exact, earlier)
-                refinements = 2 * bool(self.learning_plan and learned.is_local(model))
-            size = num_draws if method or chosen.offers("likelihood_and_path") else None
-            return kernel_of(model, self.data, self.prior, chosen, size), refinements
-
-        series = each_series(self.data)
-        _, (kernel, refinements) = run_verb(POSTERIOR, method, self.model, series, prepare)
-        _check_route(kernel, exact, self.num_refinements, self.sampler)
-        self.num_refinements = refinements if self.num_refinements is None else self.num_refinements
-        return kernel
-
-    def refine(self, key: Array, kernel: JointKernel, positions: np.ndarray) -> JointKernel:
-        """With its network fitted anew around these positions."""
-        with self.clock("fitting"):
-            if self.learning_plan is not None:
-                self.learning_plan = learned.learning_plan_around(key, positions)
-                return kernel.replace(
-                    model=learned.learn(self.model, self.data, kernel.space, self.learning_plan)
-                )
-            draws = jax.device_get(values_at(kernel.space, positions))
-            refined = kernel.likelihood.fitted.refine(key, self.model, draws, method=self.options)
-            return kernel.replace(likelihood=kernel.likelihood.replace(fitted=refined))
-
-    def draw_paths(self, keys: list, kernel: JointKernel, params: dict, index: np.ndarray) -> Array:
-        """For the draws at `index`, where the chain had none."""
-        if not kernel.likelihood.method.offers("draw") and self.sampler is None:
-            y, options = longest(self.data), self.options
-            if isinstance(self.data, Stack):  # its shorter series end in gaps
-                options = dataclasses.replace(
-                    options, missing_rate=min(np.isnan(self.data.y).mean(), 0.5)
-                )
-            with self.clock("fitting"):
-                self.sampler = fit_sampler(keys[0], self.model, y=y, prior=params, method=options)
-        with self.clock("paths"):
-            chosen = {name: draws[index] for name, draws in params.items()}
-            if self.sampler is not None:
-                _check_covered(self.sampler, self.model, chosen)
-            given = kernel.model, kernel.y, kernel.likelihood, self.sampler, chosen
-            return jax.block_until_ready(draw_paths(keys[1], *given))
-
-    def _fit(self, key: Array, method: Method, exact: bool | None) -> Method:
-        if isinstance(self.data, Stack):
-            raise UnsupportedModelError(
-                f"{method.name} is fitted for one series, not for a panel. Give the observation a "
-                "density, or pass what xj.fit_likelihood returns for the longest series."
-            )
-        with self.clock("fitting"):
-            return method.fit_for_chain(
-                key, self.model, self.data, self.prior, exact, self.progress
-            )
-
-    def _learn(self, key: Array, space: Space, exact: bool | None, earlier: Any) -> Model:
-        self.learning_plan = learned.first_learning_plan(key, self.model, self.data, space, exact)
-        if self.learning_plan is None:
-            return self.model
-        self.learning_plan = getattr(earlier, "learning_plan", None) or self.learning_plan
-        with self.clock("fitting"):
-            return learned.learn(self.model, self.data, space, self.learning_plan)
+def _has_network(method: Method) -> bool:
+    return method.offers("fit_for_chain") or split_for_jit(method)[1] is not None
 
 
 def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_size: int) -> Any:
@@ -321,38 +260,11 @@ def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_s
     states = states if isinstance(y, Panel) else states[:, None]
     for i, length in enumerate(data.lengths):
         paths = Paths(
-            jnp.asarray(states[:, i, :length]), observations=data.y[i, :length],
+            jax.device_put(states[:, i, :length]), observations=data.y[i, :length],
             group_size=group_size, approximate=is_learned(kernel.model),
         )  # fmt: skip
         found.append(with_labels(paths, labels[i]))
     return y._like(found) if isinstance(y, Panel) else found[0]
-
-
-def _check_route(
-    kernel: JointKernel, exact: bool | None, refinements: int | None, sampler: Any
-) -> None:
-    method = kernel.likelihood.method
-    name = method.name
-    if exact and kernel.likelihood.approximate:
-        raise ValueError(f"exact=True was asked for, but this {name} is an approximation.")
-    if refinements and not method.offers("refine"):
-        raise ValueError(f"{name} has no network to refine. Drop num_refinements.")
-    if sampler is not None and method.offers("draw"):
-        raise ValueError(
-            f"{name} draws its own paths, so sampler= would go unused. To propose from a sampler, "
-            "pass it as method=."
-        )
-    if sampler is not None:
-        sampler.check_varying(kernel.model, kernel.space.names)
-
-
-def _check_covered(sampler: Sampler, model: Model, params: dict) -> None:
-    inside = jax.jit(jax.vmap(lambda values: sampler.covers(model.replace(**values))))(params)
-    if (share := 1 - float(inside.mean())) > 0.02:
-        warn(
-            f"{share:.0%} of the paths were drawn at parameters outside the region that sampler= "
-            "was trained on, and are unreliable. Leave it out, and one is fitted to the draws."
-        )
 
 
 def _extend(old: Posterior, new: Posterior) -> Posterior:
