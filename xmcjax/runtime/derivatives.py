@@ -70,8 +70,10 @@ def _follow(program: Any, given: list[Dependence]) -> list[Dependence]:
 def _through(equation: Any, given: list[Dependence]) -> list[Dependence]:
     name, settings, whole = equation.primitive.name, equation.params, _union(given)
     inner = list(jaxprs_in_params(settings))
-    if name == "scan":
-        return _loop(inner[0], given, settings["num_consts"], settings["num_carry"])
+    if name == "scan":  # whose parameters differ between versions of JAX
+        count = _num_unstacked(equation.outvars, inner[0].outvars)
+        first = _num_unstacked(equation.invars, inner[0].invars) - count
+        return _loop(inner[0], given, first, count)
     if name == "while":
         tested, given = given[: settings["cond_nconsts"]], given[settings["cond_nconsts"] :]
         count = len(equation.outvars)
@@ -95,6 +97,11 @@ def _through(equation: Any, given: list[Dependence]) -> list[Dependence]:
         if name in _COMPARISONS and Dependence.RANDOM in whole:
             whole |= Dependence.BRANCHES
     return [whole] * len(equation.outvars)
+
+
+def _num_unstacked(outer: list, inner: list) -> int:
+    """How many of a scan's values have no more axes than in its body."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _jump_if(condition: bool) -> Dependence:
