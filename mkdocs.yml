@@ -46,6 +46,7 @@ nav:
       - index.md
       - start/epidemic.md
       - start/chaos.md
+      - start/nowcast.md
       - start/study.md
       - start/model.md
       - start/choosing.md
@@ -101,6 +102,7 @@ nav:
       - measurements/mcmc.md
       - measurements/classical.md
       - measurements/weekly.md
+      - measurements/nowcast.md
       - measurements/scale.md
       - measurements/accelerator.md
       - measurements/alternatives.md

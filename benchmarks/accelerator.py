@@ -6,7 +6,9 @@ It needs no data file. The oracle is Gaussian conditioning in NumPy's float64, w
 run in float32. The speed targets are for one H100, and apply only on an accelerator.
 """
 
+import functools
 import sys
+import warnings
 
 import jax
 import numpy as np
@@ -82,6 +84,15 @@ def checks(y, quick):
         found = xj.particle_filter(KEY, Autoregression(), y, num_particles=64 if quick else 10**6)
         return abs(float(found.log_likelihood) - log_likelihood)
 
+    def of_score():
+        def value(phi):
+            return xj.particle_filter(
+                KEY, Autoregression(phi), y, num_particles=10**5
+            ).log_likelihood
+
+        higher, lower = (exact(y.astype(float), PHI + h)[2] for h in (1e-4, -1e-4))
+        return abs(float(jax.grad(value)(PHI)) - (higher - lower) / 2e-4) * spread
+
     def of_search():
         fit = xj.estimate(KEY, Autoregression(0.3), y, free=["phi"], method=xj.IF2())
         return abs(float(fit.model.phi) - grid[heights.argmax()]) / spread
@@ -96,6 +107,7 @@ def checks(y, quick):
         "`FFBS`": (Autoregression(), xj.FFBS()),
         "`Kalman(parallel=True)`": (linear, xj.Kalman(parallel=True)),
         "`RaoBlackwell`": (switching, xj.RaoBlackwell()),
+        "`Twisted`": (Autoregression(), xj.Twisted()),
         "`Grid`": (Autoregression(), xj.Grid()),
         "`SPDK`": (Autoregression(), xj.SPDK()),
         "`HMC`": (Autoregression(), xj.HMC()),
@@ -104,6 +116,7 @@ def checks(y, quick):
     }
     found = [("`particle_filter`: log-likelihood", of_filter, MAX_LIKELIHOOD_ERROR)]
     found += [(f"{name}: paths", of_draws(*pair), MAX_ERROR) for name, pair in smoothers.items()]
+    found += [("`particle_filter`: gradient", of_score, MAX_LIKELIHOOD_ERROR)]
     found += [("`IF2`: estimate", of_search, MAX_PARAMETER_ERROR)]
     found += [("particle MCMC: posterior mean", of_chains, MAX_PARAMETER_ERROR)]
     return found[:3] if quick else found
@@ -123,6 +136,7 @@ def oracles(quick):
         rows.append(
             {"check": name, "error": f"{error:.3f}", "limit": limit, "cold, s": f"{seconds:.1f}"}
         )
+        print(*rows[-1].values(), file=sys.stderr)  # progress
         misses += [f"{name}: an error of {error:.3f}."] * (not error <= limit)
     common.print_table(rows, name="accelerator-oracles")
     return misses
@@ -151,6 +165,27 @@ def works(full_size, quick):
         lambda: sampler.sample(KEY, y, num_draws=count).states,
         0.1,
     )
+    level = xj.models.LocalLevel(1.0, 1.0)
+    long = np.asarray(xj.simulate(jax.random.key(3), level, 10_000)[1][0])
+    yield (
+        "1,000 Kalman draws of 10,000 steps",
+        lambda: xj.smooth(KEY, level, long, method=xj.Kalman()).states,
+        np.inf,
+    )
+
+    def run_chains(num_chains):
+        prior = {"phi": dist.Uniform(0.5, 0.999), "sigma": dist.HalfNormal(0.5)}
+        sizes = {"num_chains": num_chains, "num_warmup": 100, "num_samples": 100}
+        method = xj.FFBS(num_particles=512)
+        with warnings.catch_warnings(action="ignore", category=xj.ReliabilityWarning):  # too short
+            found = xj.sample_posterior(
+                KEY, VOLATILITY, y[:100], prior=prior, method=method, **sizes
+            )
+        return found.params
+
+    for num_chains in (8, 512) if full_size else (8,):
+        name = f"{num_chains} particle chains of 200 steps, T = 100"
+        yield name, functools.partial(run_chains, num_chains), np.inf
     if full_size:  # on a CPU it takes most of an hour
         paper = xj.XMC.paper(measure_error=False)
         name = "the paper's MDN, N = 1,000,000 and T = 100"

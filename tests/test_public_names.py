@@ -28,7 +28,7 @@ RESULTS = (
     "methods.switching.results.RegimeMoments parameters.mcmc.joint.JointKernel "
     "parameters.mcmc.joint.JointState parameters.mcmc.joint.JointInfo "
     "parameters.mcmc.path.PathKernel methods.path_move.PathInfo "
-    "tasks.filtered.FilteredStates tasks.backtesting.Backtest "
+    "tasks.filtered.FilteredStates tasks.backtesting.Backtest tasks.news.impacts.News "
     "parameters.profiles.result.Profile tasks.studying.Study tasks.results.Forecast "
     "tasks.results.Imputation tasks.residuals.Residuals methods.ensemble.method.EnsembleMarginals "
 )

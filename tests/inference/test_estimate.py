@@ -8,7 +8,7 @@ import statsmodels.api as sm
 from numpyro.distributions import constraints
 
 import xmcjax as xj
-from xmcjax.methods.kalman import ranges
+from xmcjax.core import ranges
 from xmcjax.parameters.free import Parameters
 
 pytestmark = pytest.mark.slow

@@ -18,8 +18,9 @@ A = TypeVar("A")
 B = TypeVar("B")
 CPU_WIDTH = 1  # a core gains nothing from vmap, under which every step waits for the slowest
 CPU_BLOCKS = 16  # enough to keep the cores equally busy, and a progress bar moving
-_WIDEST = 2**28  # numbers in the rows that one accelerator takes at once
+_WIDEST = 2**30  # numbers in the rows that one accelerator takes at once
 _COPIES = 3  # of a step's rows: as simulated, as scaled, and in batches
+_WIDE_COPIES = 7  # under vmap, with every step's hidden layers too; as measured on a GPU
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,7 +47,8 @@ class Blocks:
         The blocks in work take at most `memory_budget` bytes, unless one step a device takes more.
         They are `short` where later steps may turn out not to be needed.
         """
-        fitting = min(memory_budget / (_COPIES * numbers * float_dtype().itemsize), 16 * count + 16)
+        copies = _COPIES if backend.on_cpu() else _WIDE_COPIES
+        fitting = min(memory_budget / (copies * numbers * float_dtype().itemsize), 16 * count + 16)
         at_once = int(np.clip(fitting - 1, 1, num_cores() if devices.mesh is None else 1))
         each = CPU_WIDTH if backend.on_cpu() else max(1, _WIDEST // numbers)
         longest = max(1, int(fitting) // (at_once + (at_once > 1)) // devices.count)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
-from xmcjax.methods.kalman import ranges
+from xmcjax.core import ranges
 from xmcjax.methods.kalman.fields import check_numbers, check_stable
 from xmcjax.methods.kalman.flexible import FlexibleLinear, FlexibleModel
 from xmcjax.runtime.arrays import Real, is_concrete

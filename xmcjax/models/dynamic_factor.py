@@ -8,8 +8,9 @@ import numpy as np
 from flax import struct
 from numpyro.distributions import constraints
 
+from xmcjax.core import ranges
 from xmcjax.core.values.labels import names_of
-from xmcjax.methods.kalman import fields, ranges
+from xmcjax.methods.kalman import fields
 from xmcjax.methods.kalman.factors import form
 from xmcjax.methods.kalman.factors.form import NUM_MONTHS, Factors
 from xmcjax.methods.kalman.factors.layout import REPRESENTATIONS

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import constraints
 
+from xmcjax.core import ranges
 from xmcjax.core.laws import Law
 from xmcjax.core.laws.normal import multivariate_normal_law
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.series import check_inputs
-from xmcjax.methods.kalman import fields, ranges
+from xmcjax.methods.kalman import fields
 from xmcjax.methods.kalman.linear import LinearGaussian
 from xmcjax.methods.kalman.moments import Filtered, kalman_filter
 from xmcjax.methods.linalg import dot, factorise, stationary_cov

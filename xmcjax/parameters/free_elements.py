@@ -9,12 +9,12 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import AffineTransform, ComposeTransform, Transform
 
+from xmcjax.core import ranges
 from xmcjax.core.laws.transforms import (
     CovarianceTransform,
     StableMatrixTransform,
     StationaryTransform,
 )
-from xmcjax.methods.kalman import ranges
 
 _COVARIANCES = (ranges.covariance, constraints.positive_definite, constraints.positive_semidefinite)
 

@@ -18,9 +18,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _FLAT = 1e-3
 _MAX_RESCALINGS = 8
 _STALLED = 1e-9  # the gain of an iteration at which BFGS stops
-_LAST_STRETCH = (
-    0.1  # the log-likelihood still to gain, below which a run to a boundary is cut short
-)
+_LAST_STRETCH = 0.1  # of log-likelihood to gain, below which a run to a boundary is cut short
 MAX_RESTARTS = 3  # of any search that stops short, unless the user has stated its budget
 
 

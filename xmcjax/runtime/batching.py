@@ -138,10 +138,10 @@ def map_batched(
             own = {i: _rows(given, rows) for i, given in each.items()}
             results = _run_batch(program, fixed, devices, own, shared)
             if fetch or devices.mesh is not None:
-                pieces = _unstack(jax.device_get(results))
+                results, row_of = jax.device_get(results), take
             else:
-                pieces = _unstack_on_device(results)
-            yield from pieces[: count - first]
+                row_of = _take_on_device
+            yield from (row_of(results, row) for row in range(min(size, count - first)))
 
 
 def map_tasks(
@@ -196,11 +196,8 @@ def _rows(given: Any, rows: Any) -> Any:
     return jax.tree.map(lambda *parts: jnp.stack(parts), *(given[row] for row in rows))
 
 
-def _unstack(results: Any) -> list:
-    return [take(results, row) for row in range(len(jax.tree.leaves(results)[0]))]
-
-
-_unstack_on_device = jax.jit(_unstack)
+# One program for any row. One with an output for every row takes a GPU most of a minute to compile.
+_take_on_device = jax.jit(take)
 
 
 def _merged(arguments: tuple, replaced: dict[int, Any]) -> list:

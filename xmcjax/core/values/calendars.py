@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 LONGEST_CLOSURE_DAYS = 14  # of an exchange at the lunar new year
+ONE_DAY, _ONE_MONTH = np.timedelta64(1, "D"), np.timedelta64(1, "M")
 
 _HOUR = 3_600_000_000
 _DAY = 24 * _HOUR
@@ -154,18 +155,18 @@ def _grids(days: np.ndarray) -> Iterator[tuple[Grid, bool]]:
     """The weekly and monthly grids that the dates may follow, and whether each is monthly."""
     dates = days.astype("M8[D]")
     months = dates.astype("M8[M]")
-    in_month, is_last = (dates - months).astype(int) + 1, (dates + 1).astype("M8[M]") > months
+    in_month, is_last = (dates - months).astype(int) + 1, (dates + ONE_DAY).astype("M8[M]") > months
     weekday = np.bincount(_weekday(days)).argmax()
     weekmask = np.arange(7) == weekday
 
     def on_days(chosen: tuple, roll: Any, steps: np.ndarray) -> np.ndarray:
-        month = months[0] - 1 + steps // len(chosen)
-        day = month.astype("M8[D]") + np.array(chosen)[steps % len(chosen)] - 1
-        day = np.minimum(day, (month + 1).astype("M8[D]") - 1)
+        month = months[0] + (steps // len(chosen) - 1) * _ONE_MONTH
+        day = month.astype("M8[D]") + (np.array(chosen)[steps % len(chosen)] - 1) * ONE_DAY
+        day = np.minimum(day, (month + _ONE_MONTH).astype("M8[D]") - ONE_DAY)
         return (np.busday_offset(day, 0, roll) if roll else day).astype(np.int64)
 
     def on_weekday(position: int, steps: np.ndarray) -> np.ndarray:
-        start = (months[0] - 1 + steps + (position < 0)).astype("M8[D]")
+        start = (months[0] + (steps - (position >= 0)) * _ONE_MONTH).astype("M8[D]")
         return np.busday_offset(start, position, "forward", weekmask).astype(np.int64)
 
     # The end of a short month stands for any later day, such as the 30th.

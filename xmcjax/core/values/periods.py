@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from xmcjax.core.values.calendars import ONE_DAY
+
 FIRST_YEAR, LAST_YEAR = 1500, 2200
 
 _MONDAY, _SUNDAY = 0, 6  # the first day of an ISO week, and of the CDC's MMWR week
@@ -147,11 +149,12 @@ def _week_starts(years: np.ndarray, weeks: np.ndarray, name: str) -> np.ndarray:
     """By the ISO or the MMWR calendar. They differ in which years have a week 53."""
 
     def first_week(years: np.ndarray, weekday: int) -> np.ndarray:
-        fourth = (years - 1970).astype("M8[Y]").astype("M8[D]") + 3  # it always holds January 4
-        return fourth - (fourth.astype(int) + 3 - weekday) % 7
+        # It always holds January 4.
+        fourth = (years - 1970).astype("M8[Y]").astype("M8[D]") + 3 * ONE_DAY
+        return fourth - (fourth.astype(int) + 3 - weekday) % 7 * ONE_DAY
 
     def starts(weekday: int) -> np.ndarray:
-        days = first_week(years, weekday) + 7 * (weeks - 1)
+        days = first_week(years, weekday) + 7 * (weeks - 1) * ONE_DAY
         exists = (weeks >= 1) & (days < first_week(years + 1, weekday))
         return np.where(exists, days, np.datetime64("NaT", "D"))
 

@@ -50,7 +50,7 @@ def check_run(run: EnsembleRun, name: str, labels: Labels) -> None:
         return
     require_finite(run, name, labels)
     steps = np.flatnonzero(np.isfinite(run.signs.surprise))
-    seen = np.append(np.asarray(run.signs.surprise)[steps], 0.0)  # never empty
+    seen = np.append(np.asarray(run.signs.surprise)[steps], [0.0])  # never empty
     surprise = np.convolve(seen, np.ones(_WINDOW) / _WINDOW)
     if (lost := surprise[: len(steps)] > _MAX_SURPRISE).any():
         warn(

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from flax import struct
 from jax import Array
 
+from xmcjax.core import ranges
 from xmcjax.core.laws import Law
 from xmcjax.core.laws.normal import multivariate_normal_law, normal_law
 from xmcjax.core.model import StateSpaceModel, TimeVarying
-from xmcjax.methods.kalman import fields, ranges
+from xmcjax.methods.kalman import fields
 from xmcjax.methods.kalman.system import System, entry
 from xmcjax.methods.linalg import dot, factorise
 from xmcjax.runtime.arrays import Real

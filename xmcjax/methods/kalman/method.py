@@ -47,11 +47,12 @@ class Kalman(Method):
 
     Attributes:
         antithetic: draws 2i and 2i + 1 mirror each other in the smoothed mean.
-        parallel: run the recursions in logarithmic depth, for long series on an accelerator.
+        parallel: run the recursions in logarithmic depth. By default an accelerator does, for a
+            long series with a small state.
     """
 
     antithetic: bool = False
-    parallel: bool = False
+    parallel: bool | None = None
 
     exact: ClassVar[bool] = True
     keeps_digits: ClassVar[bool] = True
@@ -199,7 +200,7 @@ def _log_likelihood(
     remainder: Any,
     layout: FactorLayout | None,
     complete: bool,
-    parallel: bool,
+    parallel: bool | None,
 ) -> Array:
     if layout is not None:
         return factor_method.log_likelihood(model.factor_form(), layout, y)
@@ -215,7 +216,7 @@ def _innovations(
     remainder: Any,
     layout: FactorLayout | None,
     complete: bool,
-    parallel: bool,
+    parallel: bool | None,
 ) -> Innovations:
     if layout is not None:
         return factor_method.innovations(model.factor_form(), layout, y)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
+from xmcjax.core import ranges
 from xmcjax.core.laws import Law
 from xmcjax.core.laws.normal import multivariate_normal_law
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.methods.kalman import ranges
 from xmcjax.methods.linalg import factorise
 from xmcjax.methods.switching.checks import check_fields, full_fields
 from xmcjax.methods.switching.laws import RegimeAndNormal, regime_of

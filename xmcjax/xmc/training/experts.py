@@ -87,15 +87,13 @@ def _order(size: int) -> np.ndarray:
 
 
 def _over_steps(fit: Callable, design: Design, size: Any, given: _TrainingPaths, steps: Any) -> Any:
-    """The stacked results for the rows of `steps`, in one fetch. A core takes several a call."""
+    """The stacked results for the rows of `steps`, on the host. A core takes several a call."""
     count = len(jax.tree.leaves(steps)[0])
     length = -(-len(given.paths) // CPU_BLOCKS) if devices.on_cpu() else 1
     rows = np.minimum(np.arange(count + -count % length), count - 1).reshape(-1, length)
     numbers = _NUMBERS_PER_ELEMENT * given.paths.shape[1] * len(given.order)
     arguments = fit, design, size, given, Each(take(steps, rows))
-    parts = list(
-        map_batched(_fit_steps, *arguments, static=(0, 1, 2), numbers=numbers, fetch=False)
-    )
+    parts = list(map_batched(_fit_steps, *arguments, static=(0, 1, 2), numbers=numbers))
     return jax.tree.map(lambda *a: np.concatenate(a)[:count], *jax.device_get(parts))
 
 
