@@ -167,11 +167,10 @@ def works(full_size, quick):
     )
     level = xj.models.LocalLevel(1.0, 1.0)
     long = np.asarray(xj.simulate(jax.random.key(3), level, 10_000)[1][0])
-    yield (
-        "1,000 Kalman draws of 10,000 steps",
-        lambda: xj.smooth(KEY, level, long, method=xj.Kalman()).states,
-        np.inf,
-    )
+    for parallel in (False, True):
+        method = xj.Kalman(parallel=parallel)
+        name = f"1,000 draws of 10,000 steps by `Kalman({parallel=})`"
+        yield name, functools.partial(xj.smooth, KEY, level, long, method=method), np.inf
 
     def run_chains(num_chains):
         prior = {"phi": dist.Uniform(0.5, 0.999), "sigma": dist.HalfNormal(0.5)}

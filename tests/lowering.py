@@ -13,6 +13,7 @@ from xmcjax.runtime import devices
 from xmcjax.runtime.arrays import is_tracing
 
 PLATFORMS = ("cuda", "tpu")
+needs_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="tests what a CPU does")
 _HOST = r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)"
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from tests.lowering import lower, off_cpu
+from tests.lowering import lower, needs_cpu, off_cpu
 from xmcjax.learning.backward import colour, fit_backward
 from xmcjax.runtime import capacity
 
@@ -28,6 +28,7 @@ def test_several_rounds_of_rejection_at_once_give_the_same_draws():
 
 
 @pytest.mark.parametrize(("memory", "effort"), [(16e9, 8), (64e9, 32)])
+@needs_cpu
 def test_the_work_follows_the_device_unless_it_is_given(monkeypatch, memory, effort):
     monkeypatch.setattr(capacity, "device_memory", lambda: memory)
     assert (xj.XMC().effort, xj.XMC().memory_budget) == (1, 2e9)

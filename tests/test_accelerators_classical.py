@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import xmcjax as xj
-from tests.lowering import assert_lowers, assert_stays_on_device, off_cpu
+from tests.lowering import assert_lowers, assert_stays_on_device, needs_cpu, off_cpu
 from tests.switching.enumeration import three_regime_case
 
 KEY = jax.random.key(0)
@@ -100,6 +100,7 @@ def test_the_wide_program_makes_no_transfer_and_agrees_with_the_cpu_one(name):
         np.testing.assert_allclose(a, b, rtol=1e-3, atol=1e-3)
 
 
+@needs_cpu
 def test_an_accelerator_gets_all_draws_in_one_block():
     def loops(num_draws):
         program = jax.make_jaxpr(draws(xj.Kalman(), num_draws))(KEY, LEVEL, Y)

@@ -9,6 +9,13 @@ fit = jax.jit(lambda target, covariates: fit_regression(target, covariates, robu
 plain_fit = jax.jit(lambda target, covariates: fit_regression(target, covariates, robust=False))
 
 
+@pytest.fixture(autouse=True)
+def _full_precision():
+    """As the library's programs ask for."""
+    with jax.default_matmul_precision("highest"):
+        yield
+
+
 def single(*rows):
     return np.stack(rows).astype(np.float32)
 

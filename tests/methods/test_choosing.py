@@ -103,6 +103,7 @@ def test_only_the_winners_warnings_are_given(choose):
     with pytest.warns(xj.ReliabilityWarning) as caught:
         assert choose(Told("a", 0.1, warn), Told("b", 0.0, warn)) == ("b", "ab")
         assert choose(Told("a", 0.4, fail_check), Told("b", 2.0, fail_check)) == ("a", "ab")
+    caught = [warning for warning in caught if warning.category is xj.ReliabilityWarning]
     messages = [str(warning.message) for warning in caught]
     assert messages == ["b complains.", "a complains. No other method did better."]
     assert {warning.filename for warning in caught} == {__file__}

@@ -11,7 +11,7 @@ import pytest
 
 import xmcjax as xj
 from tests.compiling import compilations
-from tests.lowering import off_cpu
+from tests.lowering import needs_cpu, off_cpu
 from tests.switching.enumeration import random_model
 from tests.toys import Walk, Y
 from xmcjax.learning.blocks import Blocks
@@ -158,10 +158,11 @@ def test_the_memory_budget_bounds_a_training_block():
         return Blocks.of(8, 1000, devices.ONE_DEVICE, budget).length
 
     with off_cpu():
-        assert (widths(1e9), widths(30_000), widths(1)) == (8, 2, 1)
+        assert (widths(1e9), widths(60_000), widths(1)) == (8, 2, 1)
 
 
 @pytest.mark.skipif(not programs._MAX_MAPS.exists(), reason="only Linux counts memory maps")
+@needs_cpu
 def test_a_verb_frees_the_programs_before_the_memory_maps_run_out(monkeypatch, tmp_path):
     def run():
         with compilations() as names:

@@ -9,7 +9,7 @@ import pytest
 
 import xmcjax as xj
 from tests.compiling import assert_compiles_once, compilations
-from tests.lowering import off_cpu
+from tests.lowering import needs_cpu, off_cpu
 from xmcjax.learning import blocks
 from xmcjax.learning.blocks import Blocks
 from xmcjax.xmc import defaults
@@ -40,6 +40,7 @@ def test_blocks_give_every_step_once_and_none_is_half_padding(budget):
             assert plan.length == 1 or plan.length * plan.at_once * 12_000 <= budget
 
 
+@needs_cpu
 def test_a_cpu_takes_a_step_at_a_time_and_an_accelerator_all():
     assert Blocks.of(160, 10).width == 1 and Blocks.of(160, 10).length == 10
     with off_cpu():

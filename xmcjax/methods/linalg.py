@@ -39,12 +39,12 @@ def tolerance(array: Array) -> float:
 
 
 def dot(*matrices: Array, unrolled: int = _UNROLLED) -> Array:
-    """The product of matrices, with any leading axes. On a CPU, short sums are written out."""
+    """The product of matrices, with any leading axes. Short sums are written out, to be fused."""
 
     def pair(a: Array, b: Array) -> Array:
         rank = max(a.ndim, b.ndim)
         a, b = (jax.lax.expand_dims(m, range(rank - m.ndim)) for m in (a, b))
-        if not (devices.on_cpu() and 0 < a.shape[-1] <= unrolled):
+        if not 0 < a.shape[-1] <= unrolled:
             return jnp.matmul(a, b, precision="highest")
         terms = (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(a.shape[-1]))
         return functools.reduce(operator.add, terms)

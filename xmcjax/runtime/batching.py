@@ -110,12 +110,14 @@ def map_batched(
     static: tuple[int, ...] = (),
     numbers: float = 0,
     fetch: bool = True,
+    width: int | None = None,
 ) -> Iterator[B]:
     """The results of a jitted program, in order, for each row of the arguments marked `Each`.
 
     `static` are the positions of its static arguments, and `numbers` the floats that one piece
     holds while it runs. Without `fetch`, the results stay on an accelerator and nothing waits for
-    it. Under a mesh every host gets every result, and so decides alike.
+    it. With a `width`, an accelerator takes that many pieces at once however few are asked for, so
+    one program serves every call. Under a mesh every host gets every result, and so decides alike.
     """
     each = {i: given.rows for i, given in enumerate(arguments) if isinstance(given, Each)}
     count, devices = _num_rows(next(iter(each.values()))), _devices()
@@ -125,14 +127,14 @@ def map_batched(
 
     if is_tracing():
         yield from map(one, range(count))
-    elif devices.mesh is None and (backend.on_cpu() or count == 1):
+    elif devices.mesh is None and (backend.on_cpu() or (width or count) == 1):
         yield from map_tasks(one, range(count))
     else:
         if (spread := _SPREAD.get()) is not None:
             spread.used = True
         fixed = tuple(given if i in static else None for i, given in enumerate(arguments))
         shared = {i: a for i, a in enumerate(arguments) if i not in static and i not in each}
-        size = _batch_size(count, numbers, devices)
+        size = _batch_size(count if backend.on_cpu() else width or count, numbers, devices)
         for first in range(0, count, size):
             rows = np.minimum(first + np.arange(size), count - 1)
             own = {i: _rows(given, rows) for i, given in each.items()}

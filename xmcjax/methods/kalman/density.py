@@ -17,7 +17,7 @@ Joint = Callable[[Array], tuple[Array, Array]]
 
 
 def smoothing_density(
-    system: System, run: KalmanRun, y: Array, *, parallel: bool | None
+    system: System, run: KalmanRun, y: Array, *, parallel: bool
 ) -> Callable[[Array], Array]:
     """The function from paths `(T, dx, D)` to their log densities; +inf if the law is singular."""
     if system.presample:
@@ -66,7 +66,7 @@ def _joint_by_steps(system: System, y: Array) -> Joint:
 
 
 def _joint_by_filtering(
-    system: System, run: KalmanRun, y: Array, states: Array, parallel: bool | None
+    system: System, run: KalmanRun, y: Array, states: Array, parallel: bool
 ) -> tuple[Array, Array]:
     """Treat the drawn states as data too, which integrates out the presample and hidden states."""
     seen, size, dy = system.num_visible, len(system.initial_mean), y.shape[1]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from xmcjax.methods.kalman.scans import affine_scan, covariance_pass, is_parallel
+from xmcjax.methods.kalman.scans import affine_scan, covariance_pass
 from xmcjax.methods.kalman.score import change_in_log_likelihood
 from xmcjax.methods.kalman.start import (
     Effects,
@@ -48,7 +48,7 @@ class Running(NamedTuple):
 
 
 @full_precision
-def forward(system: System, y: Array, *, parallel: bool | None = None) -> KalmanRun:
+def forward(system: System, y: Array, *, parallel: bool = False) -> KalmanRun:
     """Filter a series `(T, dy)`, or several `(T, dy, series)` that have the same gaps."""
     y = y[..., None] if y.ndim == 2 else y
     start = split_start(system)
@@ -72,9 +72,9 @@ def forward(system: System, y: Array, *, parallel: bool | None = None) -> Kalman
 
 
 @functools.partial(jax.jit, static_argnames="parallel")
-def log_likelihood(system: System, y: Array, *, parallel: bool | None = None) -> Array:
+def log_likelihood(system: System, y: Array, *, parallel: bool = False) -> Array:
     """log p(y). The sequential form keeps nothing from past steps, unless it is differentiated."""
-    if is_parallel(parallel, len(y), system.initial_cov.shape[-1]):
+    if parallel:
         return forward(system, y, parallel=True).log_likelihood[0]
     return _streamed_log_likelihood(system, y)
 
@@ -142,14 +142,14 @@ def advance_running(
 
 @_streamed_log_likelihood.defjvp
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    run = forward(*primals, parallel=False)
+    run = forward(*primals)
     return run.log_likelihood[0], change_in_log_likelihood(run, primals, tangents)
 
 
 @functools.partial(jax.jit, static_argnames="parallel")
 @full_precision
 def filter_moments(
-    system: System, y: Array, *, parallel: bool | None = None
+    system: System, y: Array, *, parallel: bool = False
 ) -> tuple[Array, Array, Array]:
     """The mean and covariance of each `x[t]` given `y[: t + 1]`, and log p(y).
 
@@ -161,7 +161,7 @@ def filter_moments(
     def merge(top: Array, rows: Array) -> Array:
         return triangularise(jnp.vstack([rows, top]), size)[0]
 
-    if is_parallel(parallel, len(y), size):
+    if parallel:
         rows = jnp.pad(run.whitened, ((0, 0), (0, size), (0, 0)))
         rows = rows.at[0, -size:].set(run.start.prior)
         tops = jax.vmap(lambda a: triangularise(a, size)[0])(rows)

@@ -23,7 +23,7 @@ class Innovations(NamedTuple):
     log_terms: Array  # log p(y[t] | y[:t]); if their sum is not finite, each is that sum
 
 
-def innovations(system: System, y: Array, *, parallel: bool | None = None) -> Innovations:
+def innovations(system: System, y: Array, *, parallel: bool = False) -> Innovations:
     """Of a series `(T, dy)`. A value that determines a diffuse element adds its diffuse term."""
     run = forward(system, y, parallel=parallel)
     rows = run.whitened.reshape(y.size, -1)

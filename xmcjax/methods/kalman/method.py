@@ -47,12 +47,11 @@ class Kalman(Method):
 
     Attributes:
         antithetic: draws 2i and 2i + 1 mirror each other in the smoothed mean.
-        parallel: run the recursions in logarithmic depth. By default an accelerator does, for a
-            long series with a small state.
+        parallel: run the recursions in logarithmic depth, for long series on an accelerator.
     """
 
     antithetic: bool = False
-    parallel: bool | None = None
+    parallel: bool = False
 
     exact: ClassVar[bool] = True
     keeps_digits: ClassVar[bool] = True
@@ -200,7 +199,7 @@ def _log_likelihood(
     remainder: Any,
     layout: FactorLayout | None,
     complete: bool,
-    parallel: bool | None,
+    parallel: bool,
 ) -> Array:
     if layout is not None:
         return factor_method.log_likelihood(model.factor_form(), layout, y)
@@ -216,7 +215,7 @@ def _innovations(
     remainder: Any,
     layout: FactorLayout | None,
     complete: bool,
-    parallel: bool | None,
+    parallel: bool,
 ) -> Innovations:
     if layout is not None:
         return factor_method.innovations(model.factor_form(), layout, y)

@@ -118,7 +118,7 @@ class ForecastMoments(Normals):
 
 
 @one_call
-def kalman_filter(model: Model, y: Any, *, parallel: bool | None = None) -> Filtered:
+def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
     """Filter a series; Algorithm 1 of Hauber, Schumacher and Zhang (2019).
 
     A diffuse element has infinite variance until the data determine it.
@@ -126,8 +126,7 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool | None = None) -> Filt
     Args:
         model: a linear Gaussian model.
         y: the series, in which NaN means missing.
-        parallel: run the recursions in logarithmic depth. By default an accelerator does, for a
-            long series with a small state.
+        parallel: run the recursions in logarithmic depth, for long series on an accelerator.
 
     Returns:
         The `mean` and `cov` of each `x[t]` given y up to step t, and the `log_likelihood`.
@@ -140,14 +139,13 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool | None = None) -> Filt
 
 
 @one_call
-def kalman_smoother(model: Model, y: Any, *, parallel: bool | None = None) -> Smoothed:
+def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed:
     """Smooth a series; Proposition 2 of Hauber, Schumacher and Zhang (2019).
 
     Args:
         model: a linear Gaussian model.
         y: the series, in which NaN means missing.
-        parallel: run the recursions in logarithmic depth. By default an accelerator does, for a
-            long series with a small state.
+        parallel: run the recursions in logarithmic depth, for long series on an accelerator.
 
     Returns:
         The `mean`, `cov` and `lag_cov` of the states given all of y, and the `log_likelihood`.
@@ -163,7 +161,7 @@ def kalman_smoother(model: Model, y: Any, *, parallel: bool | None = None) -> Sm
 
 @one_call
 def kalman_forecast(
-    model: Model, y: Any, *, horizon: int, parallel: bool | None = None
+    model: Model, y: Any, *, horizon: int, parallel: bool = False
 ) -> ForecastMoments:
     """Forecast `horizon` steps past the end of y. Fields that vary in time must cover them.
 
@@ -171,8 +169,7 @@ def kalman_forecast(
         model: a linear Gaussian model.
         y: the series, in which NaN means missing.
         horizon: how many steps past the end of y.
-        parallel: run the recursions in logarithmic depth. By default an accelerator does, for a
-            long series with a small state.
+        parallel: run the recursions in logarithmic depth, for long series on an accelerator.
 
     Returns:
         The laws of the states on the dates after those of y, with those of y as `observations`.
@@ -210,7 +207,7 @@ def _prepare(model: Model, y: Any, horizon: int = 0) -> tuple[Model, Array, Labe
     return model, y.reshape(len(y), -1), labels
 
 
-def _run(program: Any, model: Model, y: Array, parallel: bool | None) -> tuple[Any, bool]:
+def _run(program: Any, model: Model, y: Array, parallel: bool) -> tuple[Any, bool]:
     return with_padding(
         (program, type(model)),
         lambda y: program(model, *split_digits(y), is_complete(model, y), parallel),
@@ -219,23 +216,21 @@ def _run(program: Any, model: Model, y: Array, parallel: bool | None) -> tuple[A
     )
 
 
-def _factor_layout(model: Model, y: Array, parallel: bool | None) -> Any:
+def _factor_layout(model: Model, y: Array, parallel: bool) -> Any:
     """That of a factor model's own filter; None for the general one."""
     if parallel or not has_factor_form(model):
         return None
     return factor_method.collapsed_layout_of(model, y, to_end=True)
 
 
-def _filter_for_gaps(
-    model: Model, y: Array, remainder: Any, complete: bool, parallel: bool | None
-) -> Any:
+def _filter_for_gaps(model: Model, y: Array, remainder: Any, complete: bool, parallel: bool) -> Any:
     return _filter(model, y, remainder, complete, parallel, _factor_layout(model, y, parallel))
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
 def _filter(
-    model: Any, y: Array, remainder: Any, complete: bool, parallel: bool | None, layout: Any = None
+    model: Any, y: Array, remainder: Any, complete: bool, parallel: bool, layout: Any = None
 ) -> Filtered:
     if layout is not None:
         return Filtered(*factor_method.filter_moments(model.factor_form(), layout, y))
@@ -247,9 +242,7 @@ def _filter(
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
 @full_precision
-def _smooth(
-    model: Model, y: Array, remainder: Any, complete: bool, parallel: bool | None
-) -> Smoothed:
+def _smooth(model: Model, y: Array, remainder: Any, complete: bool, parallel: bool) -> Smoothed:
     system, y, shift = centred_system(model, y, complete, remainder)
     mean, cov, lag_cov, log_likelihood = smoother_moments(system, y, parallel=parallel)
     dx = system.num_visible
@@ -260,13 +253,7 @@ def _smooth(
 @functools.partial(jax.jit, static_argnums=(4, 5))
 @full_precision
 def _forecast(
-    model: Any,
-    y: Array,
-    remainder: Any,
-    first: int,
-    horizon: int,
-    parallel: bool | None,
-    layout: Any,
+    model: Any, y: Array, remainder: Any, first: int, horizon: int, parallel: bool, layout: Any
 ) -> tuple[ForecastMoments, Array]:
     if layout is not None:  # the state ends with the series
         steps, size = first + jnp.arange(horizon), y.shape[1]

@@ -35,7 +35,7 @@ def draw_states(
     num_draws: int,
     *,
     antithetic: bool = False,
-    parallel: bool | None = None,
+    parallel: bool = False,
 ) -> tuple[Array, Array, Array]:
     """Draws `(D, T, dx)` from p(x | y), their log densities, and log p(y).
 
@@ -85,9 +85,7 @@ def noise_root(system: System) -> Array:
     return factorise(blocks([[Q, S], [S.mT, R]])).lower
 
 
-def _errors(
-    system: System, run: KalmanRun, loads: Array, noise: Array, parallel: bool | None
-) -> Array:
+def _errors(system: System, run: KalmanRun, loads: Array, noise: Array, parallel: bool) -> Array:
     """x⁺ − E(x⁺ | y⁺). `noise` has a row for each step, one for the start and one for δ."""
     num_steps, size, _ = loads.shape
     if system.cross_cov is None:

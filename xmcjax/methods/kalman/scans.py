@@ -11,18 +11,6 @@ from xmcjax.methods.kalman.start import noise_precision
 from xmcjax.methods.kalman.step import Gain, advance_cov
 from xmcjax.methods.kalman.system import System
 from xmcjax.methods.linalg import diagonal, dot, factorise, sandwich, symmetric
-from xmcjax.runtime import devices
-
-# On an accelerator a step of a loop takes some 20 µs, however small. Associative scans take seconds
-# longer to compile, multiply whole matrices, and hold every step's.
-_MIN_STEPS, _MAX_SIZE, _MAX_NUMBERS = 1000, 16, 2**24
-
-
-def is_parallel(parallel: bool | None, num_steps: int, size: int) -> bool:
-    """The caller's choice; or else, whether associative scans pay for a state of this size."""
-    if parallel is not None or devices.on_cpu():
-        return bool(parallel)
-    return size <= _MAX_SIZE and _MIN_STEPS <= num_steps <= _MAX_NUMBERS / size**2
 
 
 def affine_scan(
@@ -31,12 +19,12 @@ def affine_scan(
     inputs: Any,
     slopes: Array,
     *,
-    parallel: bool | None,
+    parallel: bool,
     reverse: bool = False,
     two_sided: bool = False,
 ) -> Any:
     """The outputs of `lax.scan`, for a carry c that moves to slope c (slope′) + a constant."""
-    if not is_parallel(parallel, *slopes.shape[:2]):
+    if not parallel:
         return jax.lax.scan(function, first, inputs, reverse=reverse)[1]
     apply = sandwich if two_sided else dot
 
@@ -51,7 +39,7 @@ def affine_scan(
     return jax.vmap(function)(carries[::-1] if reverse else carries, inputs)[1]
 
 
-def covariance_pass(system: System, cov: Array, observed: Array, *, parallel: bool | None) -> Gain:
+def covariance_pass(system: System, cov: Array, observed: Array, *, parallel: bool) -> Gain:
     """Every step's gain, from the initial covariance and the mask `(T, dy)` of observed values."""
     times = jnp.arange(len(observed))
 
@@ -59,7 +47,7 @@ def covariance_pass(system: System, cov: Array, observed: Array, *, parallel: bo
         gain = advance_cov(system.at(inputs[0]), cov, inputs[1])
         return gain.cov, gain
 
-    if not is_parallel(parallel, len(times), len(cov)):
+    if not parallel:
         return jax.lax.scan(advance, cov, (times, observed))[1]
 
     # Särkkä and García-Fernández (2021) condition each step on the state before it, which fails

@@ -18,7 +18,7 @@ from xmcjax.runtime.arrays import full_precision
 _MAX_ROUNDING = 1e-5  # of a filtered variance, beside the noise, before another form serves
 
 
-def backward(gains: Gain, means: Array, whitened: Array, *, parallel: bool | None = None) -> Array:
+def backward(gains: Gain, means: Array, whitened: Array, *, parallel: bool = False) -> Array:
     """Equations (33) and (34): smooth each column of the filtered means `(T, dx, columns)`."""
 
     def retreat(score: Array, inputs: tuple[Gain, Array, Array]) -> tuple[Array, Array]:
@@ -31,7 +31,7 @@ def backward(gains: Gain, means: Array, whitened: Array, *, parallel: bool | Non
 
 
 @full_precision
-def smoothed_mean(run: KalmanRun, *, parallel: bool | None = None) -> tuple[Array, Array]:
+def smoothed_mean(run: KalmanRun, *, parallel: bool = False) -> tuple[Array, Array]:
     """The smoothed mean `(T, dx)`, and the loadings `(T, dx, dx)` of δ's standardised error."""
     smoothed = backward(run.gains, run.means, run.whitened, parallel=parallel)
     columns = smoothed[..., :-1]
@@ -43,7 +43,7 @@ def smoothed_mean(run: KalmanRun, *, parallel: bool | None = None) -> tuple[Arra
 @functools.partial(jax.jit, static_argnames="parallel")
 @full_precision
 def smoother_moments(
-    system: System, y: Array, *, parallel: bool | None = None
+    system: System, y: Array, *, parallel: bool = False
 ) -> tuple[Array, Array, Array, Array]:
     """Given all of y: the means, the covariances, each Cov(x[t + 1], x[t]), and log p(y).
 
@@ -92,7 +92,7 @@ def _from_later_steps(
     lost: Array,
     cov: Array,
     lag_cov: Array,
-    parallel: bool | None,
+    parallel: bool,
 ) -> tuple[Array, Array]:
     """The covariances of the `lost` steps by Rauch, Tung and Striebel (1965), in Joseph's form.
 

@@ -31,6 +31,7 @@ _MIN_ESS = 2  # the error is a mean over the steps, so it hides one step at whic
 # The pilot has the fewest runs that can disagree, and leaves most of the work for later.
 _PILOT_RUNS, _PILOT_PARTICLES, _PILOT_SHARE = 2, 2**15, 1 / 8
 _MAX_RUNS = 256
+_WIDE_PARTICLES = 2**18  # of the runs that an accelerator takes at once; about its threads
 _FILTER_BIAS = 4  # times the filter's variance, since its neighbouring steps bias a smoother too
 _GAIN_WORTH_ALL_WORK = 0.025  # the fall in error for which all the operations are worth spending
 # Ancestry has no other method behind it, and only many runs diversify its early steps. So it may
@@ -140,8 +141,9 @@ class ParticleRuns:
             return iter(())
         keys = [fold_in(fold_in(self.key, size), i) for i in numbers]
         held = size * len(self.y) * (2 * state_spec(self.model, len(self.y)).size + 3)
+        given, width = self._arguments(size), min(max(_WIDE_PARTICLES // size, 2), _MAX_RUNS)
         return map_batched(
-            _run, Each(keys), *self._arguments(size), static=(3, 4, 5), numbers=held, fetch=False
+            _run, Each(keys), *given, static=(3, 4, 5), numbers=held, fetch=False, width=width
         )
 
     def _sample(self, size: Size) -> PathSample:
