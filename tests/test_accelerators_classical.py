@@ -68,6 +68,8 @@ VARIANTS = {
     "Kalman score": (score(xj.Kalman()), LEVEL, Y),
     "factor draws": (lambda key, model, _: draws(xj.Kalman())(key, model, PANEL), FACTOR, PANEL),
     "SPDK score": (score(xj.SPDK(likelihood_draws=4)), MIXING, Y),
+    "particle score": (score(xj.FFBS(num_particles=8)), MIXING, Y),
+    "twisted likelihood": (xj.Twisted(num_particles=8).log_likelihood, MIXING, Y),
     "auxiliary filter": (keyed(xj.particle_filter, kind="auxiliary"), LINEAR, PANEL),
     "exact FFBS": (draws(xj.FFBS(num_particles=8, backward="exact")), MIXING, Y),
     "marginal smoother": (xj.FFBS(num_particles=8).smoother, MIXING, Y),

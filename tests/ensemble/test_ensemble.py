@@ -12,6 +12,7 @@ from xmcjax.core.series import check_inputs
 from xmcjax.methods.ensemble import linear
 from xmcjax.methods.ensemble.limits import Limits
 from xmcjax.methods.ensemble.method import draw_paths
+from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.noise import normal
 
 pytestmark = pytest.mark.slow
@@ -146,7 +147,7 @@ def test_inflation_widens_each_forecast():
 @pytest.mark.parametrize("shape", [(3, 50), (12, 5)])
 def test_a_rotation_keeps_the_mean_and_the_covariance(shape):
     x = np.random.default_rng(0).exponential(size=shape).astype(np.float32)
-    turned = np.asarray(jax.jit(linear.rotate)(KEY, x))
+    turned = np.asarray(jax.jit(full_precision(linear.rotate))(KEY, x))
     np.testing.assert_allclose(turned.mean(axis=1), x.mean(axis=1), atol=1e-5)
     np.testing.assert_allclose(np.cov(turned), np.cov(x), atol=1e-5)
     assert np.abs(turned - x).mean() > 0.3

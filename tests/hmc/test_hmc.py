@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
+from tests.lowering import needs_cpu
 from tests.toys import Regimes, without_densities
 from xmcjax.methods.hmc.convergence import measure
 
@@ -81,6 +82,7 @@ def test_chains_in_different_modes_warn():
         xj.smooth(KEY, Seen(fold=1.0, noise=0.2), 4 + Y / 10, method=xj.HMC(), num_draws=DRAWS)
 
 
+@needs_cpu
 def test_chains_that_have_not_converged_run_on_unless_their_budget_is_given(monkeypatch):
     model, y = Seen(noise=0.05), Y + 50 * (np.arange(6) == 3)  # the ensemble follows the outlier
     monkeypatch.setattr("xmcjax.methods.hmc.method.MAX_LEAPFROG_STEPS", 2)

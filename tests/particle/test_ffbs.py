@@ -5,6 +5,7 @@ import numpyro.distributions as dist
 import pytest
 
 import xmcjax as xj
+from tests.lowering import needs_cpu
 
 pytestmark = pytest.mark.slow
 
@@ -73,6 +74,7 @@ def test_kitagawa_agrees_with_the_grid_and_backward_steps_undo_the_collapse_of_a
     assert len(np.unique(paths.states[:500, 0])) > 100
 
 
+@needs_cpu
 def test_exact_sampling_never_holds_all_pairs():
     def draw(key):
         method = xj.FFBS(num_particles=20_000, backward="exact")

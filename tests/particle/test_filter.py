@@ -5,6 +5,7 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from jax.extend.core import jaxprs_in_params
 
 import xmcjax as xj
 from tests.compiling import assert_compiles_once
@@ -163,8 +164,9 @@ def test_the_stable_table_is_built_outside_the_loop_over_time():
         for equation in jaxpr.eqns:
             if equation.primitive.name == "scan" and equation.params["length"] == 7:
                 yield str(equation.params["jaxpr"])
-            elif equation.primitive.name in ("jit", "pjit"):
-                yield from loops(equation.params["jaxpr"].jaxpr)
+            else:
+                for inner in jaxprs_in_params(equation.params):
+                    yield from loops(inner)
 
     model = xj.models.StableSV(1.7, 0.0, 0.0, 0.9, 0.2)
     program = jax.make_jaxpr(xj.particle_filter)(KEY, model, jnp.ones(7))

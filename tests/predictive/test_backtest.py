@@ -156,23 +156,27 @@ def test_later_data_do_not_come_in_through_a_default_start_or_an_estimate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("is_learned", [False, True], ids=["a grid", "a learned density"])
-def test_later_data_do_not_come_in_through_what_is_fitted(is_learned):
+@pytest.mark.parametrize(
+    ("is_learned", "known", "start"),
+    [(False, [], 12), (True, ["heat"], 12), (True, [], 20)],
+    ids=["a grid", "a learned density", "a density that reads an input"],
+)
+def test_later_data_do_not_come_in_through_what_is_fitted(is_learned, known, start):
     class Simulated(Sales):
         def observation(self, x, t):
             law = super().observation(x, t)
             return xj.Implicit(lambda key: jnp.log(law.rate) + 0.4 * jax.random.logistic(key))
 
-    y = np.random.default_rng(0).poisson(3.0, 24) * (0.3 if is_learned else 1.0)
+    first = np.random.default_rng(0).poisson(3.0, 24) * (0.3 if is_learned else 1.0)
 
     def run(y):
-        model = (Simulated if is_learned else Sales)(y / 10)
-        model = xj.learn_densities(KEY, model, y=y) if is_learned else model
-        found = xj.backtest(KEY, model, y, start=12, horizon=2, known=[])
-        assert (found.method, found.approximate) == ("FFBS" if is_learned else "Grid", is_learned)
+        model = (Simulated if is_learned else Sales)((first if known else y) / 10)
+        model = xj.learn_densities(KEY, model, y=y) if known else model
+        found = xj.backtest(KEY, model, y, start=start, horizon=2, known=known)
+        assert found.approximate == is_learned and (is_learned or found.method == "Grid")
         return found
 
-    assert_blind(run, y, 16)
+    assert_blind(run, first, max(start, 16))
 
 
 def test_an_input_that_is_read_ahead_must_be_known():

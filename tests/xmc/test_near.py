@@ -270,7 +270,7 @@ def test_draws_in_pieces_are_those_made_at_once_and_have_their_own_density(model
 def test_the_report_holds_the_sizes_that_repeat_a_fit():
     first = xj.fit_sampler(KEY, Folded(), y=Y, method=QUICK).report
     sizes = {name: first.settings[name] for name in ("effort", "memory_budget")}
-    assert "effort=0.02, memory_budget=2000000000" in str(first)
+    assert f"effort=0.02, memory_budget={QUICK.memory_budget:.0f}" in str(first)
     again = xj.fit_sampler(KEY, Folded(), y=Y, method=xj.XMC(**sizes)).report
     np.testing.assert_array_equal(again.validation_losses, first.validation_losses)
 

@@ -285,6 +285,8 @@ class _Experiment:
         if not method.forecasts_online(model):
             raise UnsupportedModelError(f"{method.name} gives no forecasts from its filter.")
         if learns and method.weighs_particles and needs_learning(model, self.y):
+            if self.unknown:
+                raise UnsupportedModelError("One density for all steps would see later inputs.")
             model = learn_observation(key, model, seen, {}, self.labels)
         source = method.online_filter(key, model, seen, ())
         count = 0 if source.is_normal else self.count

@@ -32,6 +32,7 @@ from xmcjax.methods.linalg import factorise
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed
 from xmcjax.methods.particle.forward import History, StepInputs, forward, particle_model, run_steps
 from xmcjax.methods.particle.options import FilterOptions
+from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.derivatives import Dependence, checkpointed_scan, dependence
 from xmcjax.runtime.noise import fold_in, uniform_index
 
@@ -47,6 +48,7 @@ def summaries(
 
 
 @functools.partial(summaries.defjvp, symbolic_zeros=True)
+@full_precision  # JAX traces it only later, outside the caller's context
 def _differentiate(options: FilterOptions, primals: tuple, tangents: tuple) -> tuple:
     key, model, y, twist = primals
     leaves, structure = jax.tree.flatten((model, y))
