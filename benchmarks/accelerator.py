@@ -107,7 +107,7 @@ def checks(y, quick):
         "`FFBS`": (Autoregression(), xj.FFBS()),
         "`Kalman(parallel=True)`": (linear, xj.Kalman(parallel=True)),
         "`RaoBlackwell`": (switching, xj.RaoBlackwell()),
-        "`Twisted`": (Autoregression(), xj.Twisted()),
+        "`Twisted`": (Autoregression(), xj.Twisted(num_particles=10_000)),
         "`Grid`": (Autoregression(), xj.Grid()),
         "`SPDK`": (Autoregression(), xj.SPDK()),
         "`HMC`": (Autoregression(), xj.HMC()),

@@ -54,6 +54,10 @@ def keyed(function, **options):
     return lambda key, model, y: function(key, model, y, num_particles=8, **options)
 
 
+def particle_score(key, model, y):
+    return jax.grad(lambda m: keyed(xj.particle_filter)(key, m, y).log_likelihood)(model)
+
+
 HOT = {
     "Kalman filter": (keyless(xj.kalman_filter), LINEAR, PANEL),
     "Kalman smoother": (keyless(xj.kalman_smoother), LINEAR, PANEL),
@@ -68,7 +72,7 @@ VARIANTS = {
     "Kalman score": (score(xj.Kalman()), LEVEL, Y),
     "factor draws": (lambda key, model, _: draws(xj.Kalman())(key, model, PANEL), FACTOR, PANEL),
     "SPDK score": (score(xj.SPDK(likelihood_draws=4)), MIXING, Y),
-    "particle score": (score(xj.FFBS(num_particles=8)), MIXING, Y),
+    "particle score": (particle_score, MIXING, Y),
     "twisted likelihood": (xj.Twisted(num_particles=8).log_likelihood, MIXING, Y),
     "auxiliary filter": (keyed(xj.particle_filter, kind="auxiliary"), LINEAR, PANEL),
     "exact FFBS": (draws(xj.FFBS(num_particles=8, backward="exact")), MIXING, Y),
