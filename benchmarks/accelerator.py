@@ -93,6 +93,11 @@ def checks(y, quick):
         higher, lower = (exact(y.astype(float), PHI + h)[2] for h in (1e-4, -1e-4))
         return abs(float(jax.grad(value)(PHI)) - (higher - lower) / 2e-4) * spread
 
+    def of_wider_state():  # whose products go to a library, and not into one kernel
+        eye, loadings = np.eye(4), np.full((1, 4), 0.5)
+        model = xj.LinearGaussian(np.zeros(4), eye, PHI * eye, eye, loadings, NOISE**2)
+        return common.error(xj.kalman_smoother(model, y, parallel=True).mean.sum(1) / 2, mean, sd)
+
     def of_search():
         fit = xj.estimate(KEY, Autoregression(0.3), y, free=["phi"], method=xj.IF2())
         return abs(float(fit.model.phi) - grid[heights.argmax()]) / spread
@@ -111,11 +116,12 @@ def checks(y, quick):
         "`Grid`": (Autoregression(), xj.Grid()),
         "`SPDK`": (Autoregression(), xj.SPDK()),
         "`HMC`": (Autoregression(), xj.HMC()),
-        "`Ensemble`": (Simulated(), xj.Ensemble()),
+        "`Ensemble`": (Simulated(), xj.Ensemble(num_members=2**16)),
         "`XMC`, from simulations": (Simulated(), xj.XMC()),
     }
     found = [("`particle_filter`: log-likelihood", of_filter, MAX_LIKELIHOOD_ERROR)]
     found += [(f"{name}: paths", of_draws(*pair), MAX_ERROR) for name, pair in smoothers.items()]
+    found += [("`kalman_smoother(parallel=True)`: four states", of_wider_state, 0.001)]
     found += [("`particle_filter`: gradient", of_score, MAX_LIKELIHOOD_ERROR)]
     found += [("`IF2`: estimate", of_search, MAX_PARAMETER_ERROR)]
     found += [("particle MCMC: posterior mean", of_chains, MAX_PARAMETER_ERROR)]

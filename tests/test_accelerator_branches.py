@@ -7,6 +7,7 @@ import pytest
 import xmcjax as xj
 from tests.lowering import lower, needs_cpu, off_cpu
 from xmcjax.learning.backward import colour, fit_backward
+from xmcjax.methods.linalg import dot
 from xmcjax.runtime import capacity
 
 KEY = jax.random.key(0)
@@ -19,6 +20,12 @@ def test_paths_are_coloured_with_no_loop():
         found = jax.jit(colour)(backward, noise)
     np.testing.assert_allclose(found, jax.jit(colour)(backward, noise), atol=2e-3)
     assert "while" not in lower(colour, backward, noise)["cuda"]
+
+
+def test_a_product_is_not_fused_with_what_made_it():
+    """XLA aborts on a GPU if that is an associative scan. The accelerator benchmark tries it."""
+    wide, narrow = (lower(dot, *[np.eye(size, dtype=np.float32)] * 2)["cuda"] for size in (4, 3))
+    assert "optimization_barrier" in wide and "dot_general" not in narrow
 
 
 def test_several_rounds_of_rejection_at_once_give_the_same_draws():

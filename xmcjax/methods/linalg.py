@@ -45,6 +45,8 @@ def dot(*matrices: Array, unrolled: int = _UNROLLED) -> Array:
         rank = max(a.ndim, b.ndim)
         a, b = (jax.lax.expand_dims(m, range(rank - m.ndim)) for m in (a, b))
         if not 0 < a.shape[-1] <= unrolled:
+            if not devices.on_cpu():  # XLA aborts if it fuses an associative scan into a product
+                a, b = jax.lax.optimization_barrier((a, b))
             return jnp.matmul(a, b, precision="highest")
         terms = (a[..., i : i + 1] * b[..., i : i + 1, :] for i in range(a.shape[-1]))
         return functools.reduce(operator.add, terms)

@@ -118,7 +118,8 @@ def test_a_simulated_walk_gets_particle_mcmc(kind, length, tmp_path):
         kind is not walks.Counts,
     )
     posterior = xj.sample_posterior(KEY, kind(), y, prior=prior, num_samples=500)
-    assert (posterior.method, posterior.approximate) == ("FFBS", learned)
+    method = "Twisted" if length > 40 else "FFBS"  # a bootstrap filter's noise grows with T
+    assert (posterior.method, posterior.approximate) == (method, learned)
     points = np.arange(0.025, 0.7, 0.01)
     log_joint = [
         walks.log_likelihood([y], s, 2.0) + stats.halfnorm.logpdf(s, scale=0.5) for s in points
