@@ -10,6 +10,7 @@ from benchmarks import common, peers
 from benchmarks.epidemics import models
 from xmcjax.core.series import check_inputs
 from xmcjax.parameters.iterated.swarm import search
+from xmcjax.runtime.pytrees import take
 from xmcjax.tasks.comparing import timed
 
 CONSETT_BOX = {"beta": (2.0, 12.0), "rho": (0.02, 0.3), "eta": (0.2, 0.9)}
@@ -27,6 +28,7 @@ DHAKA_BOX = {
     "shares": ([0] * 5, 1),
 }
 LEAST_FROM_DISPERSED = -3745.0
+PEER_SEARCH = {"num_particles": 2000, "num_passes": 40, "rate": 0.05}
 RACE = {"num_particles": 2000, "num_starts": 2, "num_passes": 2, "repeats": 3}
 MAX_GIGABYTES = 4
 
@@ -83,13 +85,25 @@ def dispersed(quick):
     key = jax.random.key(0)
     found, seconds = timed(lambda: xj.estimate(key, model, y, free=list(starts), method=method))
     print(found, found.start_log_likelihoods, sep="\n")
-    row = {"Dhaka, from eight dispersed starts": "", "parameters": found.num_parameters}
-    row["log-likelihood (error)"] = (
-        f"{common.signed(found.log_likelihood, '.2f')} ({found.log_likelihood_se:.2f})"
-    )
-    common.print_table([row | {"minutes": f"{seconds / 60:.0f}"}])
+    job = {"model": "dhaka", "task": "gradients", "repeats": 0, "seconds": seconds} | PEER_SEARCH
+    job["starts"] = [_in_pypomp(take(starts, i)) for i in range(8)]
+    results = {"`xj.IF2`": (found.log_likelihood, seconds)}
+    results["pypomp"] = peers.run_apart("pypomp", job)["runs"][0]
+    rows = [
+        {"": name, "log-likelihood": common.signed(height, ".2f"), "minutes": f"{spent / 60:.0f}"}
+        for name, (height, spent) in results.items()
+    ]
+    common.print_table(rows, name="iterated-dispersed")
     is_met = found.log_likelihood >= LEAST_FROM_DISPERSED and seconds <= 3600
     return [f"Dhaka does not reach {LEAST_FROM_DISPERSED} in an hour"] * (not is_met)
+
+
+def _in_pypomp(start):
+    own = {name: start[name] for name in ("gamma", "m", "epsilon", "sigma", "tau")}
+    own |= dict(zip(("S_0", "I_0", "R1_0", "R2_0", "R3_0"), start["shares"], strict=True))
+    for ours, theirs in {"b": "bs", "w": "omegas"}.items():
+        own |= {f"{theirs}{i}": value for i, value in enumerate(start[ours], 1)}
+    return own | {"beta_trend": start["trend"]}
 
 
 def race(quick):

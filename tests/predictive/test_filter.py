@@ -1,5 +1,7 @@
 """`xj.filter` against exact filters, whole and resumed."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,6 +72,17 @@ def test_a_filter_goes_on_from_a_file_and_compiles_nothing(name, tmp_path):
     wanted = xj.kalman_forecast(LEVEL, Y, horizon=2).observations.to_frame()[["mean", "sd"]]
     assert ahead.method == method.name and ahead.to_frame().index.equals(later)
     np.testing.assert_allclose(ahead.to_frame()[["mean", "sd"]], wanted, atol=0.1)
+
+
+def test_many_weeks_of_a_model_of_your_own_compile_nothing(monkeypatch):
+    monkeypatch.setattr("xmcjax.runtime.programs._MAX_FORMS", 8)
+    monkeypatch.setattr("xmcjax.runtime.programs._forms", collections.Counter())
+    model = Driven(xj.TimeVarying(np.zeros(40)))
+    found = xj.filter(KEY, model, Y[:20], method=xj.FFBS(num_particles=500))
+    with compilations() as names:
+        for length in range(21, 33):
+            found = xj.filter(KEY, model, Y[:length], resume=found)
+    assert not names
 
 
 def test_with_one_key_a_resumed_particle_filter_is_the_unbroken_one():

@@ -4,6 +4,7 @@ import collections
 import time
 from collections.abc import Hashable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,12 +15,25 @@ _MAX_FORMS = 32
 _forms: collections.Counter = collections.Counter()
 _MAPS, _MAX_MAPS = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 _PAUSE = 2.0  # seconds between counts of the maps, which take milliseconds
-_counted_at, _maps_kept = -np.inf, 0
+_counted_at, _maps_kept, _has_compiled = -np.inf, 0, False
+
+
+def _note_compilation(event: str, duration_secs: float, **_: Any) -> None:
+    global _has_compiled
+    _has_compiled |= event == "/jax/core/compile/backend_compile_duration"
+
+
+jax.monitoring.register_event_duration_secs_listener(_note_compilation)
 
 
 def count_form(kind: Hashable) -> None:
-    """Note one more shape, length or function for a kind of model. Too many free all programs."""
-    _forms[kind] += 1
+    """Note one more shape, length or function for a kind of model. Too many free all programs.
+
+    A form counts only if the last one compiled something, as a resumed filter's lengths do not.
+    """
+    global _has_compiled
+    _forms[kind] += _has_compiled
+    _has_compiled = False
     if _forms[kind] > _MAX_FORMS:
         _forms.clear()
         jax.clear_caches()
