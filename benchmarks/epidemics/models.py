@@ -93,7 +93,7 @@ class Dhaka(xj.StateSpaceModel):
     )
 
     def initial(self):
-        sizes = jnp.round(self.covariates[0, 2] * self.shares / self.shares.sum())
+        sizes = self.covariates[0, 2] * self.shares / self.shares.sum()  # unrounded, as in pypomp
         x = dict(zip(("S", "I", "R1", "R2", "R3"), sizes, strict=True))
         return self.transition(x | {"M": 0.0, "failed": False}, -1)
 

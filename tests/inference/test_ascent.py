@@ -60,7 +60,21 @@ class Regression(xj.StateSpaceModel):
         return dist.Normal(x + jnp.sin(t * (0.3 + 0.25 * jnp.arange(10))) @ self.slopes, 0.5)
 
 
-def test_gradients_finish_a_search_in_many_parameters():
+@jax.custom_vjp
+def same(x):
+    return x
+
+
+same.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+
+
+class ReverseOnly(Regression):
+    def observation(self, x, t):
+        return dist.Normal(same(super().observation(x, t).mean), 0.5)
+
+
+@pytest.mark.parametrize("kind", [Regression, ReverseOnly])
+def test_gradients_finish_a_search_in_many_parameters(kind):
     y = np.asarray(xj.simulate(KEY, Regression(np.ones(10)), 60)[1][0], float)
     design = np.sin(np.outer(np.arange(60), 0.3 + 0.25 * np.arange(10)))
     residuals = [y - design @ slopes for slopes in np.vstack([np.zeros(10), np.eye(10)])]
@@ -68,7 +82,7 @@ def test_gradients_finish_a_search_in_many_parameters():
     white = np.array([xj.residuals(KEY, level, own).values for own in residuals])
     best = np.linalg.lstsq((white[:1] - white[1:]).T, white[0])[0]
     method = xj.IF2(num_particles=500, num_starts=1, standard_errors=False)
-    fit = xj.estimate(KEY, Regression(np.full(10, 1.2)), y, free=["slopes"], method=method)
+    fit = xj.estimate(KEY, kind(np.full(10, 1.2)), y, free=["slopes"], method=method)
     top, found = (
         xj.Kalman().log_likelihood(None, level, y - design @ a) for a in (best, fit.model.slopes)
     )

@@ -39,7 +39,7 @@ def test_simulation():
 def test_the_particle_runs_of_a_default_fit_are_one_program(monkeypatch):
     fit = functools.partial(xj.fit_sampler, KEY, MODEL, y=Y)
     paths, *_ = assert_call_lowers(monkeypatch, batching, "_run_batch", fit)
-    assert paths.shape[:2] == (2, len(Y))  # both runs of the pilot
+    assert paths.shape[:2] == (8, len(Y))  # the pilot's two runs, in a batch as wide as later ones
 
 
 def test_the_starts_of_iterated_filtering_are_one_program(monkeypatch):

@@ -1,6 +1,7 @@
 """Climbing the particle log-likelihood by its gradient (Tan, Hooker and Ionides, 2024)."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -26,6 +27,8 @@ from xmcjax.runtime.pytrees import stack
 
 _MEMORY = 0.97  # the paper's α, for a simulator. A density's gradient is quiet enough without
 _CHECKPOINTS = 100  # copies of the particles that a gradient may hold
+# Of scoring: the share of Newton's step, the information that damps it, and how long that is kept.
+_STEP, _DAMPING, _KEPT = 0.6, 0.3, 0.7
 _ADAM = optax.scale_by_adam(b2=0.95)
 
 
@@ -50,6 +53,40 @@ def smooth_fields(problem: Simulated) -> list[str]:
             pathwise_laws(problem, [name])
             names.append(name)
     return names
+
+
+def ascend_by_scoring(
+    key: Array,
+    problem: Simulated,
+    pathwise: frozenset[str],
+    points: np.ndarray,
+    scales: np.ndarray,
+    num_steps: int,
+    size: int,
+    tick: Callable[[float], None],
+) -> np.ndarray:
+    """The end of a climb from each point. A step moves no coordinate by more than its scale.
+
+    The outer products of each observation's score stand for the curvature (Berndt, Hall, Hall and
+    Hausman, 1974), so the climb follows narrow ridges. The last steps shrink, to average the noise.
+    """
+    numbers = 8 * size * len(scales) * state_spec(problem.model, problem.data.y.shape[1]).size
+    given = problem.parameters, size, pathwise, problem.is_twisted, problem.model, problem.data
+    information = np.zeros((len(points), len(scales), len(scales)))
+    for step in range(num_steps):
+        keys = [fold_in(key, step * len(points) + i) for i in range(len(points))]
+        own = Each(keys), Each(points.astype(float_dtype()))
+        results = map_batched(_scores, *given, *own, static=(0, 1, 2, 3), numbers=numbers)
+        scores, heights = (np.array(part, float) for part in zip(*results, strict=True))
+        scores = np.where(np.isfinite(scores), scores, 0.0) * scales
+        information += (1 - _KEPT * bool(step)) * (scores.mT @ scores - information)
+        damped = information + _DAMPING * np.eye(len(scales))
+        moves = np.linalg.solve(damped, scores.sum(axis=1)[..., None])[..., 0]
+        moves *= _STEP * min(1, 3 * (1 - step / num_steps))
+        moves /= np.maximum(np.abs(moves).max(axis=1, keepdims=True), 1)
+        points = np.clip(points + scales * moves, problem.box[:1], problem.box[1:])
+        tick(float(heights.max()))
+    return points
 
 
 def ascend(
@@ -97,6 +134,32 @@ def _climb(
     point: Array,
     moments: Any,
 ) -> tuple[Array, Any, Array]:
+    terms = functools.partial(_terms, parameters, size, pathwise, is_twisted, model, data, key)
+    height, gradient = jax.value_and_grad(lambda point: terms(point).sum())(point)
+    direction, moments = _ADAM.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), moments)
+    return point + rates * direction, moments, height
+
+
+@quick_jit(0, 1, 2, 3)
+@full_precision
+def _scores(*given: Any) -> tuple[Array, Array]:
+    """The gradient of each of the `_terms`, and their sum."""
+    scores, terms = jax.jacfwd(lambda u: (_terms(*given[:-1], u),) * 2, has_aux=True)(given[-1])
+    return scores, terms.sum()
+
+
+def _terms(
+    parameters: Parameters,
+    size: int,
+    pathwise: frozenset[str],
+    is_twisted: bool,
+    model: Any,
+    data: Stack,
+    key: Array,
+    point: Array,
+) -> Array:
+    """Of the log-likelihood, for every step of every series."""
+
     def of_series(key: Array, model: Any, y: Array, length: Array) -> Array:
         key, twist_key = jax.random.split(key)
         options, twist = FilterOptions(size, "bootstrap", "systematic", 0.5, 1), None
@@ -107,11 +170,6 @@ def _climb(
             )
         memory = _MEMORY if "transition" in pathwise else 1.0
         terms = run_for_gradient(key, model, y, options, pathwise, twist, memory).log_increments
-        return jnp.where(jnp.arange(len(y)) < length, terms, 0.0).sum()
+        return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
 
-    def log_likelihood(point: Array) -> Array:
-        return data.map(of_series, key, parameters.model(model, point), at_once=False).sum()
-
-    height, gradient = jax.value_and_grad(log_likelihood)(point)
-    direction, moments = _ADAM.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), moments)
-    return point + rates * direction, moments, height
+    return data.map(of_series, key, parameters.model(model, point), at_once=False).ravel()

@@ -26,7 +26,12 @@ from xmcjax.densities.model import check_ranges, require_free
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.twisted.learning import has_normal_moves
 from xmcjax.parameters.free import Free, Parameters, get, holds_tree, with_values
-from xmcjax.parameters.iterated.ascent import ascend, pathwise_laws, smooth_fields
+from xmcjax.parameters.iterated.ascent import (
+    ascend,
+    ascend_by_scoring,
+    pathwise_laws,
+    smooth_fields,
+)
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated, swarm_size
 from xmcjax.parameters.iterated.maximum import refine, surface_of
 from xmcjax.parameters.iterated.noiseless import require_noise
@@ -51,8 +56,8 @@ _CHOOSING_RUNS, _FINAL_RUNS = 4, 16
 _VALLEY = 10.0  # the fall in log-likelihood between two ends that makes them separate maxima
 _MAX_ERROR, _MAX_NOISE = 1.0, 3.0  # of the reported log-likelihood, and of one filter's
 _TWIST_FROM = 1.0  # the sd of a filter's log-likelihood from which a twisted one is tried
-# Beyond so many parameters, gradients finish a search: in so many steps a pass, at this rate.
-_FEW_PARAMETERS, _POLISHING, _POLISHING_RATE = 4, 3, 0.05
+# Beyond so many parameters, gradients finish a search: in so many steps a pass, or at Adam's rate.
+_FEW_PARAMETERS, _POLISHING, _POLISHING_RATE = 4, 2, 0.05
 _TRAINING_STEPS, _TRAINING_RATE = 400, 0.02
 _LATE_GAIN = 0.2  # the share of its gain that a training may make in its second half
 _PRECISE = 0.02  # the sd of a filter's log-likelihood below which a swarm is the larger error
@@ -70,9 +75,12 @@ class _Ends(NamedTuple):
         return 1 + self.found.points.shape[1] / 2 + 4 * np.nan_to_num(self.values[self.best].error)
 
     @property
+    def heights(self) -> np.ndarray:
+        return np.array([value.log_likelihood for value in self.values])
+
+    @property
     def near(self) -> np.ndarray:
-        heights = np.array([value.log_likelihood for value in self.values])
-        return heights >= heights[self.best] - self.tolerance
+        return self.heights >= self.heights[self.best] - self.tolerance
 
     @property
     def noise(self) -> float:
@@ -161,6 +169,7 @@ class IF2(Method):
             for left in reversed(range(1 if max_iterations else 1 + MAX_RESTARTS)):
                 with holding_warnings() as held:  # those of a search that is repeated do not matter
                     problem, ends = _climb(keys, problem, starts, walks, num_passes, tick)
+                ends = _polished(keys, problem, ends, starts, _POLISHING * num_passes, tick)
                 point = _best_point(keys, problem, ends, starts[0])
                 traces.append(ends.found.traces[ends.best])
                 noise = _noise_at(next(keys), problem, point, ends.noise)
@@ -173,7 +182,6 @@ class IF2(Method):
                 sizes = (scales(u, parameters.bounded) for u in (point, parameters.start))
                 reach = np.minimum(reach, np.maximum(*sizes))
                 starts, walks = self._around(next(keys), point, reach)
-            point = _polished(keys, problem, ends, point, _POLISHING * num_passes, tick)
         release_warnings(held)
         converged, found = _check_ends(next(keys), problem, ends, max_iterations), None
         if self.standard_errors:
@@ -190,7 +198,7 @@ class IF2(Method):
         return fit.replace(
             num_iterations=num_passes * len(traces),
             trace=np.concatenate(traces),
-            start_log_likelihoods=np.array([value.log_likelihood for value in ends.values]),
+            start_log_likelihoods=ends.heights,
             approximate=is_learned(problem.model),
             _aside=Aside(**vars(fit._aside), method=tuned),
         )
@@ -282,7 +290,7 @@ class IF2(Method):
         )
         models = (check_model(with_values(model, c), problem.data.y.shape[1]) for c in changes)
         starts = np.stack([Parameters(one, free).start for one in models])
-        return starts, _WALK * np.stack([scales(start, parameters.bounded) for start in starts])
+        return starts, _WALK * _scales_among(starts, parameters)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -301,33 +309,48 @@ class TwistedIF2(IF2):
         return dataclasses.replace(super()._pose(model, y, free), is_twisted=True)
 
 
+def _scales_among(points: np.ndarray, parameters: Parameters) -> np.ndarray:
+    """Of each point. Where a coordinate happens to be near 0, the points' spread tells its unit."""
+    spread = np.where(parameters.bounded, 0.0, points.std(axis=0))
+    return np.stack([np.maximum(scales(u, parameters.bounded), spread) for u in points])
+
+
 def _polished(
     keys: Iterator[Array],
     problem: Simulated,
     ends: _Ends,
-    point: np.ndarray,
+    starts: np.ndarray,
     num_steps: int,
     tick: Callable[[float], None],
-) -> np.ndarray:
-    """The best of the point, and of where gradients lead from it and from the next best end.
+) -> _Ends:
+    """With the better half of the ends moved by gradients, where fresh filters find that a gain.
 
     With few parameters and a swarm that follows y, the quadratic of `refine` does as well.
     """
-    if len(point) <= _FEW_PARAMETERS and not problem.is_twisted:
-        return point
+    least = 0 if problem.is_twisted else _FEW_PARAMETERS
+    if starts.shape[1] <= least or not np.isfinite(ends.values[ends.best].log_likelihood):
+        return ends
     moving = np.isin(problem.parameters.owners, names := smooth_fields(problem))
-    if not moving.any() or (moving.sum() <= _FEW_PARAMETERS and not problem.is_twisted):
-        return point
-    pathwise = pathwise_laws(problem, names)
-    order = np.argsort([-value.log_likelihood for value in ends.values])
-    starts = np.vstack([point, ends.found.points[order[1:2]]])
-    rates = _POLISHING_RATE * np.maximum(
-        *(scales(u, problem.parameters.bounded) for u in (point, problem.parameters.start))
-    )
-    given = starts, rates * moving, num_steps, problem.filter_size // 2, tick
-    points = np.vstack([point, ascend(next(keys), problem, pathwise, *given)[0]])
-    values = problem.values(next(keys), points, 2 * _CHOOSING_RUNS)
-    return points[np.argmax([value.log_likelihood for value in values])]
+    if moving.sum() <= least:
+        return ends
+    heights, points = ends.heights, ends.found.points.copy()
+    better = np.argsort(-heights)[: -(-len(heights) // 2)]
+    units = _scales_among(np.vstack([starts, points[ends.best]]), problem.parameters)
+    units = moving * np.maximum(units[-1], np.median(units, axis=0))
+    given = next(keys), problem, pathwise_laws(problem, names), points[better]
+    size = problem.filter_size // (2 if problem.is_twisted else 8) + 1
+    try:
+        moved = ascend_by_scoring(*given, units, num_steps, size, tick)
+    except TypeError:  # a law with a `custom_vjp`, as in an ODE solver, has only reverse mode
+        moved = ascend(*given, _POLISHING_RATE * units, 2 * num_steps, size, tick)[0]
+    values, still_moving = list(ends.values), ends.found.still_moving.copy()
+    judged = problem.values(next(keys), moved, 2 * _CHOOSING_RUNS)
+    for i, point, value in zip(better, moved, judged, strict=True):
+        if value.log_likelihood > heights[i]:
+            points[i], values[i], heights[i] = point, value, value.log_likelihood
+            still_moving[i] = False
+    found = ends.found._replace(points=points, still_moving=still_moving)
+    return ends._replace(found=found, values=values, best=int(heights.argmax()))
 
 
 def _train(
@@ -440,9 +463,8 @@ def _check_ends(key: Array, problem: Simulated, ends: _Ends, max_iterations: int
         mend = after_stopping(max_iterations, "Raise num_particles, or free fewer fields.")
         fail_check(f"{fault}, so the estimates may not be the maximum. {mend}")
         return False
-    heights = np.array([value.log_likelihood for value in ends.values])
     best, points = ends.values[ends.best], ends.found.points
-    equal = heights >= best.log_likelihood - 0.5 - 2 * np.nan_to_num(best.error)
+    equal = ends.heights >= best.log_likelihood - 0.5 - 2 * np.nan_to_num(best.error)
     halfway = problem.runs(key, (points[equal] + points[ends.best][None]) / 2).sum(axis=(1, 2, 3))
     if halfway.min() < best.log_likelihood - ends.tolerance - _VALLEY - 4 * ends.noise:
         warn(
