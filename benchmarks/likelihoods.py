@@ -55,7 +55,7 @@ def in_turns(estimators, count):
     ]
     for own in zip(*runs[1:], strict=True):
         values, seconds = np.array(own, float).T
-        yield values.mean(), values.var(ddof=1), statistics.median(seconds)
+        yield float(values.mean()), float(values.var(ddof=1)), float(statistics.median(seconds))
 
 
 def twisted(quick):
@@ -113,7 +113,7 @@ def network(quick):
     heights = {"at the start": start, "trained": fit.log_likelihood, "the true model's": true}
     row = {name: common.signed(float(value), ".1f") for name, value in heights.items()}
     common.print_table([row | {"cold s": f"{seconds:.0f}"}], name="trained-network")
-    return ["The network stays below the true model"] * (fit.log_likelihood < true - 3)
+    return ["The network stays below the true model"] * bool(fit.log_likelihood < true - 3)
 
 
 class PredatorsAndPrey(xj.StateSpaceModel):
@@ -163,7 +163,7 @@ def jumps(quick):
     common.print_table(rows, name="jumps")
     print(f"Our first call took {cold:.0f} s.")
     gain = speeds[0] / speeds[1]
-    return [f"The gain over jsmfsb is {gain:.1f}×"] * (gain < MIN_GAIN_OVER_JSMFSB)
+    return [f"The gain over jsmfsb is {gain:.1f}×"] * bool(gain < MIN_GAIN_OVER_JSMFSB)
 
 
 PARTS = {part.__name__: part for part in (twisted, network, jumps)}
