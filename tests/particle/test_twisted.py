@@ -10,8 +10,9 @@ import xmcjax as xj
 from tests.kalman import dense
 from tests.toys import assert_mean
 from xmcjax.core.series import check_inputs
+from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.twisted import method as twisted
-from xmcjax.methods.twisted.learning import twisted_increments
+from xmcjax.methods.twisted.learning import twisted_increments, twisted_options
 
 KEY = jax.random.key(0)
 Y = np.array([2, 0, 9, 3, np.nan, 1, 12, 4], np.float32)
@@ -42,6 +43,14 @@ def estimates(model, y, size, count):
 def assert_unbiased(values, exact):
     ratios = np.exp(values - exact)
     assert abs(ratios.mean() - 1) < 4.5 * ratios.std() / len(ratios) ** 0.5
+
+
+@pytest.mark.slow
+def test_twisted_draws_come_in_mirrored_pairs():
+    model, y, _ = check_inputs(Counts(), Y)
+    twist, options = twisted._learn(KEY, model, y, 4096), twisted_options(model, len(y), 7)
+    first = np.asarray(forward(KEY, model, y, options, twist).particles[0])
+    assert np.ptp(first[:6:2] + first[1::2]) < 1e-5 < np.ptp(first) and len(first) == 7
 
 
 @pytest.mark.slow

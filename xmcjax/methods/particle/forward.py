@@ -82,8 +82,12 @@ def particle_model(
     moves = moves if twist is None else twist.moves(model, state, moves)
 
     def randomness(key: Array, noise_key: Array) -> tuple[Array, Array]:
-        drawn = jax.random.split(key, size), normal(noise_key, (size, state.size))
-        return options.devices.split(drawn)
+        if twist is None:
+            noise = normal(noise_key, (size, state.size))
+        else:  # it leaves mostly a skew in the weights, which mirrored pairs cancel
+            half = normal(noise_key, (-(-size // 2), 1, state.size))
+            noise = jnp.concatenate([half, -half], axis=1).reshape(-1, state.size)[:size]
+        return options.devices.split((jax.random.split(key, size), noise))
 
     def weigh(particles: tuple[Array, Array], at: StepInputs) -> Weighed:
         particles = options.devices.split(particles)
