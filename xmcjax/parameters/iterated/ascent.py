@@ -144,7 +144,8 @@ def _climb(
 @full_precision
 def _scores(*given: Any) -> tuple[Array, Array]:
     """The gradient of each of the `_terms`, and their sum."""
-    scores, terms = jax.jacfwd(lambda u: (_terms(*given[:-1], u),) * 2, has_aux=True)(given[-1])
+    terms_at = functools.partial(_terms, *given[:-1])
+    scores, terms = jax.jacfwd(lambda u: (terms_at(u),) * 2, has_aux=True)(given[-1])
     return scores, terms.sum()
 
 
