@@ -142,10 +142,13 @@ def _climb(
 
 @quick_jit(0, 1, 2, 3)
 @full_precision
-def _scores(*given: Any) -> tuple[Array, Array]:
+def _scores(
+    parameters: Parameters, size: int, pathwise: frozenset[str], is_twisted: bool, model: Any,
+    data: Stack, key: Array, point: Array,
+) -> tuple[Array, Array]:  # fmt: skip
     """The gradient of each of the `_terms`, and their sum."""
-    terms_at = functools.partial(_terms, *given[:-1])
-    scores, terms = jax.jacfwd(lambda u: (terms_at(u),) * 2, has_aux=True)(given[-1])
+    terms_at = functools.partial(_terms, parameters, size, pathwise, is_twisted, model, data, key)
+    scores, terms = jax.jacfwd(lambda u: (terms_at(u),) * 2, has_aux=True)(point)
     return scores, terms.sum()
 
 
