@@ -172,14 +172,10 @@ PARTS = {part.__name__: part for part in (twisted, network, jumps)}
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS)
-    options, misses = common.begin(parser), []
+    options = common.begin(parser)
     warnings.simplefilter("ignore", xj.ReliabilityWarning)  # of the bootstrap filters that collapse
-    for name in options.only or (["twisted"] if options.quick else PARTS):
-        try:
-            misses += PARTS[name](options.quick)
-        except (FileNotFoundError, peers.PeerMissingError) as error:
-            misses.append(f"The part {name} was not measured: {error}.")
-    return common.conclude(misses)
+    names = options.only or (["twisted"] if options.quick else PARTS)
+    return common.conclude(peers.run_parts([PARTS[name] for name in names], options.quick))
 
 
 if __name__ == "__main__":

@@ -194,13 +194,9 @@ PARTS = {
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS)
-    options, misses = common.begin(parser), []
-    for name in options.only or PARTS:
-        try:
-            misses += PARTS[name](options.quick)
-        except (FileNotFoundError, peers.PeerMissingError) as error:
-            misses.append(f"The part {name} was not measured: {error}.")
-    return common.conclude(misses)
+    options = common.begin(parser)
+    parts = [PARTS[name] for name in options.only or PARTS]
+    return common.conclude(peers.run_parts(parts, options.quick))
 
 
 if __name__ == "__main__":

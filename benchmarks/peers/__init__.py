@@ -66,6 +66,17 @@ def note_missing(message):
     print(f"A peer is skipped: {message}.\n")
 
 
+def run_parts(parts, quick):
+    """The targets that these parts miss. One that lacks its data or its peer misses too."""
+    misses = []
+    for part in parts:
+        try:
+            misses += part(quick)
+        except (FileNotFoundError, PeerMissingError) as error:
+            misses.append(f"The part {part.__name__} was not measured: {error}.")
+    return misses
+
+
 def run_apart(peer, job):
     """Pass a job as JSON to `run_<peer>.py` in the peer's environment, and return its answer."""
     variable = f"XMCJAX_{peer.upper()}_PYTHON"

@@ -1,7 +1,7 @@
 """Climbing the particle log-likelihood by its gradient (Tan, Hooker and Ionides, 2024)."""
 
 import contextlib
-import functools
+import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -71,12 +71,13 @@ def ascend_by_scoring(
     Hausman, 1974), so the climb follows narrow ridges. The last steps shrink, to average the noise.
     """
     numbers = 8 * size * len(scales) * state_spec(problem.model, problem.data.y.shape[1]).size
-    given = problem.parameters, size, pathwise, problem.is_twisted, problem.model, problem.data
+    terms = _Terms(problem.parameters, size, pathwise, problem.is_twisted)
+    given = terms, problem.model, problem.data
     information = np.zeros((len(points), len(scales), len(scales)))
     for step in range(num_steps):
         keys = [fold_in(key, step * len(points) + i) for i in range(len(points))]
         own = Each(keys), Each(points.astype(float_dtype()))
-        results = map_batched(_scores, *given, *own, static=(0, 1, 2, 3), numbers=numbers)
+        results = map_batched(_scores, *given, *own, static=(0,), numbers=numbers)
         scores, heights = (np.array(part, float) for part in zip(*results, strict=True))
         scores = np.where(np.isfinite(scores), scores, 0.0) * scales
         information += (1 - _KEPT * bool(step)) * (scores.mT @ scores - information)
@@ -106,13 +107,13 @@ def ascend(
     points, heights = points.astype(float_dtype()), []
     moments = stack([_ADAM.init(point) for point in points])
     numbers = _CHECKPOINTS * size * (state_spec(problem.model, problem.data.y.shape[1]).size + 4)
-    settings = problem.parameters, size, pathwise, problem.is_twisted
+    terms = _Terms(problem.parameters, size, pathwise, problem.is_twisted)
     for step in range(num_steps):
         share = min((step + 1) / (0.05 * num_steps), 1 - step / num_steps)
         keys = [fold_in(key, step * len(points) + i) for i in range(len(points))]
         own = Each(keys), Each(points), Each(jax.device_get(moments))
-        given = *settings, problem.model, problem.data, (share * rates).astype(points.dtype), *own
-        results = list(map_batched(_climb, *given, static=(0, 1, 2, 3), numbers=numbers))
+        given = terms, problem.model, problem.data, (share * rates).astype(points.dtype), *own
+        results = list(map_batched(_climb, *given, static=(0,), numbers=numbers))
         moved, moments, height = jax.tree.map(lambda *parts: np.stack(parts), *results)
         points = np.clip(moved, problem.box[:1], problem.box[1:])
         heights.append(height)
@@ -120,60 +121,45 @@ def ascend(
     return points.astype(float), np.array(heights, float).T
 
 
-@quick_jit(0, 1, 2, 3)
+@dataclasses.dataclass(frozen=True)
+class _Terms:
+    """The log-likelihood of every step of every series, by a filter that can be differentiated."""
+
+    parameters: Parameters
+    size: int
+    pathwise: frozenset[str]
+    is_twisted: bool
+
+    def __call__(self, model: Any, data: Stack, key: Array, point: Array) -> Array:
+        moved = self.parameters.model(model, point)
+        return data.map(self._of_series, key, moved, at_once=False).ravel()
+
+    def _of_series(self, key: Array, model: Any, y: Array, length: Array) -> Array:
+        key, twist_key = jax.random.split(key)
+        options, twist = FilterOptions(self.size, "bootstrap", "systematic", 0.5, 1), None
+        if self.is_twisted:
+            options = twisted_options(model, len(y), self.size)
+            twist = learn_twist(twist_key, model, y, self.size)
+        memory = _MEMORY if "transition" in self.pathwise else 1.0
+        run = run_for_gradient(key, model, y, options, self.pathwise, twist, memory)
+        return jnp.where(jnp.arange(len(y)) < length, run.log_increments, 0.0)
+
+
+@quick_jit(0)
 @full_precision
 def _climb(
-    parameters: Parameters,
-    size: int,
-    pathwise: frozenset[str],
-    is_twisted: bool,
-    model: Any,
-    data: Stack,
-    rates: Array,
-    key: Array,
-    point: Array,
-    moments: Any,
+    terms: _Terms, model: Any, data: Stack, rates: Array, key: Array, point: Array, moments: Any
 ) -> tuple[Array, Any, Array]:
-    terms = functools.partial(_terms, parameters, size, pathwise, is_twisted, model, data, key)
-    height, gradient = jax.value_and_grad(lambda point: terms(point).sum())(point)
+    height, gradient = jax.value_and_grad(lambda u: terms(model, data, key, u).sum())(point)
     direction, moments = _ADAM.update(jnp.where(jnp.isfinite(gradient), gradient, 0.0), moments)
     return point + rates * direction, moments, height
 
 
-@quick_jit(0, 1, 2, 3)
+@quick_jit(0)
 @full_precision
 def _scores(
-    parameters: Parameters, size: int, pathwise: frozenset[str], is_twisted: bool, model: Any,
-    data: Stack, key: Array, point: Array,
-) -> tuple[Array, Array]:  # fmt: skip
-    """The gradient of each of the `_terms`, and their sum."""
-    terms_at = functools.partial(_terms, parameters, size, pathwise, is_twisted, model, data, key)
-    scores, terms = jax.jacfwd(lambda u: (terms_at(u),) * 2, has_aux=True)(point)
-    return scores, terms.sum()
-
-
-def _terms(
-    parameters: Parameters,
-    size: int,
-    pathwise: frozenset[str],
-    is_twisted: bool,
-    model: Any,
-    data: Stack,
-    key: Array,
-    point: Array,
-) -> Array:
-    """Of the log-likelihood, for every step of every series."""
-
-    def of_series(key: Array, model: Any, y: Array, length: Array) -> Array:
-        key, twist_key = jax.random.split(key)
-        options, twist = FilterOptions(size, "bootstrap", "systematic", 0.5, 1), None
-        if is_twisted:
-            options, twist = (
-                twisted_options(model, len(y), size),
-                learn_twist(twist_key, model, y, size),
-            )
-        memory = _MEMORY if "transition" in pathwise else 1.0
-        terms = run_for_gradient(key, model, y, options, pathwise, twist, memory).log_increments
-        return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
-
-    return data.map(of_series, key, parameters.model(model, point), at_once=False).ravel()
+    terms: _Terms, model: Any, data: Stack, key: Array, point: Array
+) -> tuple[Array, Array]:
+    """The gradient of each term, and the sum of the terms."""
+    scores, values = jax.jacfwd(lambda u: (terms(model, data, key, u),) * 2, has_aux=True)(point)
+    return scores, values.sum()
