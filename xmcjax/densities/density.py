@@ -105,6 +105,12 @@ class Density(Record):
 
     def log_prob(self, given: Given, value: Array, observed: Array | None = None) -> Array:
         """Of each row of `value`; with a mask `observed` `(elements,)`, of those elements alone."""
+        # A CPU would fuse a sum with its terms, and then vectorise neither.
+        terms = self.terms(given, value, observed)
+        return jnp.ones(len(terms), terms.dtype) @ terms
+
+    def terms(self, given: Given, value: Array, observed: Array | None = None) -> Array:
+        """The same for each element, given the earlier ones."""
         used = self.free if observed is None else self.free & observed
         if observed is not None:
             value = jnp.where(observed[:, None], value, 0.0)
@@ -117,10 +123,9 @@ class Density(Record):
         terms = jnp.where(
             self._possible(given, value), shape.log_prob(parameters, standard), -jnp.inf
         )
-        # A CPU would fuse a sum with its terms, and then vectorise neither.
-        total = jnp.ones(len(terms), terms.dtype) @ jnp.where(used[:, None], terms, 0.0)
+        terms = jnp.where(used[:, None], terms, 0.0)
         if self.relations is None:
-            return total
+            return terms
         assert given.anchors is not None and self.tolerance is not None
         rounding = 32 * jnp.finfo(self.dtype).eps * jnp.abs(self.relations) @ jnp.abs(value)
         holds = (
@@ -129,7 +134,7 @@ class Density(Record):
         )
         if observed is not None:
             holds |= ((self.relations != 0) @ ~observed)[:, None]
-        return jnp.where(holds.all(axis=0), total, -jnp.inf)
+        return jnp.where(holds, terms, -jnp.inf)
 
     @property
     def free(self) -> Any:

@@ -27,6 +27,11 @@ def log_prob(density: Density, observed: Array | None, rows: _Rows) -> Array:
     return _folded(_plain)(density, observed, rows)
 
 
+def terms(density: Density, observed: Array | None, rows: _Rows) -> Array:
+    """`density.terms`."""
+    return _folded(_plain_terms)(density, observed, rows)
+
+
 @functools.partial(log_prob.defjvp, symbolic_zeros=True)
 def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     value, slopes = _with_slopes(*primals)
@@ -49,6 +54,11 @@ _with_slopes.defjvp(lambda primals, tangents: jax.jvp(_plain_with_slopes, primal
 @full_precision  # here, since the rules for `vmap` and `grad` run outside their caller
 def _plain(density: Density, observed: Array | None, rows: _Rows) -> Array:
     return density.log_prob(*rows, observed)
+
+
+@full_precision
+def _plain_terms(density: Density, observed: Array | None, rows: _Rows) -> Array:
+    return density.terms(*rows, observed)
 
 
 def _plain_with_slopes(density: Density, observed: Array | None, rows: _Rows) -> tuple:

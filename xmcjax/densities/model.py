@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -104,7 +104,7 @@ def _law(model: StateSpaceModel, name: str, x: Any = None, t: Any = 0, y: Any = 
         return law
 
     @full_precision
-    def log_density(value: Array, partly: bool) -> Array:
+    def evaluate(function: Callable, value: Array, partly: bool) -> Array:
         dtype, drawn = float_dtype(), None
         own = cast_floats(jax.tree.map(jnp.asarray, density), dtype)
         if density.num_anchors:
@@ -116,10 +116,11 @@ def _law(model: StateSpaceModel, name: str, x: Any = None, t: Any = 0, y: Any = 
         )
         row = jnp.ravel(value).astype(dtype)
         given = Given(x_column, field_column, jnp.reshape(t, 1), drawn)
-        return folding.log_prob(own, ~jnp.isnan(row) if partly else None, (given, row[:, None]))[0]
+        return function(own, ~jnp.isnan(row) if partly else None, (given, row[:, None]))[..., 0]
 
     shape = jax.eval_shape(lambda: draw(jax.random.key(0), law)).shape
-    return Learned(lambda key: draw(key, law), log_density, shape)
+    log_density, terms = (functools.partial(evaluate, f) for f in (folding.log_prob, folding.terms))
+    return Learned(lambda key: draw(key, law), log_density, terms, shape)
 
 
 def _anchors(model: StateSpaceModel, name: str, given: tuple, density: Density) -> Array:

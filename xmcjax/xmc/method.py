@@ -65,6 +65,7 @@ class XMC(Options, Method):
             default it is 1 on a CPU, and grows with the size and number of accelerators.
         measure_error: compare a sampler that is not fitted near y with paths that are, to give
             `report.error` and a warning where that is large.
+        blocks: for the particles that find paths near y, as in `xj.particle_filter`.
     """
 
     # Given densities, a fit learns from the paths of particles and chains, which were tried before

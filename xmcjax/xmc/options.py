@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 
 from xmcjax.core.checks import check_count
 from xmcjax.learning.coding import Bounds
+from xmcjax.methods.particle.blocks import check_groups
 from xmcjax.runtime.capacity import default_effort, default_memory_budget
 from xmcjax.runtime.devices import Devices
 
@@ -39,6 +40,7 @@ class Options:
     use_densities: bool = True
     effort: float = None  # type: ignore[assignment]
     measure_error: bool = True
+    blocks: Any = None
 
     def __post_init__(self) -> None:
         devices = Devices.of(self.mesh)
@@ -46,6 +48,7 @@ class Options:
             object.__setattr__(self, "memory_budget", default_memory_budget())
         if self.effort is None:
             object.__setattr__(self, "effort", default_effort(devices))
+        object.__setattr__(self, "blocks", check_groups(self.blocks))
         counts = {"window": 1, "num_paths": 100, "steady_after": 2, "tuning_trials": 1}
         for name, least in counts.items():
             if (value := getattr(self, name)) is not None:

@@ -28,9 +28,11 @@ class Learned(Implicit):
     """A simulator with a learned density, as `xj.learn_densities` gives.
 
     `density(value, partly)` is that of one value; if `partly`, of its elements that are not NaN.
+    `terms` is the same, for each element given the earlier ones.
     """
 
     density: Callable[[Array, bool], Array]
+    terms: Callable[[Array, bool], Array]
     event_shape: tuple[int, ...]
 
     def log_prob(self, value: Any) -> Array:

@@ -28,7 +28,7 @@ from xmcjax.core.laws.base import (
     is_distrax,
     unwrap,
 )
-from xmcjax.core.laws.normal import is_multivariate, marginal_log_density
+from xmcjax.core.laws.normal import is_multivariate, marginal_log_density, marginal_terms
 from xmcjax.random.masses import log_binomial, log_multinomial, log_negative_binomial, log_poisson
 from xmcjax.runtime.arrays import float_dtype
 
@@ -61,6 +61,36 @@ def observed_log_density(law: Law, value: Array) -> Array:
         return marginal_log_density(law, value, observed)
     partial = jnp.where(observed.any(), jnp.nan, 0.0)
     return jnp.where(observed.all(), log_density(law, value), partial)
+
+
+def log_density_terms(law: Law, value: Array) -> Array:
+    """`observed_log_density` as a flat term for each element. A joint draw's share theirs."""
+    if isinstance(law, Learned):
+        return law.terms(value, True)
+    if isinstance(law, Joint):
+        return jnp.concatenate([log_density_terms(*pair) for pair in law.with_values(value)])
+    law, observed = unwrap(law), ~jnp.isnan(value)
+    value = jnp.where(observed, value, _stand_in(law, jnp.shape(value)))
+    if is_multivariate(law) and jnp.ndim(value) == 1:
+        return marginal_terms(law, value, observed)
+    each = _log_prob(law, value).reshape(-1, 1)
+    observed = observed.reshape(len(each), -1)
+    shares = jnp.where(observed.all(axis=1, keepdims=True), each / observed.shape[1], jnp.nan)
+    return jnp.where(observed, shares, 0.0).ravel()
+
+
+def term_groups(law: Law, shape: tuple[int, ...]) -> list[int]:
+    """For each element of a flat value, the first of those with which it shares its term."""
+    if isinstance(law, Joint):
+        groups: list[int] = []
+        for part, own in zip(law.parts, law.layout.shapes, strict=True):
+            groups += [len(groups) + i for i in term_groups(part, own)]
+        return groups
+    size, law = math.prod(shape), unwrap(law)
+    if isinstance(law, Implicit) or (is_multivariate(law) and len(shape) == 1):
+        return list(range(size))
+    each = size // jax.eval_shape(lambda: _log_prob(law, _stand_in(law, shape))).size
+    return [i - i % each for i in range(size)]
 
 
 def support_bounds(law: Law) -> list:

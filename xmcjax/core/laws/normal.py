@@ -50,6 +50,11 @@ def is_multivariate(law: Law) -> bool:
 
 def marginal_log_density(law: Law, value: Array, observed: Array) -> Array:
     """Of the `observed` elements, under a law that `is_multivariate`."""
+    return marginal_terms(law, value, observed).sum()
+
+
+def marginal_terms(law: Law, value: Array, observed: Array) -> Array:
+    """The same for each of those elements, given the earlier ones."""
     if isinstance(law, dist.Distribution):
         mean, cov = law.mean, law.covariance_matrix
     else:
@@ -58,8 +63,7 @@ def marginal_log_density(law: Law, value: Array, observed: Array) -> Array:
     factor = jnp.linalg.cholesky(jnp.where(both, cov, jnp.eye(len(value))))
     with jax.default_matmul_precision("highest"):
         z = solve_triangular(factor, jnp.where(observed, value - mean, 0.0), lower=True)
-    constant = observed.sum() * math.log(2 * math.pi)
-    return -0.5 * (jnp.sum(z**2) + constant) - jnp.sum(jnp.log(jnp.diagonal(factor)))
+    return -0.5 * (z**2 + observed * math.log(2 * math.pi)) - jnp.log(jnp.diagonal(factor))
 
 
 def _joined(parts: list) -> tuple[Array, Array] | None:

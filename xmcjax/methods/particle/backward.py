@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.model import StateSpaceModel
+from xmcjax.core.laws.densities import log_density_terms
+from xmcjax.core.model import StateSpaceModel, transition_law
+from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.forward import History
 from xmcjax.methods.particle.moves import transition_density
 from xmcjax.methods.resampling import multinomial
@@ -87,11 +89,12 @@ def sample_exact(key: Array, model: StateSpaceModel, run: History, num_draws: in
     return _trace_back(retreat, run, chosen, gather(run.particles[-1], chosen))
 
 
-def sample_ancestry(key: Array, run: History, num_draws: int) -> Traced:
+def sample_ancestry(key: Array, run: History, num_draws: int, is_resampled: bool = False) -> Traced:
     """Paths that the model simulated, with no transition density (Kitagawa, 1996).
 
     Particles in the same state have the same law for their past, so a path may go on from the
     parent of any of them. For small counts and levels this keeps the early steps diverse.
+    `is_resampled` says that the last step's particles were resampled too.
     """
     size = run.particles.shape[1]
     bits = np.uint32((size - 1).bit_length())
@@ -124,7 +127,95 @@ def sample_ancestry(key: Array, run: History, num_draws: int) -> Traced:
 
     keys = jax.random.split(key, len(run.particles))
     chosen = multinomial(keys[-1], run.parent_log_weights[-1], num_draws)
-    return _trace_back(retreat, run, chosen, gather(run.parents[-1], chosen))
+    slots = gather(run.ancestors[-1], chosen) if is_resampled else chosen
+    return _trace_back(retreat, run, slots, gather(run.parents[-1], chosen))
+
+
+def sample_paths(
+    key: Array,
+    model: StateSpaceModel,
+    run: History,
+    num_draws: int,
+    blocks: Blocks | None,
+    steps: int,
+) -> Traced:
+    """By so many Metropolis `steps`, or with none by ancestry. Each block goes back by itself.
+
+    `first` and `overlap` are then those of the block whose paths share their particles most.
+    """
+    if blocks is None and steps:
+        return sample_mcmc(key, model, run, num_draws, steps)
+    if blocks is None:
+        return sample_ancestry(key, run, num_draws)
+    if steps:
+        states, first, overlap = _blocks_by_mcmc(key, model, run, num_draws, blocks, steps)
+    else:
+        states, first, overlap = _blocks_by_ancestry(key, run, num_draws, blocks)
+    worst = overlap.mean(axis=1).argmax()
+    return Traced(states, first[worst], overlap[worst])
+
+
+def _blocks_by_ancestry(key: Array, run: History, num_draws: int, blocks: Blocks) -> Traced:
+    assert run.by_block is not None
+    labels, table = blocks.elements
+
+    def of_block(given: tuple[Array, Array, Array]) -> Traced:
+        key, own, ancestors = given
+        moved, parents = (
+            jnp.where(own[None, None] >= 0, x.reshape(*x.shape[:2], -1)[..., own], 0)
+            for x in (run.particles, run.parents)
+        )
+        block = run._replace(particles=moved, parents=parents, ancestors=ancestors)
+        return sample_ancestry(key, block, num_draws, is_resampled=True)
+
+    each = jax.random.split(key, len(table)), table, run.by_block.ancestors.swapaxes(0, 1)
+    states, first, overlap = jax.lax.map(of_block, each)
+    place = jnp.argmax(table[labels] == jnp.arange(len(labels))[:, None], axis=1)
+    states = jnp.moveaxis(states[labels, :, :, place], 0, -1)
+    return Traced(states.reshape(*states.shape[:2], *run.particles.shape[2:]), first, overlap)
+
+
+def _blocks_by_mcmc(
+    key: Array, model: StateSpaceModel, run: History, num_draws: int, blocks: Blocks, steps: int
+) -> Traced:
+    """A path proposes one row of parents to all its blocks, so one density serves them all."""
+    assert run.by_block is not None
+    ancestors, size = run.by_block.ancestors, run.particles.shape[1]
+    shape, half = (blocks.num_blocks, num_draws), max(num_draws // 2, 1)
+
+    def density(x: Array, following: Array, t: Array) -> Array:
+        def terms(x: Array, following: Array) -> Array:
+            return log_density_terms(transition_law(model, x, t, run.y[t]), following)
+
+        totals = blocks.elements.totals(jax.vmap(terms, out_axes=1)(x, following))
+        return jnp.where(jnp.isfinite(totals), totals, -jnp.inf)
+
+    def retreat(later: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
+        (slots, following), (keys, t) = later, given
+
+        def metropolis(current: tuple, trial: tuple[Array, Array]) -> tuple[tuple, None]:
+            proposed = density(gather(run.parents[t], trial[0]), following, t)
+            accept = trial[1] < proposed - current[1]
+            pairs = zip((trial[0][None], proposed), current, strict=True)
+            return tuple(jnp.where(accept, *pair) for pair in pairs), None
+
+        own = jnp.take_along_axis(density(run.parents[t], run.particles[t + 1], t), slots, axis=1)
+        rows = uniform_index(keys[0], (steps, num_draws), size)
+        trials = rows, jnp.log(uniform(keys[1], (steps, *shape)))
+        (slots, _), _ = jax.lax.scan(metropolis, (slots, own), trials)
+        return arrive(t, slots)
+
+    def arrive(t: Any, slots: Array) -> tuple[tuple, tuple]:
+        x = blocks.elements.assemble(run.parents[t], slots)
+        slots = jnp.take_along_axis(ancestors[t], slots, axis=1)
+        return (slots, x), (x, jnp.mean(slots[:, :half] == slots[:, ::-1][:, :half], axis=1))
+
+    keys = jax.random.split(key, (len(run.particles), 2))
+    last, end = arrive(-1, uniform_index(keys[-1, 0], shape, size))
+    times = jnp.arange(len(keys) - 1, dtype=jnp.int32)
+    (first, _), earlier = jax.lax.scan(retreat, last, (keys[:-1], times), reverse=True)
+    states, overlap = (jnp.concatenate([a, b[None]]) for a, b in zip(earlier, end, strict=True))
+    return Traced(states, first, overlap.T)
 
 
 def marginal_log_weights(model: StateSpaceModel, run: History) -> Array:

@@ -18,8 +18,10 @@ from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import advising
-from xmcjax.methods.particle.forward import BLOCK, forward
+from xmcjax.methods.particle.blocks import Blocks, check_groups
+from xmcjax.methods.particle.forward import STRETCH, forward
 from xmcjax.methods.particle.gradients import summaries
+from xmcjax.methods.particle.localising import localise
 from xmcjax.methods.particle.marginals import (
     FilterDiagnostics,
     ParticleMarginals,
@@ -34,7 +36,7 @@ from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import Devices
 from xmcjax.runtime.padding import first_steps, with_padding
 
-# A block fails with few ancestors, far fewer than its weights explain; or with all but one gone.
+# A stretch fails with few ancestors, far fewer than its weights explain; or with all but one gone.
 _MAX_OVERLAP, _MAX_EXCESS, _ONE_ANCESTOR, _HEALTHY = 0.25, 10, 0.9, 0.7
 
 
@@ -50,6 +52,7 @@ def particle_filter(
     ess_threshold: float = 0.5,
     num_runs: int = 1,
     keep_particles: bool = False,
+    blocks: Any = None,
     mesh: Mesh | None = None,
 ) -> ParticleMarginals:
     """The laws p(x[t] | y[:t + 1]), and the log of an unbiased estimate of p(y).
@@ -66,6 +69,9 @@ def particle_filter(
         num_runs: independent filters of `num_particles` each. The result is their average, and
             their spread gives its standard errors.
         keep_particles: store every step's particles, for quantiles and the Pareto tail index.
+        blocks: pairs (state elements, columns of y) that are resampled apart, at every step; or
+            False for none. By default, outside `jit`, they are found from simulations where they
+            help. Blocks that interact bias the results, and no blocks have a derivative.
         mesh: the devices among which the particles are divided.
 
     Returns:
@@ -82,9 +88,10 @@ def particle_filter(
         model = require_densities(model, values, "xj.particle_filter", needed_laws(model, kind))
     keep = bool(keep_particles)
     options.require_room(state_spec(model, len(values)).size, len(values) if keep else 0)
+    local = localise(model, values, options, check_groups(blocks))
     (result, signs), padded = with_padding(
         (_filter, type(model)),
-        lambda y: _filter(key, model, y, len(values), options, keep),
+        lambda y: _filter(key, model, y, len(values), options, keep, local.blocks),
         values if mesh is None else jnp.asarray(values),  # which is never padded, and so fetched
         lambda found: found[0].failed_at < 0,
     )
@@ -93,7 +100,11 @@ def particle_filter(
         result = first_steps(result, len(values), run_means=1, **axes)
     with advice():
         check_filter(result, signs, options.num_particles, labels)
-    return result.replace(labels=labels, observations=values, approximate=is_learned(model))
+        local.check()
+    approximate = is_learned(model) or local.is_approximate
+    return result.replace(
+        labels=labels, observations=values, approximate=approximate, blocks=local.groups
+    )
 
 
 def needed_laws(model: Model, kind: str) -> tuple[str, ...]:
@@ -113,10 +124,16 @@ def for_each_run(function: Callable[[Array], Any], key: Array, num_runs: int) ->
 @quick_jit(4, 5)
 @full_precision
 def _filter(
-    key: Array, model: StateSpaceModel, y: Array, length: int, options: FilterOptions, keep: bool
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    length: int,
+    options: FilterOptions,
+    keep: bool,
+    blocks: Blocks | None,
 ) -> tuple[ParticleMarginals, FilterDiagnostics]:
     """Steps from `length` on are padding."""
-    run = forward if keep else summaries
+    run = functools.partial(forward, blocks=blocks) if keep or blocks else summaries
     runs = for_each_run(lambda key: run(key, model, y, options, None), key, options.num_runs)
     real = (jnp.arange(len(y)) < length)[None]
     increments = jnp.where(real, runs.log_increments, 0.0)
@@ -125,7 +142,9 @@ def _filter(
     signs = FilterDiagnostics(jnp.where(real, runs.num_failed, 0), runs.overlap)
     result, signs = options.devices.replicate((result, signs))
     if keep:
-        result = with_particles(result, runs.particles, runs.log_weights)
+        result = with_particles(
+            result, runs.parents if blocks else runs.particles, runs.log_weights
+        )
         kept = options.devices.split((result.particles, result.log_weights), axis=1)
         result = result.replace(particles=kept[0], log_weights=kept[1])
     return result, signs
@@ -144,19 +163,19 @@ def _check_following(
 ) -> None:
     """Weights that favour the same tail at every step look healthy one step at a time.
 
-    If they were unrelated, the overlap of a block would be about the sum of 1 / ESS over it.
+    If they were unrelated, the overlap of a stretch would be about the sum of 1 / ESS over it.
     """
     ess, overlap = np.asarray(result.ess) / len(signs.overlap), np.asarray(signs.overlap).mean(0)
-    starts = np.arange(0, len(ess), BLOCK)
+    starts = np.arange(0, len(ess), STRETCH)
     found, expected = (
-        np.add.reduceat(overlap, np.arange(0, len(overlap), BLOCK))[: len(starts)],
+        np.add.reduceat(overlap, np.arange(0, len(overlap), STRETCH))[: len(starts)],
         np.add.reduceat(1 / ess, starts),
     )
     lost = (found > _MAX_OVERLAP) & (found > _MAX_EXCESS * expected)
     if (lost := lost | ((found > _ONE_ANCESTOR) & (expected < _HEALTHY))).any():
-        block = int(lost.argmax())
+        stretch = int(lost.argmax())
         fail_check(
-            f"From {labels.step(starts[block])} on, y keeps pulling the state into the tail of the "
-            f"particles: {size} of them descend from effectively {1 / found[block]:.1f}, so they "
-            "cannot follow, and the results are unreliable. Check that the model suits y."
+            f"From {labels.step(starts[stretch])} on, y keeps pulling the state into the tail of "
+            f"the particles: {size} of them descend from effectively {1 / found[stretch]:.1f}, so "
+            "they cannot follow, and the results are unreliable. Check that the model suits y."
         )

@@ -13,18 +13,22 @@ from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.core.values.failures import has_failed
+from xmcjax.methods.particle.blocks import Blocks, Resampled, resample
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
-from xmcjax.methods.particle.moves import build_moves
+from xmcjax.methods.particle.moves import build_moves, column_terms
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.resampling import SCHEMES
 from xmcjax.runtime import devices
 from xmcjax.runtime.noise import normal
 
-BLOCK = 32  # steps over which the ancestors are followed
+STRETCH = 32  # steps over which the ancestors are followed
 
 
 class History(NamedTuple):
-    """A filter's run, with time first. Under `jit`, what the caller ignores is never stored."""
+    """A filter's run, with time first. Under `jit`, what the caller ignores is never stored.
+
+    With blocks, `log_weights` and `ancestors` are of the parents, which each block has chosen.
+    """
 
     particles: Array
     log_weights: Array  # normalised
@@ -36,8 +40,9 @@ class History(NamedTuple):
     cov: Array
     ess: Array
     num_failed: Array  # particles whose state or density is NaN, and which got no weight
-    overlap: Array  # where a block ends, the chance that two particles share an ancestor in it
+    overlap: Array  # where a stretch ends, the chance that two particles share an ancestor in it
     y: Array
+    by_block: Resampled | None = None
 
 
 class StepInputs(NamedTuple):
@@ -48,18 +53,28 @@ class StepInputs(NamedTuple):
 
 
 def forward(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, twist: Any = None
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    options: FilterOptions,
+    twist: Any = None,
+    blocks: Blocks | None = None,
 ) -> History:
     """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
-    parts = particle_model(key, model, state_spec(model, len(y)), y, options, twist=twist)
+    parts = particle_model(key, model, state_spec(model, len(y)), y, options, 0, twist, blocks)
     return run_steps(key, model, y, *parts, twist is not None)[1]
 
 
 def forward_to(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, step: Array
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    options: FilterOptions,
+    step: Array,
+    blocks: Blocks | None,
 ) -> tuple[tuple[Array, Array], History]:
     """One step's particles and log weights too, so that the history need not be stored."""
-    parts = particle_model(key, model, state_spec(model, len(y)), y, options)
+    parts = particle_model(key, model, state_spec(model, len(y)), y, options, blocks=blocks)
     ((particles, _), log_weights), history = run_steps(key, model, y, *parts, stop=step)
     return (particles, log_weights), history
 
@@ -72,11 +87,12 @@ def particle_model(
     options: FilterOptions,
     first: Any = 0,
     twist: Any = None,
+    blocks: Blocks | None = None,
 ) -> tuple[FeynmanKac, Callable[[Array, Array], tuple[Any, Array]]]:
     """The filter for rows `y` from step `first` on; and its start, from two keys and y[0].
 
-    A particle is a state, and the position of its ancestor at the start of the block. A `twist`
-    replaces the moves.
+    A particle is a state, and the position of its ancestor at the start of the stretch. A `twist`
+    replaces the moves. `blocks` are resampled as they are weighed, which leaves equal weights.
     """
     size, moves = options.num_particles, build_moves(key, model, state, y, options.kind, first)
     moves = moves if twist is None else twist.moves(model, state, moves)
@@ -98,6 +114,22 @@ def particle_model(
         potential = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potential)
         return Weighed(particles, potential, (count, at.t))
 
+    def weigh_blocks(particles: tuple[Array, Array], at: StepInputs) -> Weighed:
+        assert blocks is not None
+        x, origins = options.devices.split(particles)
+        terms = jax.vmap(observe_columns, (0, None, None), 1)(x, at.y, at.t)
+        potentials = blocks.columns.totals(terms)
+        failed = jnp.isnan(potentials) | (
+            blocks.elements.totals(has_failed(x).reshape(size, -1).T) > 0
+        )
+        counts = failed.sum(axis=1, keepdims=True)
+        rare = counts <= max(MAX_FAILED * size, size > 1)
+        potentials = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potentials)
+        chosen = resample(jax.random.fold_in(at.keys[0], size), scheme, potentials)
+        parents = blocks.elements.assemble(x, chosen.ancestors)
+        note = counts.max(), at.t, x, chosen
+        return Weighed((parents, origins), jnp.full(size, chosen.log_increments.sum()), note)
+
     def favour(particles: tuple[Array, Array], at: StepInputs, log_weights: Array) -> Array:
         assert moves.lookahead is not None
         ahead = jax.vmap(moves.lookahead, (0, None, None))(particles[0], at.next_y, at.t)
@@ -108,13 +140,16 @@ def particle_model(
         # A failed particle that waits to be resampled moves from a sound one's place, unweighted.
         x = jax.lax.cond(step.note[0] > 0, lambda: _revived(x, step.parent_log_weights), lambda: x)
         x, log_ratio = over_particles(*randomness(*at.keys), x, at.next_y, at.t)
-        return (x, jnp.where((at.t + 1) % BLOCK == 0, jnp.arange(size), origins)), log_ratio
+        return (x, jnp.where((at.t + 1) % STRETCH == 0, jnp.arange(size), origins)), log_ratio
 
     def begin(keys: Array, row: Array) -> tuple[tuple[Array, Array], Array]:
         x, log_ratio = jax.vmap(moves.start, (0, 0, None))(*randomness(*keys), row)
         return (x, jnp.arange(size)), equal_weights(size, y.dtype) + log_ratio
 
     scheme = SCHEMES[options.resampling]
+    if blocks is not None:
+        observe_columns = column_terms(model, state, y[0])
+        return FeynmanKac(weigh_blocks, move, ess_threshold=0.0), begin
     return FeynmanKac(weigh, move, moves.lookahead and favour, scheme, options.ess_threshold), begin
 
 
@@ -138,18 +173,22 @@ def run_steps(
     circular = angles(model, len(y)).state
 
     def record(step: Step) -> History:
-        (x, origins), (num_failed, t) = step.particles, step.note
+        (x, origins), (num_failed, t, *of_blocks) = step.particles, step.note
         overlap = jax.lax.cond(
-            ((t + 1) % BLOCK == 0) | (t == (len(y) - 1 if stop is None else stop)),
+            ((t + 1) % STRETCH == 0) | (t == (len(y) - 1 if stop is None else stop)),
             lambda: overlap_of(origins, step.log_weights),
             lambda: jnp.zeros((), y.dtype),
         )
         mean, cov, ess = summarise(x, step.log_weights, circular)
         ess = 1 / jnp.sum(jnp.exp(2 * step.favoured)) if is_twisted else ess
-        return History(
+        history = History(
             x, step.log_weights, step.ancestors, step.parents[0], step.parent_log_weights,
             step.log_increment, mean, cov, ess, num_failed, overlap, jnp.asarray(y)[t],
         )  # fmt: skip
+        if not of_blocks:
+            return history
+        moved, chosen = of_blocks
+        return history._replace(particles=moved, ess=chosen.ess.min(), by_block=chosen)
 
     keys = jax.random.split(key, (len(y) + 1, 3))
     following = jnp.concatenate([y[1:], jnp.full_like(y[:1], jnp.nan)])

@@ -20,6 +20,7 @@ from xmcjax.core.paths import Paths
 from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
+from xmcjax.methods.particle.blocks import Groups
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.precision import keeps_digits
 from xmcjax.runtime.records import Record
@@ -41,7 +42,8 @@ class ParticleMarginals(Marginals, Record):
         run_means: the mean of each independent run.
         log_likelihood_se: the standard error of `log_likelihood`, if there are several runs.
         particles, log_weights: those of all runs, with normalised weights, if they were kept.
-        approximate: whether the model's densities were learned.
+        approximate: whether the model's densities were learned, or its blocks may interact.
+        blocks: the groups of state elements and columns that were resampled apart, if any.
         observations: the series.
     """
 
@@ -57,10 +59,13 @@ class ParticleMarginals(Marginals, Record):
     labels: Labels = struct.field(pytree_node=False, default=Labels())
     approximate: bool = struct.field(pytree_node=False, default=False)
     observations: Array | None = None
+    blocks: Groups | None = struct.field(pytree_node=False, default=None)
 
     @property
     def pareto_k(self) -> Float[Array, " steps"]:
         """The Pareto tail index of each step's weights; above 0.7, that step is unreliable."""
+        if self.blocks:
+            raise ValueError("Blocks keep no weights, so they have no tail index. Look at `ess`.")
         return jax.vmap(pareto_index)(self._kept("The tail index")[1])
 
     def standard_error(self) -> Float[Array, "steps state"]:
@@ -104,11 +109,12 @@ class ParticleMarginals(Marginals, Record):
             A frame with a row for each step.
         """
         errors = {"standard_error": self.standard_error()} if len(self.run_means) > 1 else {}
-        tail = {} if self.log_weights is None else {"pareto_k": self.pareto_k}
+        tail = {} if self.log_weights is None or self.blocks else {"pareto_k": self.pareto_k}
         return moments_frame(self, quantiles, by_element=errors, by_step={"ess": self.ess} | tail)
 
     def __repr__(self) -> str:
-        note = ", approximate" * self.approximate
+        note = f", {len(self.blocks)} blocks" if self.blocks else ""
+        note += ", approximate" * self.approximate
         return f"ParticleMarginals(mean of shape {getattr(self.mean, 'shape', None)}{note})"
 
     def _has_quantiles(self) -> bool:

@@ -35,12 +35,14 @@ from xmcjax.methods.particle import prediction
 from xmcjax.methods.particle.backward import (
     descendants_log_weights,
     marginal_log_weights,
-    sample_ancestry,
     sample_exact,
-    sample_mcmc,
+    sample_paths,
 )
+from xmcjax.methods.particle.blocks import Blocks, check_groups
 from xmcjax.methods.particle.filter import for_each_run, needed_laws
 from xmcjax.methods.particle.forward import forward, summarise
+from xmcjax.methods.particle.local_runs import LocalRuns
+from xmcjax.methods.particle.localising import Localised, localise
 from xmcjax.methods.particle.marginals import (
     FilterDiagnostics,
     ParticleMarginals,
@@ -51,7 +53,7 @@ from xmcjax.methods.particle.marginals import (
 from xmcjax.methods.particle.online import ParticleFilter
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.particle.path_move import ConditionalSMC
-from xmcjax.methods.particle.runs import ParticleRuns, check_particles
+from xmcjax.methods.particle.runs import check_particles
 from xmcjax.methods.protocol import IMPUTE, SMOOTH, ChainSizes, Method, OneStep, Verb
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.compiling import quick_jit
@@ -78,7 +80,8 @@ class FFBS(Method):
         mcmc_steps: Metropolis steps at each time. More bring "mcmc" nearer to "exact".
         num_runs: independent filters of `num_particles` each, which share the draws between them.
             Standard errors need at least two.
-        kind, resampling, ess_threshold: as in `xj.particle_filter`.
+        kind, resampling, ess_threshold, blocks: as in `xj.particle_filter`. Blocks go backwards by
+            "mcmc" or "ancestry", and serve no chain, since that would not be exact.
         mesh: the devices among which each filter's particles are divided.
     """
 
@@ -89,6 +92,7 @@ class FFBS(Method):
     resampling: str = "systematic"
     ess_threshold: float = 0.5
     num_runs: int = 1
+    blocks: Any = None
     mesh: Mesh | None = None
 
     weighs_particles: ClassVar[bool] = True
@@ -96,7 +100,10 @@ class FFBS(Method):
     def __post_init__(self) -> None:
         check_choice("backward", self.backward, ("mcmc", "exact", "ancestry"))
         object.__setattr__(self, "mcmc_steps", check_count("mcmc_steps", self.mcmc_steps))
+        object.__setattr__(self, "blocks", check_groups(self.blocks))
         self._options(quadratic=False)
+        if self.backward == "exact":
+            self._refuse_blocks('backward="exact"')
 
     def check(self, model: Any, y: Array) -> None:
         self._require(model, y)
@@ -115,8 +122,13 @@ class FFBS(Method):
         model, backward = self._require(model, y)
         options = self._options(quadratic=backward == "exact")
         options.require_room(state_spec(model, len(y)).size, len(y))
-        paths = draw_checked(key, model, y, num_draws, options, backward, self.mcmc_steps)
-        return paths.replace(note=self._note(model)) if backward == "ancestry" else paths
+        local = localise(model, y, options, backward != "exact" and self.blocks)
+        given = num_draws, options, backward, self.mcmc_steps, None, local.blocks
+        paths = draw_checked(key, model, y, *given)
+        local.check()
+        notes = [self._note(model)] * (backward == "ancestry") + [local.note(model, len(y))]
+        approximate = paths.approximate or local.is_approximate
+        return paths.replace(note=" ".join(filter(None, notes)), approximate=approximate)
 
     def attempt_draws(self, key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
         """With no options set, a pilot run shows how many particles and runs the target needs."""
@@ -126,11 +138,10 @@ class FFBS(Method):
             return _attempt_last_step(key, model, y, request)
         if request.last_step_only:
             options = self._options(quadratic=False, min_default=request.num_draws)
-            states, error = prediction.draw_last(key, model, y, options, request.num_draws)
-            return Attempt.of(Paths(states, error=error))
+            return _draw_last(key, model, y, options, request.num_draws, self.blocks)
         if sizes_itself:
             return _attempt_paths(
-                ParticleRuns(key, model, y, backward == "ancestry", request.effort), request
+                LocalRuns(key, model, y, backward == "ancestry", request.effort), request
             )
         return super().attempt_draws(key, model, y, request)
 
@@ -139,10 +150,13 @@ class FFBS(Method):
             raise ValueError(
                 "Conditional SMC is one bootstrap filter. Leave kind and num_runs unset."
             )
+        self._refuse_blocks("Conditional SMC")
         ancestors = self._require(model, y)[1] != "ancestry"
         needed = conditional_particles(len(y), ancestors)
         size = check_count("num_particles", self.num_particles or needed, 2)
-        first = dataclasses.replace(self, num_particles=max(size, _FIRST_PATH_PARTICLES))
+        first = dataclasses.replace(
+            self, num_particles=max(size, _FIRST_PATH_PARTICLES), blocks=False
+        )
         return ConditionalSMC(first, size, ancestors)
 
     def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> ParticleFilter:
@@ -150,22 +164,28 @@ class FFBS(Method):
         options = self._options(quadratic=False)
         options.require_room(state_spec(model, len(y)).size, len(y).bit_length())
         settings = self.kind, self.resampling, float(self.ess_threshold), options.num_runs
-        return ParticleFilter(options.num_particles, *settings, levels=levels, mesh=self.mesh)
+        local = self._localise(model, y, options)
+        return ParticleFilter(
+            options.num_particles, *settings, local.groups, levels=levels, mesh=self.mesh
+        )
 
     def one_step(self, key: Array, model: Any, y: Array, labels: Labels) -> OneStep:
         model = self._require(model, y)[0]
-        return prediction.one_step(key, model, y, self._options(quadratic=False), labels)
+        options = self._options(quadratic=False)
+        blocks = self._localise(model, y, options).blocks
+        return prediction.one_step(key, model, y, options, labels, blocks)
 
     def chain_sizes(self, model: Any, y: Array) -> ChainSizes:
         if self.num_runs > 1:
             raise ValueError("A chain runs one particle filter a step. Leave num_runs at 1.")
+        self._refuse_blocks("A chain")
         # Under vmap a particle filter would resample at every step.
         return ChainSizes(256, 32, 128, 16_384, 0.1, self.num_particles, serial=True)
 
     def likelihood_and_path(
         self, key: Array, model: Any, y: Array, size: int, guide: None
     ) -> tuple[Array, Array]:
-        paths = dataclasses.replace(self, num_particles=size).draw(key, model, y, 1)
+        paths = dataclasses.replace(self, num_particles=size, blocks=False).draw(key, model, y, 1)
         return paths.log_likelihood, paths.states[0]  # type: ignore[return-value]
 
     @one_call
@@ -183,6 +203,7 @@ class FFBS(Method):
             Each step's weighted particles, with their `mean` and `cov`.
         """
         check_key(key)
+        self._refuse_blocks("The marginal smoother")
         model, values, labels = check_inputs(model, y)
         model, backward = self._require(model, values)
         by_ancestry = backward == "ancestry"
@@ -204,6 +225,14 @@ class FFBS(Method):
         size = default if self.num_particles is None else self.num_particles
         settings = self.kind, self.resampling, self.ess_threshold, self.num_runs
         return FilterOptions(size, *settings, Devices.of(self.mesh))
+
+    def _localise(self, model: Any, y: Array, options: FilterOptions) -> Localised:
+        (local := localise(model, y, options, self.blocks)).check()
+        return local
+
+    def _refuse_blocks(self, what: str) -> None:
+        if self.blocks:
+            raise ValueError(f"{what} takes the state as a whole. Leave blocks unset.")
 
     def _require(self, model: Model, y: Array) -> tuple[StateSpaceModel, str]:
         """The model, and the backward pass that it allows."""
@@ -237,10 +266,11 @@ def draw_checked(
     backward: str,
     steps: int,
     twist: Any = None,
+    blocks: Blocks | None = None,
 ) -> Paths:
     """Paths by a filter and a backward pass, with the checks of both."""
     paths, (filtered, signs), origins, overlap = _draw(
-        key, model, y, num_draws, options, backward, steps, twist
+        key, model, y, num_draws, options, backward, steps, twist, blocks
     )
     check_run(filtered, signs, options.num_particles, Labels())
     possible = min(options.num_particles, num_draws)
@@ -251,7 +281,7 @@ def draw_checked(
     return paths
 
 
-def _attempt_paths(runs: ParticleRuns, request: Request) -> Attempt[Paths]:
+def _attempt_paths(runs: LocalRuns, request: Request) -> Attempt[Paths]:
     """An offer to finish the runs, after their pilot."""
 
     def finish() -> Attempt[Paths]:
@@ -266,8 +296,17 @@ def _attempt_paths(runs: ParticleRuns, request: Request) -> Attempt[Paths]:
         return request.answer(sample, state_spec(runs.model, len(runs.y)))
 
     pilot = runs.pilot()
-    forecast = accuracy.without_noise(runs.forecast()[1], runs.effort.num_paths)
+    forecast = accuracy.without_noise(runs.forecast(), runs.effort.num_paths)
     return Attempt(None, forecast, finish, pilot)
+
+
+def _draw_last(
+    key: Array, model: Any, y: Array, options: FilterOptions, num_draws: int, blocks: Any
+) -> Attempt[Paths]:
+    local = localise(model, y, options, blocks)
+    states, error = prediction.draw_last(key, model, y, options, num_draws, local.blocks)
+    local.check()
+    return Attempt.of(Paths(states, error=error, approximate=local.is_approximate))
 
 
 def _attempt_last_step(key: Array, model: Any, y: Array, request: Request) -> Attempt[Paths]:
@@ -276,8 +315,7 @@ def _attempt_last_step(key: Array, model: Any, y: Array, request: Request) -> At
 
     def draw(key: Array, size: int) -> Attempt[Paths]:
         options = FFBS(num_particles=size, num_runs=accuracy.MIN_RUNS)._options(quadratic=False)
-        states, error = prediction.draw_last(key, model, y, options, request.num_draws)
-        return Attempt.of(Paths(states, error=error))
+        return _draw_last(key, model, y, options, request.num_draws, None)
 
     size = max(_FORECAST_PARTICLES, request.num_draws)
     with holding_warnings() as held:
@@ -305,6 +343,7 @@ def _draw(
     backward: str,
     steps: int,
     twist: Any,
+    blocks: Blocks | None,
 ) -> tuple[Paths, tuple[ParticleMarginals, FilterDiagnostics], Array, Array]:
     """The paths, the filter's run, the effective number of their starts, and their overlap.
 
@@ -314,16 +353,16 @@ def _draw(
 
     def one_run(key: Array) -> tuple:
         forward_key, key = jax.random.split(key)
-        run = forward(forward_key, model, y, options, twist)
+        run = forward(forward_key, model, y, options, twist, blocks)
         summary = run.log_increments, run.mean, jnp.zeros_like(run.cov), run.ess, run.num_failed
         if backward == "ancestry":
-            states, _, overlap = sample_ancestry(key, run, share)
+            states, _, overlap = sample_paths(key, model, run, share, blocks, 0)
             diversity = jnp.where(_is_known(run), jnp.inf, 1 / overlap)
             return jnp.swapaxes(states, 0, 1), summary, diversity, jnp.zeros(())
         if backward == "exact":
             states, first, overlap = sample_exact(key, model, run, share)
         else:
-            states, first, overlap = sample_mcmc(key, model, run, share, steps)
+            states, first, overlap = sample_paths(key, model, run, share, blocks, steps)
         shares = jnp.bincount(first, length=options.num_particles) / share
         return jnp.swapaxes(states, 0, 1), summary, 1 / jnp.sum(shares**2), overlap * (share > 1)
 

@@ -19,6 +19,7 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws import Law, draw, log_density, normal_parts, observed_log_density
+from xmcjax.core.laws.densities import log_density_terms
 from xmcjax.core.model import completed, initial_law, observation_law, transition_law
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.particle import laplace
@@ -81,6 +82,15 @@ def build_moves(
     _require_guide(model, x, t, kind)
     ahead = hoist(lookahead, x, y, t) if kind == "auxiliary" else None
     return Moves(start, hoist(move, key, noise, x, y, t), observe, ahead)
+
+
+def column_terms(model: Any, state: jax.ShapeDtypeStruct, y: Array) -> Callable[..., Array]:
+    """`(x[t], y[t], t) -> ` the observation's log density, as a term for each column."""
+
+    def terms(x: Array, y: Array, t: Array) -> Array:
+        return log_density_terms(observation_law(model, x, t), y)
+
+    return hoist(terms, jnp.zeros(state.shape, state.dtype), y, jnp.int32(0))
 
 
 def transition_density(model: Any, x: Array, y: Array) -> Callable[[Array, Array, Array], Array]:

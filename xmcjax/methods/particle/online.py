@@ -14,9 +14,17 @@ from xmcjax.core.angles import about_direction
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.online import OnlineFilter, Stepper, Steps
+from xmcjax.methods.particle.blocks import Groups
 from xmcjax.methods.particle.feynman_kac import Updated, propagate, update
 from xmcjax.methods.particle.filter import check_filter
-from xmcjax.methods.particle.forward import BLOCK, StepInputs, overlap_of, particle_model, summarise
+from xmcjax.methods.particle.forward import (
+    STRETCH,
+    StepInputs,
+    overlap_of,
+    particle_model,
+    summarise,
+)
+from xmcjax.methods.particle.localising import given_blocks
 from xmcjax.methods.particle.marginals import FilterDiagnostics, ParticleMarginals
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.resampling import shuffled_indices
@@ -32,6 +40,7 @@ class ParticleFilter(OnlineFilter):
     resampling: str = struct.field(pytree_node=False)
     ess_threshold: float = struct.field(pytree_node=False)
     num_runs: int = struct.field(pytree_node=False)
+    blocks: Groups | None = struct.field(pytree_node=False, default=None)
 
     needs_density: ClassVar[bool] = True
 
@@ -51,9 +60,10 @@ class ParticleFilter(OnlineFilter):
     ) -> Stepper:
         settings = self.num_particles, self.kind, self.resampling, self.ess_threshold, self.num_runs
         options, circular = FilterOptions(*settings, self.devices), angles(model, 1).state
-        filtering, begin = particle_model(key, model, state_spec(model, 1), y, options, first)
+        spec, blocks = state_spec(model, 1), self.blocks and given_blocks(self.blocks, model, y[:1])
+        filtering, begin = particle_model(key, model, spec, y, options, first, None, blocks or None)
 
-        def one_run(key: Array, run: dict, t: Array) -> tuple[dict, Array, Array]:
+        def one_run(key: Array, run: dict, t: Array) -> tuple:
             keys, before, row = jax.random.split(key, 3), y[t - 1 - first], y[t - first]
 
             def move() -> tuple:
@@ -70,11 +80,11 @@ class ParticleFilter(OnlineFilter):
             now = update(filtering, particles, log_weights, StepInputs(t, keys[1:], row, row))
             run = dict(zip(("x", "origins"), now.particles, strict=True))
             run |= {"log_weights": now.log_weights, "num_failed": now.note[0].astype(jnp.int32)}
-            return run, now.log_increment, parents
+            return run, now.log_increment, parents, now.note[-1].ess.min() if blocks else None
 
         def step(key: Array, state: dict, t: Array) -> tuple[dict, Steps]:
             keys = jax.random.split(key, self.num_runs)
-            runs, terms, parents = jax.lax.map(
+            runs, terms, parents, block_ess = jax.lax.map(
                 lambda own: one_run(own[0], own[1], t), (keys, state)
             )
             log_term = logsumexp(shares := state["log_shares"] + terms)
@@ -85,7 +95,7 @@ class ParticleFilter(OnlineFilter):
                 "cov": cov,
                 "quantiles": weighted_quantiles(x, log_weights, self.levels, circular),
                 "log_term": jnp.where(jnp.isfinite(terms).all(), log_term, terms.sum()),
-                "ess": ess,
+                "ess": block_ess.sum() if blocks else ess,
                 "num_failed": runs["num_failed"],
                 "overlap": jax.vmap(overlap_of)(runs["origins"], runs["log_weights"]),
             }
@@ -98,7 +108,7 @@ class ParticleFilter(OnlineFilter):
         terms, times = steps["log_term"], np.arange(len(steps["mean"]))
         failed = np.flatnonzero(~np.isfinite(terms))
         at = failed[0] if failed.size else -1
-        ends = ((times + 1) % BLOCK == 0) | (times == times[-1])
+        ends = ((times + 1) % STRETCH == 0) | (times == times[-1])
         runs = np.empty(self.num_runs)  # of which only the number is read
         result = ParticleMarginals(steps["mean"], steps["cov"], terms[at], steps["ess"], at, runs)  # type: ignore[arg-type, call-arg]
         signs = FilterDiagnostics(steps["num_failed"].T, (steps["overlap"] * ends[:, None]).T)
@@ -109,7 +119,7 @@ class ParticleFilter(OnlineFilter):
         return x[shuffled_indices(key, log_weights, count)]
 
     def sized(self, size: int) -> "ParticleFilter":
-        return self.replace(num_particles=size, num_runs=1)
+        return self.replace(num_particles=size, num_runs=1, blocks=None)
 
     def draw_path(self, key: Array, path_key: Array, model: Any, y: Array, count: Array) -> Array:
         """Run the filter again, and follow one particle's ancestors."""

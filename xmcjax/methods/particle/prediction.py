@@ -13,6 +13,7 @@ from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods import accuracy
 from xmcjax.methods.observations import pad_for_forecast
+from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.filter import check_filter, for_each_run
 from xmcjax.methods.particle.forward import forward, forward_to
 from xmcjax.methods.particle.marginals import FilterDiagnostics, ParticleMarginals, pool
@@ -28,22 +29,32 @@ _JUDGED_STEPS = 8  # at the end of the series; a few runs measure the error of o
 
 
 def one_step(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, labels: Labels
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    options: FilterOptions,
+    labels: Labels,
+    blocks: Blocks | None,
 ) -> OneStep:
     """The quantile residuals under the filter's predictions."""
     options.require_room(state_spec(model, len(y)).size, len(y))
-    result, filtered, signs = _one_step(key, model, y, options)
+    result, filtered, signs = _one_step(key, model, y, options, blocks)
     check_filter(filtered, signs, options.num_particles, labels)
     return result
 
 
 def draw_last(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, num_draws: int
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    options: FilterOptions,
+    num_draws: int,
+    blocks: Blocks | None,
 ) -> tuple[Array, float | None]:
     """Draws `(D, 1, ...)` of the last state, and their error if there are several runs."""
     options.require_room(state_spec(model, len(y)).size, 0)
     padded = pad_for_forecast(model, y)
-    states, filtered, signs = _draw_last(key, model, padded, len(y) - 1, options, num_draws)
+    states, filtered, signs = _draw_last(key, model, padded, len(y) - 1, options, num_draws, blocks)
     if len(padded) > len(y):
         filtered = first_steps(jax.device_get(filtered), len(y), mean=0, cov=0, ess=0, run_means=1)
     check_filter(filtered, signs, options.num_particles, Labels())
@@ -64,12 +75,13 @@ def _draw_last(
     stop: Array,
     options: FilterOptions,
     num_draws: int,
+    blocks: Blocks | None,
 ) -> tuple[Array, ParticleMarginals, FilterDiagnostics]:
     """Steps after `stop` are padding."""
     real = jnp.arange(len(y)) <= stop
 
     def one_run(key: Array) -> tuple:
-        last, run = forward_to(key, model, y, options, stop)
+        last, run = forward_to(key, model, y, options, stop, blocks)
         parts = run.log_increments, run.num_failed, run.overlap
         increments, *signs = (jnp.where(real, part, 0) for part in parts)
         return last, (increments, run.mean, run.cov, run.ess), signs
@@ -88,9 +100,13 @@ def _draw_last(
 
 @quick_jit(3)
 @full_precision
-def _one_step(key: Array, model: StateSpaceModel, y: Array, options: FilterOptions) -> tuple:
+def _one_step(
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, blocks: Blocks | None
+) -> tuple:
     key, filter_key = jax.random.split(key)
-    runs = for_each_run(lambda key: forward(key, model, y, options), filter_key, options.num_runs)
+    runs = for_each_run(
+        lambda key: forward(key, model, y, options, None, blocks), filter_key, options.num_runs
+    )
 
     def predict(key: Array, t: Array) -> tuple[Array, Array]:
         log_weights = jnp.where(t > 0, runs.parent_log_weights[:, t - 1], 0.0).ravel()

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,8 @@ from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample
-from xmcjax.methods.particle.backward import sample_ancestry, sample_mcmc
+from xmcjax.methods.particle.backward import sample_paths
+from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.runtime.arrays import float_dtype, full_precision
@@ -64,7 +65,8 @@ class Size(NamedTuple):
 class ParticleRuns:
     """Particle smoothers that size themselves: a `pilot`, a `forecast` from it, and a `finish`.
 
-    `by_ancestry` needs no transition density, and gives paths that the model simulated.
+    `by_ancestry` needs no transition density, and gives paths that the model simulated. The runs
+    take the `partitions` into blocks in turn.
     """
 
     key: Array
@@ -72,6 +74,7 @@ class ParticleRuns:
     y: Array
     by_ancestry: bool
     effort: Effort
+    partitions: Sequence[Blocks | None] = (None,)
 
     def __post_init__(self) -> None:
         state = state_spec(self.model, len(self.y))
@@ -79,7 +82,8 @@ class ParticleRuns:
         room = self.effort.memory / (2 * len(self.y) * (state.size + 3) * float_dtype().itemsize)
         self._most = _power_of_two(np.clip(room, 256, 2**20))
         size = min(_PILOT_PARTICLES, self._most)
-        cost = count_operations(_run.trace(self.key, *self._arguments(size)).jaxpr) / size
+        program = _run.trace(self.key, *self._arguments(size), self.partitions[0])
+        cost = count_operations(program.jaxpr) / size
         self._affordable = self.effort.operations / cost  # particles, over all runs
         self._pilot_size = min(
             size,
@@ -88,8 +92,8 @@ class ParticleRuns:
         self._runs: dict[int, list[tuple]] = {}
         self.failed_at: int | None = None
 
-    def pilot(self) -> PathSample:
-        return self._sample(Size(self._pilot_size, _PILOT_RUNS))
+    def pilot(self, num_runs: int = _PILOT_RUNS) -> PathSample:
+        return self._sample(Size(self._pilot_size, num_runs))
 
     def forecast(self) -> tuple[Size, float]:
         """The size that best trades error against work, and its error."""
@@ -142,8 +146,17 @@ class ParticleRuns:
         keys = [fold_in(fold_in(self.key, size), i) for i in numbers]
         held = size * len(self.y) * (2 * state_spec(self.model, len(self.y)).size + 3)
         given, width = self._arguments(size), min(max(_WIDE_PARTICLES // size, 2), _MAX_RUNS)
+        each = [self.partitions[i % len(self.partitions)] for i in numbers]
+        blocks = each[0] and Each(jax.tree.map(lambda *parts: np.stack(parts), *each))
         return map_batched(
-            _run, Each(keys), *given, static=(3, 4, 5), numbers=held, fetch=False, width=width
+            _run,
+            Each(keys),
+            *given,
+            blocks,
+            static=(3, 4, 5),
+            numbers=held,
+            fetch=False,
+            width=width,
         )
 
     def _sample(self, size: Size) -> PathSample:
@@ -215,16 +228,20 @@ def _first(runs: list[Array], count: int) -> Array:
 @quick_jit(3, 4, 5)
 @full_precision
 def _run(
-    key: Array, model: StateSpaceModel, y: Array, size: int, num_draws: int, by_ancestry: bool
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    size: int,
+    num_draws: int,
+    by_ancestry: bool,
+    blocks: Blocks | None,
 ) -> tuple[Array, ...]:
     """Paths, their means and variances, the first step at which the filter failed or −1, how
     many particles became NaN at each step, and the filter's means and ESS."""
     forward_key, key = jax.random.split(key)
-    run = forward(forward_key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1))
-    if by_ancestry:
-        states = sample_ancestry(key, run, num_draws).states
-    else:
-        states = sample_mcmc(key, model, run, num_draws, _MCMC_STEPS)[0]
+    options = FilterOptions(size, "bootstrap", "systematic", 0.5, 1)
+    run = forward(forward_key, model, y, options, None, blocks)
+    states = sample_paths(key, model, run, num_draws, blocks, 0 if by_ancestry else _MCMC_STEPS)[0]
     paths = as_columns(states.swapaxes(0, 1))
     centred = paths - paths[..., :1]
     failed = ~jnp.isfinite(run.log_increments) | ~jnp.isfinite(paths).all(axis=(1, 2))

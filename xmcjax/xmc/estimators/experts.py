@@ -48,13 +48,14 @@ class Experts:
     effort: float
     simulated: np.ndarray = dataclasses.field(repr=False)  # the pilot's states
     request: Request | None = None
+    blocks: Any = None
 
     def fit(self, key: Array, problem: Problem) -> Fit:
         law_key, near_key, fit_key = subkeys(key, 3)
         model, flat = problem.model, problem.focus_on
         assert isinstance(model, StateSpaceModel) and flat is not None
         y = flat.reshape(len(flat), *observation_spec(model, len(flat)).shape)
-        laws = Laws(law_key, model, y, self.simulated, self.use_densities)
+        laws = Laws(law_key, model, y, self.simulated, self.use_densities, self.blocks)
         weighable = not laws_lacking(model, y)
         effort = self._effort(problem, weighable)
         near = paths_near(near_key, laws, problem.design.coding, effort)

@@ -42,7 +42,9 @@ def plan_near(
         pilot.model, near_design(coding, gaps.observed.shape[1]), gaps, options.num_paths,
         options.validation_share, None, None, options.memory_budget, focus_on=y,
     )  # fmt: skip
-    estimator = Experts(options.use_densities, options.effort, pilot.states, request)
+    estimator = Experts(
+        options.use_densities, options.effort, pilot.states, request, options.blocks
+    )
     return Plan(estimator, problem, "y is given, and the simulations are not normal", estimator.fit)
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import logging
+from typing import Any
 
 import jax
 import numpy as np
@@ -41,6 +42,7 @@ class Laws:
     series: np.ndarray
     simulated: np.ndarray
     use_densities: bool
+    blocks: Any = None  # as the user gave them
     fits: dict[str, LearnedLaw] = dataclasses.field(default_factory=dict)
     _paths: Array | None = None  # near y, from an earlier attempt
 

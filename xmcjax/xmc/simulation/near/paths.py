@@ -21,7 +21,7 @@ from xmcjax.methods.ensemble.following import sample_of
 from xmcjax.methods.hmc.chains import NUM_START_PATHS
 from xmcjax.methods.hmc.method import require_gradient
 from xmcjax.methods.hmc.runs import REACHABLE_ERROR, sample_by_chains
-from xmcjax.methods.particle.runs import ParticleRuns
+from xmcjax.methods.particle.local_runs import LocalRuns
 from xmcjax.runtime.batching import map_tasks
 from xmcjax.runtime.noise import fold_in, subkeys
 from xmcjax.xmc import defaults
@@ -62,7 +62,7 @@ def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
         laws.move_to(pilot.paths)
         particles = _particles(fold_in(pilot_key, 1), laws, coding, effort)
         pilot = particles.pilot()
-    forecast, candidates = particles.forecast()[1], list[PathSample]()
+    forecast, candidates = particles.forecast(), list[PathSample]()
     _LOG.debug("%s: error %.3f, and %.3f within reach", pilot.source, pilot.error, forecast)
     smooth = coding.continuous and not particles.by_ancestry
     enough = max(REACHABLE_ERROR, effort.target) if smooth else np.inf
@@ -96,14 +96,14 @@ def paths_near(key: Array, laws: Laws, coding: Coding, effort: Effort) -> Near:
     return near._replace(sample=last._replace(worst_step=best.worst_step), measured=False)
 
 
-def _particles(key: Array, laws: Laws, coding: Coding, effort: Effort) -> ParticleRuns:
+def _particles(key: Array, laws: Laws, coding: Coding, effort: Effort) -> LocalRuns:
     def is_ready(law: str) -> bool:
         if law not in laws.missing:
             return True
         return _learn_transition(laws, coding) if law == "transition" else bool(laws.learn(law))
 
     _, has_transition = map_tasks(is_ready, ("observation", "transition"))
-    return ParticleRuns(key, laws.model, laws.y, not has_transition, effort)
+    return LocalRuns(key, laws.model, laws.y, not has_transition, effort, laws.blocks)
 
 
 def _learn_transition(laws: Laws, coding: Coding) -> bool:
@@ -146,8 +146,8 @@ def _or_ancestry(key: Array, near: Near, laws: Laws, effort: Effort) -> Near:
     """Do without the learned transition, if that is measured to be better."""
     fits = {law: fit for law, fit in near.fits.items() if law == "observation"}
     model = dataclasses.replace(laws, fits=fits).model
-    particles = ParticleRuns(key, model, laws.y, True, effort)
+    particles = LocalRuns(key, model, laws.y, True, effort, laws.blocks)
     particles.pilot()
-    if particles.forecast()[1] >= near.error:
+    if particles.forecast() >= near.error:
         return near
     return min(near, Near(particles.finish(), model, fits, False), key=lambda one: one.error)
