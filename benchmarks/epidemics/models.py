@@ -135,7 +135,8 @@ class Reports:
     batch_shape = event_shape = ()
 
     def sample(self, seed):
-        return jnp.maximum(jnp.round(self.mean + self.sd * jax.random.normal(seed)), 0)
+        noise = jax.random.normal(seed, jnp.shape(self.mean))
+        return jnp.maximum(jnp.round(self.mean + self.sd * noise), 0)
 
     def log_prob(self, y):
         low = jnp.where(y > 0, (y - 0.5 - self.mean) / (self.sd + TINY), -jnp.inf)

@@ -201,7 +201,18 @@ def towns(names=None):
     distance = np.arccos(np.minimum(np.outer(np.sin(latitude), np.sin(latitude)) + turn, 1))
     apart, mass = ~np.eye(len(names), dtype=bool), sizes.mean().to_numpy() / sizes.mean().mean()
     near = distance[apart].mean() / np.where(apart, distance, np.inf) if apart.any() else apart
-    fields = "r0 sigma gamma alpha iota rho sigma_e psi cohort amplitude".split()
+    fields = [
+        "r0",
+        "sigma",
+        "gamma",
+        "alpha",
+        "iota",
+        "rho",
+        "sigma_e",
+        "psi",
+        "cohort",
+        "amplitude",
+    ]
     model = Towns(
         times - 1950, smooth(sizes, 0), smooth(births, 4.5), np.outer(mass, mass) * near,
         float(cases.index[0] - 1950), shares=published[["S_0", "E_0", "I_0", "R_0"]].to_numpy().T,

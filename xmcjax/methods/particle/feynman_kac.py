@@ -105,8 +105,8 @@ def propagate(
     def keep() -> tuple[Array, Any, Array]:
         return unmoved, particles, log_weights
 
-    due: Any = is_weighted and may_resample
-    if model.ess_threshold < 1:
+    due: Any = is_weighted and model.ess_threshold > 0 and may_resample
+    if 0 < model.ess_threshold < 1:
         weights = jnp.exp(favoured)
         due &= weights.sum() ** 2 / jnp.sum(weights**2) < model.ess_threshold * size
     if isinstance(due, bool):

@@ -199,11 +199,23 @@ def run_steps(
     )
 
 
-def log_increments(key: Array, model: StateSpaceModel, y: Array, length: Any, size: int) -> Array:
-    """log p(y[t] | y[:t]) by a bootstrap filter of `size` particles; 0 from step `length` on."""
-    options = FilterOptions(size, "bootstrap", "systematic", 0.5, 1)
-    terms = forward(key, model, y, options).log_increments
-    return jnp.where(jnp.arange(len(y)) < length, terms, 0.0)
+def log_increments(
+    key: Array,
+    model: StateSpaceModel,
+    y: Array,
+    length: Any,
+    size: int,
+    blocks: Blocks | None = None,
+) -> Array:
+    """log p(y[t] | y[:t]) by a bootstrap filter of `size` particles; 0 from step `length` on.
+
+    With blocks, each has a row of its own.
+    """
+    run = forward(
+        key, model, y, FilterOptions(size, "bootstrap", "systematic", 0.5, 1), None, blocks
+    )
+    terms = run.log_increments if run.by_block is None else run.by_block.log_increments.T
+    return jnp.where(jnp.broadcast_to(jnp.arange(len(y)) < length, terms.shape), terms, 0.0)
 
 
 def summarise(

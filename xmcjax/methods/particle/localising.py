@@ -1,5 +1,6 @@
 """The blocks of a filter whose size is given: the user's, or those that a small pilot favours."""
 
+import functools
 import logging
 from typing import Any, NamedTuple
 
@@ -71,7 +72,13 @@ class _BlockTrial(NamedTuple):
     states: np.ndarray
 
 
-def localise(model: StateSpaceModel, y: Any, options: FilterOptions, given: Any) -> Localised:
+def localise(
+    model: StateSpaceModel,
+    y: Any,
+    options: FilterOptions,
+    given: Any,
+    only_if_collapsed: bool = False,
+) -> Localised:
     """`given` is the checked option `blocks`. Under `jit` none can be found."""
     if given:
         if options.kind != "bootstrap":
@@ -79,16 +86,8 @@ def localise(model: StateSpaceModel, y: Any, options: FilterOptions, given: Any)
         return Localised(given_blocks(given, model, y))
     if given is False or options.kind != "bootstrap" or is_tracing() or not may_split(model, y):
         return Localised()
-    size = int(np.clip(_PILOT_SHARE * options.num_particles, *_PILOT_PARTICLES))
-    key = jax.random.key(0)  # any serves, and the choice is then independent of the filter's run
-
-    def trial(blocks: Blocks | None) -> _BlockTrial:
-        increments, ess, states = jax.device_get(_pilot(key, model, y, size, blocks))
-        sound = np.isfinite(increments)
-        score = int(sound.sum()), float(increments[sound].sum())
-        return _BlockTrial(score, 1 / np.mean(1 / np.where(sound, ess, 1)), states)
-
-    if (whole := trial(None)).ess > _WASTEFUL * size:
+    (key, size), trial = _pilot_settings(options), functools.partial(_trial, model, y, options)
+    if (whole := trial(None)).ess > (_COLLAPSED if only_if_collapsed else _WASTEFUL * size):
         return Localised()
     locality = find_locality(key, model, whole.states)
     best = locality.independent if locality.independent.num_blocks > 1 else None
@@ -104,6 +103,16 @@ def localise(model: StateSpaceModel, y: Any, options: FilterOptions, given: Any)
     return Localised(best, locality)
 
 
+def collapses(model: StateSpaceModel, y: Any, options: FilterOptions) -> bool:
+    """Whether a filter of the whole state would."""
+    return _trial(model, y, options, None).ess <= _COLLAPSED
+
+
+def pilot_states(model: Any, y: Any, options: FilterOptions, blocks: Blocks) -> np.ndarray:
+    """A few particles of each step, `(T, elements, N)`."""
+    return _trial(model, y, options, blocks).states
+
+
 def given_blocks(groups: Groups, model: StateSpaceModel, y: Any) -> Blocks:
     """The user's groups, checked against the model."""
     size = len(names := element_names(model, len(y)))
@@ -116,6 +125,19 @@ def given_blocks(groups: Groups, model: StateSpaceModel, y: Any) -> Blocks:
             "Keep them in one block, or return a list of independent laws."
         )
     return blocks
+
+
+def _trial(model: Any, y: Any, options: FilterOptions, blocks: Blocks | None) -> _BlockTrial:
+    key, size = _pilot_settings(options)
+    increments, ess, states = jax.device_get(_pilot(key, model, y, size, blocks))
+    sound = np.isfinite(increments)
+    score = int(sound.sum()), float(increments[sound].sum())
+    return _BlockTrial(score, 1 / np.mean(1 / np.where(sound, ess, 1)), states)
+
+
+def _pilot_settings(options: FilterOptions) -> tuple[Array, int]:
+    """Any key serves, and a fixed one keeps the choice independent of the filter's own run."""
+    return jax.random.key(0), int(np.clip(_PILOT_SHARE * options.num_particles, *_PILOT_PARTICLES))
 
 
 @quick_jit(3)

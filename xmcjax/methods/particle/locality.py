@@ -114,12 +114,17 @@ def term_groups_of(model: StateSpaceModel, num_steps: int) -> np.ndarray:
     return np.array(inspect_laws(_term_groups, model, num_steps))
 
 
+def typical_states(paths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of some `paths` `(T, elements, N)`, the states at which to probe a model, and their steps."""
+    probes = np.arange(np.clip(len(paths), *_PROBES), dtype=np.int32)
+    times = probes * max(len(paths) - 1, 1) // len(probes)
+    return np.nan_to_num(paths[times, :, probes % paths.shape[2]]), times
+
+
 def find_locality(key: Array, model: StateSpaceModel, paths: np.ndarray) -> Locality:
     """From some `paths` `(T, elements, N)` of typical states."""
-    (num_steps, size, count), keys = paths.shape, subkeys(key, 3)
-    probes = np.arange(np.clip(num_steps, *_PROBES))
-    times = probes * max(num_steps - 1, 1) // len(probes)
-    states = np.nan_to_num(paths[times, :, probes % count])
+    (num_steps, size, _), keys = paths.shape, subkeys(key, 3)
+    states, times = typical_states(paths)
     structure, simulate = find_structure(keys[0], model, states, times), simulator(model, times)
     noise = shared_noise(keys[1], simulate, states)
     strengths = noise[:-size, :-size]

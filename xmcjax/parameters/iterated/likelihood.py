@@ -13,6 +13,8 @@ from jax import Array
 
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
 from xmcjax.core.shapes import state_spec
+from xmcjax.methods.particle.blocks import Blocks
+from xmcjax.methods.particle.forward import log_increments
 from xmcjax.methods.twisted.learning import has_normal_moves, learn_twist, twisted_increments
 from xmcjax.methods.twisted.method import twisting_pays
 from xmcjax.parameters.free import Parameters
@@ -25,6 +27,7 @@ from xmcjax.runtime.batching import (
     map_batched,
 )
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.cost import count_operations
 from xmcjax.runtime.noise import numpy_generator
 
 _MORE_PARTICLES = 2  # in an evaluation than in a swarm, whose particles cost more
@@ -51,6 +54,9 @@ class Simulated:
     box: np.ndarray  # the least and the greatest coordinates at which that density holds
     local: bool = False  # whether it was learned, and holds near those alone
     is_twisted: bool = False  # whether its filters look ahead
+    blocks: Blocks | None = None  # that its filters resample apart
+    homes: np.ndarray | None = None  # the block of each coordinate, or −1 if it acts on several
+    is_approximate: bool = False  # whether those blocks may interact
 
     @classmethod
     def of(
@@ -97,24 +103,34 @@ class Simulated:
         return dataclasses.replace(self, is_twisted=True)
 
     def runs(self, key: Array, points: np.ndarray, count: int = 1) -> np.ndarray:
-        """Terms of the log-likelihood `(points, count, series, T)`; −inf where a filter fails."""
+        """Terms of the log-likelihood `(points, count, series, T)`; −inf where a filter fails.
+
+        Each block of a series counts as a series.
+        """
         keys = jax.random.split(key, len(points) * count)
         size, each = self.filter_size, np.repeat(points, count, axis=0)
         numbers = size * (4 * state_spec(self.model, self.data.y.shape[1]).size + 10)
         given = self.parameters, size, self.is_twisted, Each(keys), self.model, self.data
         own = Each(each.astype(float_dtype()))
         terms = np.array(
-            list(map_batched(_filter, *given, own, static=(0, 1, 2), numbers=numbers)), float
+            list(map_batched(_filter, *given, own, self.blocks, static=(0, 1, 2), numbers=numbers)),
+            float,
         )
         inside = np.all((points >= self.box[:1]) & (points <= self.box[1:]), axis=1)
-        terms = terms.reshape(len(points), count, *terms.shape[1:])
+        terms = terms.reshape(len(points), count, -1, terms.shape[-1])
         return np.where(inside[:, None, None, None] & np.isfinite(terms), terms, -np.inf)
+
+    def operations(self) -> float:
+        """Of one run."""
+        key, point = jax.random.key(0), self.parameters.start.astype(float_dtype())
+        given = self.parameters, self.filter_size, self.is_twisted, key, self.model, self.data
+        return count_operations(_filter.trace(*given, point, self.blocks).jaxpr)
 
     def values(self, key: Array, points: np.ndarray, count: int) -> list[LikelihoodEstimate]:
         """Each series' likelihood is averaged apart, which is far less noisy in a panel."""
         found = []
         for runs in self.runs(key, points, count).sum(axis=3):
-            means = scipy.special.logsumexp(runs, axis=0) - math.log(count)
+            means = log_mean_likelihoods(runs)
             with np.errstate(invalid="ignore"):
                 variance = np.exp(runs - means[None]).var(axis=0, ddof=1).sum() / count
                 found.append(
@@ -128,7 +144,12 @@ class Simulated:
         """The series and the step at which a filter loses every particle."""
         failed = ~np.isfinite(self.runs(key, point[None], 4)[0]).all(axis=0)
         series, step = np.unravel_index(failed.argmax(), failed.shape)
-        return int(series), int(step)
+        return int(series) * len(self.data.y) // len(failed), int(step)
+
+
+def log_mean_likelihoods(runs: np.ndarray) -> np.ndarray:
+    """From log-likelihoods with the runs on the first axis."""
+    return scipy.special.logsumexp(runs, axis=0) - math.log(len(runs))
 
 
 def swarm_size(filter_size: int, has_twisted_moves: bool) -> int:
@@ -140,9 +161,11 @@ def swarm_size(filter_size: int, has_twisted_moves: bool) -> int:
 @full_precision
 def _filter(
     parameters: Parameters, size: int, is_twisted: bool, key: Array, model: Any, data: Stack,
-    point: Array,
+    point: Array, blocks: Blocks | None,
 ) -> Array:  # fmt: skip
     def one(key: Array, model: Any, y: Array, length: Array) -> Array:
+        if blocks is not None:
+            return log_increments(key, model, y, length, size, blocks)
         twist = learn_twist(jax.random.fold_in(key, 1), model, y, size) if is_twisted else None
         return twisted_increments(key, model, y, length, size, twist)
 

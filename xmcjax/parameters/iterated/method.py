@@ -23,6 +23,7 @@ from xmcjax.core.model import Model, is_learned
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
 from xmcjax.densities.model import check_ranges, require_free
+from xmcjax.methods.particle.blocks import check_groups
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.twisted.learning import has_normal_moves
 from xmcjax.parameters.free import Free, Parameters, get, holds_tree, with_values
@@ -31,6 +32,13 @@ from xmcjax.parameters.iterated.ascent import (
     ascend_by_scoring,
     pathwise_laws,
     smooth_fields,
+)
+from xmcjax.parameters.iterated.by_blocks import (
+    BlockClimb,
+    climb_by_blocks,
+    is_affordable,
+    needs_blocks,
+    with_blocks,
 )
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated, swarm_size
 from xmcjax.parameters.iterated.maximum import refine, surface_of
@@ -46,7 +54,9 @@ from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 
 NUM_PASSES = 40
-_PARTICLES, _MAX_PARTICLES = 2000, 32_000
+_STARTS, _PARTICLES, _MAX_PARTICLES = 8, 2000, 32_000
+_BLOCK_STARTS, _BLOCK_PARTICLES, _BLOCK_PASSES = 2, 1000, 12  # the last for each round
+_SPARE = 2**20  # a number for a key, which `_keys` never reaches
 # In units of `scales`: the walk of a first pass, and that of the start at the user's own values,
 # which may be good already. The other starts are scattered within `_SCATTER`.
 _WALK, _CAREFUL_WALK, _SCATTER = 0.5, 0.15, 0.7
@@ -112,22 +122,28 @@ class IF2(Method):
     Attributes:
         num_particles: of each search. The filters that evaluate its end have twice as many.
             By default 2,000, and up to 32,000 if the log-likelihood is too noisy.
-        num_starts: searches, the first from the model's own values and the rest around them.
+        num_starts: searches, the first from the model's own values and the rest around them. By
+            default 8; with blocks, of which each keeps its own best end, 2.
         starts: for some of the free fields, their values at each start, on a first axis. It
             replaces `num_starts`.
         standard_errors: fit a quadratic to the log-likelihood at the best end, which also refines
-            it.
+            it. By default that is left out only where blocks would make it take hours.
+        blocks: as in `xj.particle_filter`. By default they are found where the particles would
+            collapse. A search then has 1,000 particles, and each parameter goes with its block.
     """
 
     num_particles: int | None = None
-    num_starts: int = 8
+    num_starts: int | None = None
     starts: Mapping[str, Any] | None = None
-    standard_errors: bool = True
+    standard_errors: bool | None = None
+    blocks: Any = None
 
     simulates: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "num_starts", check_count("num_starts", self.num_starts))
+        object.__setattr__(self, "blocks", check_groups(self.blocks))
+        if self.num_starts is not None:
+            object.__setattr__(self, "num_starts", check_count("num_starts", self.num_starts))
         if self.num_particles is not None:
             count = check_count("num_particles", self.num_particles, 16)
             object.__setattr__(self, "num_particles", count)
@@ -166,6 +182,18 @@ class IF2(Method):
                 bar.set_postfix_str(f"log-likelihood {value:.1f}", refresh=False)
                 bar.update()
 
+            local = with_blocks(jax.random.fold_in(key, _SPARE), problem, starts[0], self.blocks)
+            if local.blocks:
+                count = self.num_starts or _BLOCK_STARTS
+                local = dataclasses.replace(
+                    local, num_particles=self.num_particles or _BLOCK_PARTICLES
+                )
+                sizes = max_iterations or _BLOCK_PASSES, 1 if max_iterations else 1 + MAX_RESTARTS
+                climb = climb_by_blocks(keys, local, starts[:count], walks[:count], *sizes, tick)
+                # Poor starting values can make any filter collapse, and then no blocks are needed.
+                if self.blocks or needs_blocks(problem, climb.point):
+                    return self._conclude_blocks(keys, model, local, climb, max_iterations)
+                starts[0] = climb.point
             for left in reversed(range(1 if max_iterations else 1 + MAX_RESTARTS)):
                 with holding_warnings() as held:  # those of a search that is repeated do not matter
                     problem, ends = _climb(keys, problem, starts, walks, num_passes, tick)
@@ -179,12 +207,12 @@ class IF2(Method):
                 problem = dataclasses.replace(problem, num_particles=size)
                 # The new starts lie as far apart as the ends did, since y has ruled out the rest.
                 reach = 2 * ends.found.points.std(axis=0) + 8 * ends.found.walks[ends.best]
-                sizes = (scales(u, parameters.bounded) for u in (point, parameters.start))
-                reach = np.minimum(reach, np.maximum(*sizes))
+                units = (scales(u, parameters.bounded) for u in (point, parameters.start))
+                reach = np.minimum(reach, np.maximum(*units))
                 starts, walks = self._around(next(keys), point, reach)
         release_warnings(held)
         converged, found = _check_ends(next(keys), problem, ends, max_iterations), None
-        if self.standard_errors:
+        if self.standard_errors is not False:
             found = refine(keys, problem, point, 3 * ends.found.walks[ends.best], ends.noise)
             point = point if found is None else found.point
         # A fresh key, since the choice has favoured points where its own is lucky.
@@ -200,6 +228,46 @@ class IF2(Method):
             trace=np.concatenate(traces),
             start_log_likelihoods=ends.heights,
             approximate=is_learned(problem.model),
+            _aside=Aside(**vars(fit._aside), method=tuned),
+        )
+
+    def _conclude_blocks(
+        self,
+        keys: Iterator[Array],
+        model: Model,
+        problem: Simulated,
+        climb: BlockClimb,
+        max_iterations: int | None,
+    ) -> Estimate:
+        """A swarm places shared parameters only roughly, so a quadratic always finishes those."""
+        assert problem.blocks is not None and problem.homes is not None
+        if not climb.converged and np.isfinite(climb.heights.max()):
+            mend = after_stopping(max_iterations, "Raise num_particles, or free fewer fields.")
+            fail_check(f"The search was still gaining, so this may not be the maximum. {mend}")
+        point, found, shared = climb.point, None, problem.homes < 0
+        errors = is_affordable(problem) if self.standard_errors is None else self.standard_errors
+        if errors or shared.any():
+            given = (
+                keys,
+                problem,
+                point,
+                3 * climb.walks,
+                _noise_at(next(keys), problem, point, np.inf),
+            )
+            found = refine(*given) if errors else None
+            top = found if errors else surface_of(*given, shared)
+            point = point if top is None else top.point
+        (final,) = problem.values(next(keys), point[None], _FINAL_RUNS // 2)
+        if not np.isfinite(final.log_likelihood):
+            raise _failure(next(keys), problem, point)
+        fit = _report(model, problem, point, found, climb.converged, final, final.run_sd)
+        sizes = {"num_particles": problem.num_particles, "num_starts": len(climb.heights)}
+        tuned = dataclasses.replace(self, **sizes, blocks=problem.blocks.groups)  # type: ignore[arg-type]
+        return fit.replace(
+            num_iterations=len(climb.trace),
+            trace=climb.trace,
+            start_log_likelihoods=climb.heights,
+            approximate=is_learned(problem.model) or problem.is_approximate,
             _aside=Aside(**vars(fit._aside), method=tuned),
         )
 
@@ -222,10 +290,11 @@ class IF2(Method):
         centre, more = starts.mean(axis=0), _keys(keys[-2])
         sizes = scales(centre, problem.parameters.bounded)
         problem = problem.near(keys[-1], centre, np.ptp(starts, axis=0) / 2 + REACH * sizes / 2)
+        problem = with_blocks(next(more), problem, centre, self.blocks) if self.blocks else problem
         walks = np.where(sds > 0, np.minimum(3 * sds, 2 * _WALK * sizes), _CAREFUL_WALK * sizes)
         walks[held], points = 0, starts.copy()
-        for i in range(0, len(starts) * walks.any(), self.num_starts):
-            rows = np.resize(np.arange(i, len(starts))[: self.num_starts], self.num_starts)
+        for i in range(0, len(starts) * walks.any(), count := self.num_starts or _STARTS):
+            rows = np.resize(np.arange(i, len(starts))[:count], count)
             given = starts[rows], np.tile(walks, (len(rows), 1)), NUM_PASSES // 2
             points[rows] = search(keys[i], problem, *given, lambda _: tick()).points
         points[:, held] = starts[:, held]
@@ -254,7 +323,7 @@ class IF2(Method):
         width = state_spec(problem.model, problem.data.y.shape[1]).size + len(
             problem.parameters.start
         )
-        count = num_particles * max(self.num_starts, 8)
+        count = num_particles * max(self.num_starts or 0, _STARTS)
         require_memory(count * (4 * width + 10), f"{count:,} particles", "Lower num_particles.")
 
     def _particles_for(self, problem: Simulated, noise: float) -> int:
@@ -273,9 +342,9 @@ class IF2(Method):
         self, key: Array, point: np.ndarray, reach: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Starts at the point and around it, and the walk of the first pass from each."""
-        offsets = numpy_generator(key).uniform(-1, 1, (self.num_starts, len(point)))
+        offsets = numpy_generator(key).uniform(-1, 1, (self.num_starts or _STARTS, len(point)))
         offsets[0] = 0
-        shares = np.where(np.arange(self.num_starts) == 0, _CAREFUL_WALK, _WALK)[:, None]
+        shares = np.where(np.arange(len(offsets)) == 0, _CAREFUL_WALK, _WALK)[:, None]
         return point[None] + _SCATTER * reach[None] * offsets, shares * reach[None]
 
     def _starts(self, key: Array, problem: Simulated, free: Free) -> tuple[np.ndarray, np.ndarray]:
@@ -286,7 +355,8 @@ class IF2(Method):
         if fixed := [name for name in self.starts if name not in parameters.masks]:
             raise ValueError(f"starts has values of {fixed[0]}, which is not free. Drop them.")
         changes = (
-            {n: np.asarray(a)[i] for n, a in self.starts.items()} for i in range(self.num_starts)
+            {n: np.asarray(a)[i] for n, a in self.starts.items()}
+            for i in range(self.num_starts or 0)
         )
         models = (check_model(with_values(model, c), problem.data.y.shape[1]) for c in changes)
         starts = np.stack([Parameters(one, free).start for one in models])
@@ -496,7 +566,8 @@ def _report(
             "No quadratic fits the log-likelihood, even as near the estimates as its noise allows, "
             "so the standard errors are unreliable. The summary takes its intervals from profiles."
         )
-    if not (final.error < _MAX_ERROR and noise < _MAX_NOISE):
+    room = (problem.blocks.num_blocks if problem.blocks else 1) ** 0.5  # each block climbs alone
+    if not (final.error < room * _MAX_ERROR and noise < room * _MAX_NOISE):
         fail_check(
             f"With {problem.num_particles:,} particles the filter's log-likelihood varies by "
             f"{np.fmax(noise, final.run_sd):.1f} between runs, so the estimates are unreliable. "

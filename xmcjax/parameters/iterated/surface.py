@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-_USUAL_ROUNDS, _MAX_ROUNDS, _SETTLED_ROUNDS = 9, 27, 3
+USUAL_ROUNDS, _MAX_ROUNDS, _SETTLED_ROUNDS = 9, 27, 3
 _CHANGE = 1 / 9, 100  # the range of curvatures, in the last fit's units, that one round may believe
 _MAX_STEP = 2.0  # in standard errors; it doubles while the fits promise more
 _LEVEL = 0.2  # a lesser curvature at the widest allowed spread is taken for none
@@ -89,7 +89,7 @@ def fit_surface(
         elif misfit > _MAX_MISFIT and radius > least:
             kept, radius = [], least
         root = following
-        if len(kept) == (1 if rough else _SETTLED_ROUNDS) or (settled and i + 1 >= _USUAL_ROUNDS):
+        if len(kept) == (1 if rough else _SETTLED_ROUNDS) or (settled and i + 1 >= USUAL_ROUNDS):
             break
     return found
 

@@ -2,7 +2,7 @@
 
 Each particle carries parameters of its own, which walk at random as it is filtered. The swarm goes
 through the series again and again, and the walk cools. Through a panel it takes one series after
-another (Bretó, Ionides and King, 2020).
+another (Bretó, Ionides and King, 2020). With blocks, each parameter is resampled with its own.
 """
 
 from collections.abc import Callable
@@ -14,10 +14,13 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.laws import observed_log_density
+from xmcjax.core.laws.densities import log_density_terms
 from xmcjax.core.model import draw_initial, draw_transition, observation_law
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.failures import has_failed
+from xmcjax.methods.particle.blocks import Blocks, resample
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
+from xmcjax.methods.resampling import systematic
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.iterated.likelihood import Simulated
 from xmcjax.parameters.panel import Stack
@@ -82,7 +85,7 @@ def search(
         keys = jax.random.split(jax.random.fold_in(key, i), len(starts))
         kicks = walks / np.sqrt(np.where(first_only, len(problem.data.y), len(steps[0]) - 1))[None]
         own = (Each(part[groups]) for part in (keys, swarms, kicks.astype(float_dtype())))
-        shared = problem.model, problem.data, steps, first_only, problem.box
+        shared = problem.model, problem.data, steps, first_only, problem.box, _carriers(problem, i)
         parts = map_batched(_pass_all, problem.parameters, *own, *shared, static=(0,))
         done = jax.tree.map(
             lambda *a: np.concatenate(a)[: len(starts)], *jax.device_get(list(parts))
@@ -102,6 +105,14 @@ def search(
     return SwarmEnds(
         points.astype(float), walks, traces, (np.mean(pulled[tail:], 0) > 0.5).any(axis=1)
     )
+
+
+def _carriers(problem: Simulated, number: int) -> tuple[Blocks, np.ndarray] | None:
+    """The blocks, and that of each coordinate in this pass. A shared one visits them in turn."""
+    if problem.blocks is None or problem.homes is None:
+        return None
+    visited = number % problem.blocks.num_blocks
+    return problem.blocks, np.where(problem.homes < 0, visited, problem.homes).astype(np.int32)
 
 
 def _steps(data: Stack) -> tuple[np.ndarray, np.ndarray]:
@@ -129,6 +140,7 @@ def _pass(
     steps: tuple[Array, Array],
     first_only: Array,
     box: Array,
+    carriers: tuple[Blocks, Array] | None,
 ) -> Pass:
     size, state, origin = swarm.shape[1], state_spec(model, data.y.shape[1]), swarm.mean(axis=1)
 
@@ -146,6 +158,24 @@ def _pass(
         potential = over_particles(observe, series, u, x)
         failed = ~jnp.isfinite(potential) | has_failed(x).reshape(-1, size).any(axis=0)
         return Weighed(particles, jnp.where(t < 0, 0.0, jnp.where(failed, -jnp.inf, potential)))
+
+    def weigh_blocks(particles: tuple, at: tuple) -> Weighed:
+        assert carriers is not None
+        (x, u), (key, series, t, _), (blocks, homes) = particles, at, carriers
+        y, flat = data.y[series, jnp.maximum(t, 0)], x.reshape(-1, size)
+
+        def observe(model: Any, x: Array) -> Array:
+            return log_density_terms(observation_law(model, x, jnp.maximum(t, 0)), y)
+
+        potentials = blocks.columns.totals(over_particles(observe, series, u, x))
+        failed = ~jnp.isfinite(potentials) | (blocks.elements.totals(has_failed(flat)) > 0)
+        potentials = jnp.where(t < 0, 0.0, jnp.where(failed, -jnp.inf, potentials))
+        chosen = resample(jax.random.fold_in(key, size), systematic, potentials)
+        flat, u = (
+            jnp.take_along_axis(part, chosen.ancestors[labels], axis=1, mode="promise_in_bounds")
+            for part, labels in ((flat, blocks.elements.labels), (u, homes))
+        )
+        return Weighed((flat.reshape(x.shape), u), jnp.full(size, chosen.log_increments.sum()))
 
     def move(step: Step, at: tuple) -> tuple[tuple, float]:
         (x, u), (key, series, t, (next_series, next_t)) = step.parents, at
@@ -168,9 +198,12 @@ def _pass(
 
     keys = jax.random.split(key, (2, len(steps[0])))
     following = tuple(jnp.append(a[1:], a[-1] + (a is steps[1])) for a in steps)
+    filtering = FeynmanKac(weigh, move, axis=-1)
+    if carriers is not None:
+        filtering = FeynmanKac(weigh_blocks, move, ess_threshold=0.0, axis=-1)
     first = jnp.zeros((*state.shape, size), state.dtype), swarm
     (_, swarm), (increments, means, squares) = run(
-        keys[0], FeynmanKac(weigh, move, axis=-1), first, equal_weights(size, swarm.dtype),
+        keys[0], filtering, first, equal_weights(size, swarm.dtype),
         (keys[1], *steps, following), record,
     )  # fmt: skip
     sound, centre = jnp.isfinite(increments), means[1:].mean(axis=0)

@@ -1,0 +1,158 @@
+"""Iterated block filtering (Ning and Ionides, 2023), for models whose particles would collapse.
+
+A parameter that acts on one block is resampled with that block, so all blocks climb at once.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.methods.accuracy import OPERATIONS
+from xmcjax.methods.particle.blocks import Blocks
+from xmcjax.methods.particle.localising import collapses, localise, pilot_states
+from xmcjax.methods.particle.locality import typical_states
+from xmcjax.methods.particle.options import FilterOptions
+from xmcjax.methods.structure import draw_outputs, responses
+from xmcjax.parameters.free import Parameters
+from xmcjax.parameters.iterated.likelihood import Simulated, log_mean_likelihoods
+from xmcjax.parameters.iterated.surface import USUAL_ROUNDS, round_size
+from xmcjax.parameters.iterated.swarm import search
+from xmcjax.parameters.optimise import scales
+from xmcjax.runtime.arrays import float_dtype, full_precision
+from xmcjax.runtime.capacity import default_effort
+from xmcjax.runtime.compiling import quick_jit
+
+_NUDGE = 0.1  # in units of `scales`, by which a coordinate is moved to see what it acts on
+_OWN_SHARE = 0.8  # of a coordinate's effects that lie in the block to which it belongs
+_CHOOSING_RUNS, _MOST_EFFORT = 2, 200
+_REHEATING = 8  # of the walks with which a round ended, for the next
+
+
+class BlockClimb(NamedTuple):
+    """The best point, the best log-likelihood of each pass, and the last round's ends."""
+
+    point: np.ndarray
+    trace: np.ndarray
+    heights: np.ndarray
+    walks: np.ndarray
+    converged: bool
+
+
+def with_blocks(key: Array, problem: Simulated, point: np.ndarray, given: Any) -> Simulated:
+    """With the user's blocks; or with some that are found, if the whole collapses at `point`."""
+    if problem.local and given:
+        raise UnsupportedModelError(
+            "Blocks need the observation's density. Learn it first, with xj.learn_densities."
+        )
+    if problem.local or problem.is_twisted:
+        return problem
+    model, fitted, y, options = _filter_at(problem, point)
+    local = localise(fitted, y, options, given, only_if_collapsed=True)
+    if local.blocks is None:
+        return problem
+    states, times = typical_states(pilot_states(fitted, y, options, local.blocks))
+
+    def simulate(keys: Array, points: np.ndarray) -> Array:
+        return _draw_at(problem.parameters, keys, model, points, states, times)
+
+    points = np.tile(point, (len(times), 1)).astype(float_dtype())
+    nudged = (
+        points + (_NUDGE * scales(point, problem.parameters.bounded)).astype(points.dtype)[None]
+    )
+    homes = _homes(responses(key, simulate, points, nudged), local.blocks)
+    return dataclasses.replace(
+        problem, blocks=local.blocks, homes=homes, is_approximate=local.is_approximate
+    )
+
+
+def needs_blocks(problem: Simulated, point: np.ndarray) -> bool:
+    """Whether a filter of the whole state collapses at this point."""
+    return collapses(*_filter_at(problem, point)[1:])
+
+
+def is_affordable(problem: Simulated) -> bool:
+    """Whether the filters for a quadratic in all the parameters take less than about an hour."""
+    count = USUAL_ROUNDS * round_size(len(problem.parameters.start))
+    return count * problem.operations() < _MOST_EFFORT * OPERATIONS * default_effort()
+
+
+def climb_by_blocks(
+    keys: Iterator[Array],
+    problem: Simulated,
+    starts: np.ndarray,
+    walks: np.ndarray,
+    num_passes: int,
+    num_rounds: int,
+    tick: Callable[[float], None],
+) -> BlockClimb:
+    """In rounds, after each of which every block keeps its best end. They stop when none gains."""
+    assert problem.homes is not None
+    homes, every = problem.homes, np.arange(len(problem.homes))
+
+    def by_block(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        runs = problem.runs(next(keys), points, _CHOOSING_RUNS).sum(axis=3)
+        runs = runs.reshape(len(points), _CHOOSING_RUNS, len(problem.data.y), -1)
+        with np.errstate(invalid="ignore"):
+            variances = np.nan_to_num(runs.var(axis=1, ddof=1), posinf=0.0).sum(axis=1)
+        return log_mean_likelihoods(runs.swapaxes(0, 1)).sum(axis=1), variances / _CHOOSING_RUNS
+
+    point, traces, (best,), converged = starts[0], [], by_block(starts[:1])[0], False
+    for number in range(num_rounds):
+        found = search(next(keys), problem, starts, walks, num_passes, tick)
+        heights, variances = by_block(found.points)
+        points, each = np.vstack([found.points, point]), np.vstack([heights, best])
+        # Ends that differ in shared values cannot be mixed.
+        chosen = each.argmax(axis=0) if homes.min() >= 0 else 0 * homes[:1] + each.sum(1).argmax()
+        chosen = np.broadcast_to(chosen, best.shape)
+        before, best = best, each[chosen, np.arange(len(best))]
+        point = points[chosen[homes], every]
+        traces.append(found.traces.max(axis=0))
+        # Choosing the best of noisy values gains about their error in each block, by itself.
+        tolerance = 1 + len(point) / 2 + np.sqrt(variances.mean(axis=0)).sum()
+        with np.errstate(invalid="ignore"):
+            converged = bool((best - before).sum() < tolerance and (number or num_rounds == 1))
+        if converged:
+            break
+        ended = found.walks[np.minimum(chosen[homes], len(starts) - 1), every]
+        starts, walks = (
+            np.tile(point, (len(starts), 1)),
+            np.tile(_REHEATING * ended, (len(starts), 1)),
+        )
+    return BlockClimb(point, np.concatenate(traces), heights.sum(axis=1), found.walks[0], converged)
+
+
+def _filter_at(problem: Simulated, point: np.ndarray) -> tuple[Any, Any, Any, FilterOptions]:
+    """The longest series' model, the same at the point, that series, and its filter."""
+    i, point = int(problem.data.lengths.argmax()), np.where(point == 0, _NUDGE, point)
+    # The nudge shows a link whose strength starts at 0.
+    model = problem.data.model_of(problem.model, i)
+    options = FilterOptions(problem.filter_size, "bootstrap", "systematic", 0.5, 1)
+    return model, problem.parameters.model(model, jnp.asarray(point)), problem.data.y[i], options
+
+
+def _homes(strengths: np.ndarray, blocks: Blocks) -> np.ndarray:
+    """From the responses of `draw_outputs`: the block of each coordinate, or −1 if it is shared."""
+    labels = np.concatenate([side.labels for side in (*blocks, blocks.elements)])
+    effects = (np.arange(blocks.num_blocks)[:, None] == labels[None]) @ strengths**2
+    return np.where(
+        effects.max(axis=0) > _OWN_SHARE * effects.sum(axis=0), effects.argmax(axis=0), -1
+    )
+
+
+@quick_jit(0)
+@full_precision
+def _draw_at(
+    parameters: Parameters, keys: Array, model: Any, points: Array, states: Array, times: Array
+) -> Array:
+    def at_probe(keys: Array, point: Array, x: Array, t: Array) -> Array:
+        return jax.vmap(draw_outputs, (0, None, None, None))(
+            keys, parameters.model(model, point), x, t
+        )
+
+    return jax.vmap(at_probe)(keys, points, states, times)
