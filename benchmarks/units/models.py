@@ -13,7 +13,7 @@ from numpyro.distributions import constraints
 
 import xmcjax as xj
 from benchmarks import common
-from benchmarks.epidemics.models import Reports
+from benchmarks.epidemics.models import London, Reports
 from benchmarks.workloads.case import Reference
 from xmcjax.dynamics import exits, interpolate, small_steps
 
@@ -173,6 +173,7 @@ class Towns(xj.StateSpaceModel):
         return Reports(mean, jnp.sqrt(mean * (1 - self.rho + self.psi**2 * mean)))
 
 
+_FIELDS = ["r0", "sigma", "gamma", "alpha", "iota", "rho", "sigma_e", "psi", "cohort", "amplitude"]
 _PUBLISHED_NAMES = {"r0": "R0", "sigma_e": "sigmaSE"}
 _MISREPORTED = [("Liverpool", 1955.880), ("Liverpool", 1959.329), ("Nottingham", 1961.667)]
 
@@ -188,7 +189,7 @@ def towns(names=None):
     cases = read("cases").loc[1950:1964].astype(float)
     for town, time in _MISREPORTED:
         cases.loc[cases.index[np.abs(cases.index - time).argmin()], town] = np.nan
-    names = list(names or cases.columns)
+    names = list(cases.columns if names is None else names)
     sizes, births = read("population")[names], read("births")[names]
     published, places = read("estimates").loc[names], np.radians(read("places").loc[names])
     times = np.arange(1949.5, 1964.5, 1 / 12)
@@ -201,21 +202,22 @@ def towns(names=None):
     distance = np.arccos(np.minimum(np.outer(np.sin(latitude), np.sin(latitude)) + turn, 1))
     apart, mass = ~np.eye(len(names), dtype=bool), sizes.mean().to_numpy() / sizes.mean().mean()
     near = distance[apart].mean() / np.where(apart, distance, np.inf) if apart.any() else apart
-    fields = [
-        "r0",
-        "sigma",
-        "gamma",
-        "alpha",
-        "iota",
-        "rho",
-        "sigma_e",
-        "psi",
-        "cohort",
-        "amplitude",
-    ]
     model = Towns(
         times - 1950, smooth(sizes, 0), smooth(births, 4.5), np.outer(mass, mass) * near,
         float(cases.index[0] - 1950), shares=published[["S_0", "E_0", "I_0", "R_0"]].to_numpy().T,
-        **{name: published[_PUBLISHED_NAMES.get(name, name)].to_numpy() for name in fields},
+        **{name: published[_PUBLISHED_NAMES.get(name, name)].to_numpy() for name in _FIELDS},
     )  # fmt: skip
     return model, cases[names].reset_index(drop=True), published["loglik"]
+
+
+def made_up_towns(names=None):
+    """As `towns`, for a quick run: two alike, with six weeks of simulated cases."""
+    names = ["East", "West"] if names is None else list(names)
+    each, london = np.ones(len(names)), London(None, None, 0.0)
+    model = Towns(
+        np.array([-1.0, 15.0]), np.outer([2e5, 2e5], each), np.outer([4e3, 4e3], each),
+        1 - np.diag(each), 0.0, shares=np.outer(london.shares, each),
+        **{name: getattr(london, name) * each for name in _FIELDS},
+    )  # fmt: skip
+    y = np.asarray(xj.simulate(jax.random.key(0), model, 6)[1][0])
+    return model, pd.DataFrame(y, columns=names), pd.Series(0 * each)

@@ -119,7 +119,9 @@ class XMC(Options, Method):
         sampler = fit_for_request(fit_key, model, y, self, request)
         # The fit has looked at y already; a sampler that is focused on y does not look again.
         seen = sampler.replace(focus_on=sampler.scope.flatten(y))
-        return flattened(seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh))
+        paths = flattened(seen.sample(draw_key, y, num_draws=num_draws, mesh=self.mesh))
+        is_own = sampler.paths is not None  # so that what blocks do not conserve is told
+        return paths.replace(note=f"They come from {sampler.report.source}.") if is_own else paths
 
     def draw_with_observations(
         self, key: Array, model: Any, y: Array, params: dict, num_draws: int, horizon: int
