@@ -10,7 +10,6 @@ from jax import Array
 
 from xmcjax.core.laws.densities import log_density_terms
 from xmcjax.core.model import StateSpaceModel, transition_law
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.forward import History
 from xmcjax.methods.particle.moves import transition_density
 from xmcjax.methods.resampling import multinomial
@@ -136,7 +135,7 @@ def sample_paths(
     model: StateSpaceModel,
     run: History,
     num_draws: int,
-    blocks: Blocks | None,
+    blocks: Partition | None,
     steps: int,
 ) -> Traced:
     """By so many Metropolis `steps`, or with none by ancestry. Each block goes back by itself.
@@ -155,7 +154,7 @@ def sample_paths(
     return Traced(states, first[worst], overlap[worst])
 
 
-def _blocks_by_ancestry(key: Array, run: History, num_draws: int, blocks: Blocks) -> Traced:
+def _blocks_by_ancestry(key: Array, run: History, num_draws: int, blocks: Partition) -> Traced:
     assert run.by_block is not None
     labels, table = blocks.elements
 
@@ -176,7 +175,7 @@ def _blocks_by_ancestry(key: Array, run: History, num_draws: int, blocks: Blocks
 
 
 def _blocks_by_mcmc(
-    key: Array, model: StateSpaceModel, run: History, num_draws: int, blocks: Blocks, steps: int
+    key: Array, model: StateSpaceModel, run: History, num_draws: int, blocks: Partition, steps: int
 ) -> Traced:
     """A path proposes one row of parents to all its blocks, so one density serves them all."""
     assert run.by_block is not None

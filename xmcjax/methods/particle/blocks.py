@@ -51,14 +51,16 @@ class Members(NamedTuple):
         return flat.reshape(-1, *x.shape[1:])
 
 
-class Blocks(NamedTuple):
+class Partition(NamedTuple):
     """A partition of the elements and the columns. Those of the same shapes share a program."""
 
     elements: Members
     columns: Members
 
     @classmethod
-    def of(cls, labels: np.ndarray, state_size: int, like: Sequence["Blocks"] = ()) -> "Blocks":
+    def of(
+        cls, labels: np.ndarray, state_size: int, like: Sequence["Partition"] = ()
+    ) -> "Partition":
         """From any labels of the elements and then the columns; as large as all those `like` it."""
         labels = np.unique(labels, return_inverse=True)[1]
         count = max([labels.max() + 1, *(other.num_blocks for other in like)])
@@ -67,7 +69,7 @@ class Blocks(NamedTuple):
         return cls(*(Members.of(own, count, width) for own, width in sides))
 
     @classmethod
-    def from_groups(cls, groups: Groups, names: Sequence[str], num_columns: int) -> "Blocks":
+    def from_groups(cls, groups: Groups, names: Sequence[str], num_columns: int) -> "Partition":
         """`names` are those of the state's elements, by which a group may give them."""
         positions = {name: i for i, name in enumerate(names)}
         sides = []
@@ -102,7 +104,7 @@ class Blocks(NamedTuple):
         return tuple(group for group in zip(*sides, strict=True) if any(group))
 
 
-class Resampled(NamedTuple):
+class BlockAncestors(NamedTuple):
     """Of each block: its ancestors `(count, N)`, and what its weights were worth."""
 
     ancestors: Array
@@ -128,10 +130,10 @@ def check_groups(blocks: Any) -> Groups | bool | None:
     return groups
 
 
-def resample(key: Array, scheme: Scheme, log_weights: Array) -> Resampled:
+def resample(key: Array, scheme: Scheme, log_weights: Array) -> BlockAncestors:
     """By each block's own log weights `(count, N)`."""
     count, size = log_weights.shape
     totals = logsumexp(log_weights, axis=1)
     ess = 1 / jnp.sum(jnp.exp(2 * (log_weights - totals[:, None])), axis=1)
     ancestors = jax.vmap(scheme, (0, 0, None))(jax.random.split(key, count), log_weights, size)
-    return Resampled(ancestors, totals - jnp.log(size), ess)
+    return BlockAncestors(ancestors, totals - jnp.log(size), ess)

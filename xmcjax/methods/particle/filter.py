@@ -18,7 +18,7 @@ from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import advising
-from xmcjax.methods.particle.blocks import Blocks, check_groups
+from xmcjax.methods.particle.blocks import Partition, check_groups
 from xmcjax.methods.particle.forward import STRETCH, forward
 from xmcjax.methods.particle.gradients import summaries
 from xmcjax.methods.particle.localising import localise
@@ -130,7 +130,7 @@ def _filter(
     length: int,
     options: FilterOptions,
     keep: bool,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> tuple[ParticleMarginals, FilterDiagnostics]:
     """Steps from `length` on are padding."""
     run = functools.partial(forward, blocks=blocks) if keep or blocks else summaries

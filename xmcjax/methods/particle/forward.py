@@ -13,7 +13,7 @@ from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.core.values.failures import has_failed
-from xmcjax.methods.particle.blocks import Blocks, Resampled, resample
+from xmcjax.methods.particle.blocks import BlockAncestors, Partition, resample
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
 from xmcjax.methods.particle.moves import build_moves, column_terms
 from xmcjax.methods.particle.options import FilterOptions
@@ -42,7 +42,7 @@ class History(NamedTuple):
     num_failed: Array  # particles whose state or density is NaN, and which got no weight
     overlap: Array  # where a stretch ends, the chance that two particles share an ancestor in it
     y: Array
-    by_block: Resampled | None = None
+    by_block: BlockAncestors | None = None
 
 
 class StepInputs(NamedTuple):
@@ -58,7 +58,7 @@ def forward(
     y: Array,
     options: FilterOptions,
     twist: Any = None,
-    blocks: Blocks | None = None,
+    blocks: Partition | None = None,
 ) -> History:
     """Run one filter (Gordon, Salmond and Smith, 1993; Pitt and Shephard, 1999)."""
     parts = particle_model(key, model, state_spec(model, len(y)), y, options, 0, twist, blocks)
@@ -71,7 +71,7 @@ def forward_to(
     y: Array,
     options: FilterOptions,
     step: Array,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> tuple[tuple[Array, Array], History]:
     """One step's particles and log weights too, so that the history need not be stored."""
     parts = particle_model(key, model, state_spec(model, len(y)), y, options, blocks=blocks)
@@ -87,7 +87,7 @@ def particle_model(
     options: FilterOptions,
     first: Any = 0,
     twist: Any = None,
-    blocks: Blocks | None = None,
+    blocks: Partition | None = None,
 ) -> tuple[FeynmanKac, Callable[[Array, Array], tuple[Any, Array]]]:
     """The filter for rows `y` from step `first` on; and its start, from two keys and y[0].
 
@@ -205,7 +205,7 @@ def log_increments(
     y: Array,
     length: Any,
     size: int,
-    blocks: Blocks | None = None,
+    blocks: Partition | None = None,
 ) -> Array:
     """log p(y[t] | y[:t]) by a bootstrap filter of `size` particles; 0 from step `length` on.
 

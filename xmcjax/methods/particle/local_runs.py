@@ -17,7 +17,6 @@ from jax import Array
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import Effort, PathSample
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.localising import given_blocks
 from xmcjax.methods.particle.locality import Locality, find_locality, may_split
 from xmcjax.methods.particle.runs import ParticleRuns
@@ -138,7 +137,7 @@ class LocalRuns:
         bias = level.cut * self._unit_bias([*levels, level])
         return self._described(level.sample._replace(error=math.hypot(level.sample.error, bias)))
 
-    def _runs_in(self, partitions: Sequence[Blocks | None], number: int) -> ParticleRuns:
+    def _runs_in(self, partitions: Sequence[Partition | None], number: int) -> ParticleRuns:
         count = partitions[0].num_blocks if partitions[0] else 1
         operations = self.effort.operations * max(count / _BLOCKS_PER_EFFORT, 1)
         effort = dataclasses.replace(self.effort, operations=operations)

@@ -11,7 +11,7 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError, fail_check
 from xmcjax.core.model import StateSpaceModel
-from xmcjax.methods.particle.blocks import Blocks, Groups
+from xmcjax.methods.particle.blocks import Groups, Partition
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.locality import (
     Locality,
@@ -36,7 +36,7 @@ _LOG = logging.getLogger("xmcjax")
 class Localised(NamedTuple):
     """The `blocks`, which are None for one; and how they interact, if they were found here."""
 
-    blocks: Blocks | None = None
+    blocks: Partition | None = None
     locality: Locality | None = None
 
     @property
@@ -108,15 +108,15 @@ def collapses(model: StateSpaceModel, y: Any, options: FilterOptions) -> bool:
     return _trial(model, y, options, None).ess <= _COLLAPSED
 
 
-def pilot_states(model: Any, y: Any, options: FilterOptions, blocks: Blocks) -> np.ndarray:
+def pilot_states(model: Any, y: Any, options: FilterOptions, blocks: Partition) -> np.ndarray:
     """A few particles of each step, `(T, elements, N)`."""
     return _trial(model, y, options, blocks).states
 
 
-def given_blocks(groups: Groups, model: StateSpaceModel, y: Any) -> Blocks:
+def given_blocks(groups: Groups, model: StateSpaceModel, y: Any) -> Partition:
     """The user's groups, checked against the model."""
     size = len(names := element_names(model, len(y)))
-    blocks = Blocks.from_groups(groups, names, int(np.prod(y.shape[1:])))
+    blocks = Partition.from_groups(groups, names, int(np.prod(y.shape[1:])))
     labels = np.concatenate([blocks.elements.labels, blocks.columns.labels])
     if (parted := labels != labels[term_groups_of(model, len(y))]).any():
         law = "transition" if parted.argmax() < size else "observation"
@@ -127,7 +127,7 @@ def given_blocks(groups: Groups, model: StateSpaceModel, y: Any) -> Blocks:
     return blocks
 
 
-def _trial(model: Any, y: Any, options: FilterOptions, blocks: Blocks | None) -> _BlockTrial:
+def _trial(model: Any, y: Any, options: FilterOptions, blocks: Partition | None) -> _BlockTrial:
     key, size = _pilot_settings(options)
     increments, ess, states = jax.device_get(_pilot(key, model, y, size, blocks))
     sound = np.isfinite(increments)
@@ -142,7 +142,9 @@ def _pilot_settings(options: FilterOptions) -> tuple[Array, int]:
 
 @quick_jit(3)
 @full_precision
-def _pilot(key: Array, model: StateSpaceModel, y: Array, size: int, blocks: Blocks | None) -> tuple:
+def _pilot(
+    key: Array, model: StateSpaceModel, y: Array, size: int, blocks: Partition | None
+) -> tuple:
     run = forward(
         key, model, y, FilterOptions(size, "bootstrap", "systematic", 1.0, 1), None, blocks
     )

@@ -19,7 +19,6 @@ from xmcjax.core.laws.densities import term_groups
 from xmcjax.core.model import StateSpaceModel, draw_observation, observation_law, transition_law
 from xmcjax.core.shapes import inspect_laws, layouts, state_spec
 from xmcjax.core.values.labels import Labels
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.structure import MAX_ONE_AT_A_TIME, find_structure, shared_noise, simulator
 from xmcjax.runtime.noise import subkeys
 
@@ -42,7 +41,7 @@ class Locality:
     totals: np.ndarray
 
     @property
-    def independent(self) -> Blocks:
+    def independent(self) -> Partition:
         """The smallest blocks between which no link was seen."""
         return self._blocks(connected_components(self._links > 0)[1])
 
@@ -53,7 +52,7 @@ class Locality:
         counts = (math.ceil(most / 2**power) for power in range(int(most - 1).bit_length()))
         return [math.ceil(most / count) for count in counts]
 
-    def partitions(self, size: int, count: int = 1) -> list[Blocks]:
+    def partitions(self, size: int, count: int = 1) -> list[Partition]:
         """So many partitions into blocks of `size` cores, whose edges lie in different places."""
         links, rng, found = self._links, np.random.default_rng(size), []
         cuts = np.zeros_like(links)
@@ -63,16 +62,18 @@ class Locality:
         like = [self._blocks(labels) for labels in found]
         return [self._blocks(labels, like) for labels in found]
 
-    def cut(self, partitions: Sequence[Blocks]) -> float:
+    def cut(self, partitions: Sequence[Partition]) -> float:
         """The mean share that they cut of the links between cores."""
         total = self._crossing(self.cores).sum()
         return float(np.mean([self._crossing(_labels(p)).sum() for p in partitions]) / (total or 1))
 
-    def coupling(self, blocks: Blocks) -> float:
+    def coupling(self, blocks: Partition) -> float:
         """How far a typical element responds to other blocks, in units of its spread."""
         return math.sqrt(np.sum(self._crossing(_labels(blocks)) ** 2) / len(self.totals))
 
-    def caveat(self, partitions: Sequence[Blocks], model: StateSpaceModel, num_steps: int) -> str:
+    def caveat(
+        self, partitions: Sequence[Partition], model: StateSpaceModel, num_steps: int
+    ) -> str:
         """The end of a sentence on paths in these blocks, with what does not hold in them."""
         if not self.cut(partitions):
             return ", which are independent"
@@ -92,8 +93,8 @@ class Locality:
         entries = self.strengths.tocoo()
         return entries.data[labels[entries.row] != labels[entries.col]]
 
-    def _blocks(self, of_cores: np.ndarray, like: Sequence[Blocks] = ()) -> Blocks:
-        return Blocks.of(of_cores[self.cores], len(self.totals), like)
+    def _blocks(self, of_cores: np.ndarray, like: Sequence[Partition] = ()) -> Partition:
+        return Partition.of(of_cores[self.cores], len(self.totals), like)
 
 
 def may_split(model: StateSpaceModel, y: Array | np.ndarray) -> bool:
@@ -151,7 +152,7 @@ def _term_groups(model: StateSpaceModel, x: Array) -> list[int]:
     return term_groups(transition_law(model, x, t, None), x.shape) + [x.size + i for i in columns]
 
 
-def _labels(blocks: Blocks) -> np.ndarray:
+def _labels(blocks: Partition) -> np.ndarray:
     return np.concatenate([blocks.elements.labels, blocks.columns.labels])
 
 

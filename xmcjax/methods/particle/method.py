@@ -38,7 +38,7 @@ from xmcjax.methods.particle.backward import (
     sample_exact,
     sample_paths,
 )
-from xmcjax.methods.particle.blocks import Blocks, check_groups
+from xmcjax.methods.particle.blocks import Partition, check_groups
 from xmcjax.methods.particle.filter import for_each_run, needed_laws
 from xmcjax.methods.particle.forward import forward, summarise
 from xmcjax.methods.particle.local_runs import LocalRuns
@@ -266,7 +266,7 @@ def draw_checked(
     backward: str,
     steps: int,
     twist: Any = None,
-    blocks: Blocks | None = None,
+    blocks: Partition | None = None,
 ) -> Paths:
     """Paths by a filter and a backward pass, with the checks of both."""
     paths, (filtered, signs), origins, overlap = _draw(
@@ -343,7 +343,7 @@ def _draw(
     backward: str,
     steps: int,
     twist: Any,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> tuple[Paths, tuple[ParticleMarginals, FilterDiagnostics], Array, Array]:
     """The paths, the filter's run, the effective number of their starts, and their overlap.
 

@@ -13,7 +13,6 @@ from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods import accuracy
 from xmcjax.methods.observations import pad_for_forecast
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.filter import check_filter, for_each_run
 from xmcjax.methods.particle.forward import forward, forward_to
 from xmcjax.methods.particle.marginals import FilterDiagnostics, ParticleMarginals, pool
@@ -34,7 +33,7 @@ def one_step(
     y: Array,
     options: FilterOptions,
     labels: Labels,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> OneStep:
     """The quantile residuals under the filter's predictions."""
     options.require_room(state_spec(model, len(y)).size, len(y))
@@ -49,7 +48,7 @@ def draw_last(
     y: Array,
     options: FilterOptions,
     num_draws: int,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> tuple[Array, float | None]:
     """Draws `(D, 1, ...)` of the last state, and their error if there are several runs."""
     options.require_room(state_spec(model, len(y)).size, 0)
@@ -75,7 +74,7 @@ def _draw_last(
     stop: Array,
     options: FilterOptions,
     num_draws: int,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> tuple[Array, ParticleMarginals, FilterDiagnostics]:
     """Steps after `stop` are padding."""
     real = jnp.arange(len(y)) <= stop
@@ -101,7 +100,7 @@ def _draw_last(
 @quick_jit(3)
 @full_precision
 def _one_step(
-    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, blocks: Blocks | None
+    key: Array, model: StateSpaceModel, y: Array, options: FilterOptions, blocks: Partition | None
 ) -> tuple:
     key, filter_key = jax.random.split(key)
     runs = for_each_run(

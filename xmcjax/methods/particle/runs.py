@@ -18,7 +18,6 @@ from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample
 from xmcjax.methods.particle.backward import sample_paths
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.runtime.arrays import float_dtype, full_precision
@@ -74,7 +73,7 @@ class ParticleRuns:
     y: Array
     by_ancestry: bool
     effort: Effort
-    partitions: Sequence[Blocks | None] = (None,)
+    partitions: Sequence[Partition | None] = (None,)
 
     def __post_init__(self) -> None:
         state = state_spec(self.model, len(self.y))
@@ -234,7 +233,7 @@ def _run(
     size: int,
     num_draws: int,
     by_ancestry: bool,
-    blocks: Blocks | None,
+    blocks: Partition | None,
 ) -> tuple[Array, ...]:
     """Paths, their means and variances, the first step at which the filter failed or −1, how
     many particles became NaN at each step, and the filter's means and ESS."""

@@ -14,7 +14,6 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.methods.accuracy import OPERATIONS
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.localising import collapses, localise, pilot_states
 from xmcjax.methods.particle.locality import typical_states
 from xmcjax.methods.particle.options import FilterOptions
@@ -136,7 +135,7 @@ def _filter_at(problem: Simulated, point: np.ndarray) -> tuple[Any, Any, Any, Fi
     return model, problem.parameters.model(model, jnp.asarray(point)), problem.data.y[i], options
 
 
-def _homes(strengths: np.ndarray, blocks: Blocks) -> np.ndarray:
+def _homes(strengths: np.ndarray, blocks: Partition) -> np.ndarray:
     """From the responses of `draw_outputs`: the block of each coordinate, or −1 if it is shared."""
     labels = np.concatenate([side.labels for side in (*blocks, blocks.elements)])
     effects = (np.arange(blocks.num_blocks)[:, None] == labels[None]) @ strengths**2

@@ -13,7 +13,6 @@ from jax import Array
 
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
 from xmcjax.core.shapes import state_spec
-from xmcjax.methods.particle.blocks import Blocks
 from xmcjax.methods.particle.forward import log_increments
 from xmcjax.methods.twisted.learning import has_normal_moves, learn_twist, twisted_increments
 from xmcjax.methods.twisted.method import twisting_pays
@@ -54,7 +53,7 @@ class Simulated:
     box: np.ndarray  # the least and the greatest coordinates at which that density holds
     local: bool = False  # whether it was learned, and holds near those alone
     is_twisted: bool = False  # whether its filters look ahead
-    blocks: Blocks | None = None  # that its filters resample apart
+    blocks: Partition | None = None  # that its filters resample apart
     homes: np.ndarray | None = None  # the block of each coordinate, or −1 if it acts on several
     is_approximate: bool = False  # whether those blocks may interact
 
@@ -161,7 +160,7 @@ def swarm_size(filter_size: int, has_twisted_moves: bool) -> int:
 @full_precision
 def _filter(
     parameters: Parameters, size: int, is_twisted: bool, key: Array, model: Any, data: Stack,
-    point: Array, blocks: Blocks | None,
+    point: Array, blocks: Partition | None,
 ) -> Array:  # fmt: skip
     def one(key: Array, model: Any, y: Array, length: Array) -> Array:
         if blocks is not None:

@@ -18,7 +18,7 @@ from xmcjax.core.laws.densities import log_density_terms
 from xmcjax.core.model import draw_initial, draw_transition, observation_law
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.failures import has_failed
-from xmcjax.methods.particle.blocks import Blocks, resample
+from xmcjax.methods.particle.blocks import Partition, resample
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights, run
 from xmcjax.methods.resampling import systematic
 from xmcjax.parameters.free import Parameters
@@ -107,7 +107,7 @@ def search(
     )
 
 
-def _carriers(problem: Simulated, number: int) -> tuple[Blocks, np.ndarray] | None:
+def _carriers(problem: Simulated, number: int) -> tuple[Partition, np.ndarray] | None:
     """The blocks, and that of each coordinate in this pass. A shared one visits them in turn."""
     if problem.blocks is None or problem.homes is None:
         return None
@@ -140,7 +140,7 @@ def _pass(
     steps: tuple[Array, Array],
     first_only: Array,
     box: Array,
-    carriers: tuple[Blocks, Array] | None,
+    carriers: tuple[Partition, Array] | None,
 ) -> Pass:
     size, state, origin = swarm.shape[1], state_spec(model, data.y.shape[1]), swarm.mean(axis=1)
 
