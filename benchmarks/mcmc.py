@@ -36,7 +36,7 @@ STABLE_PRIOR = {
 }
 STABLE = xj.models.StableSV(alpha=1.6, beta=0.0, mu=2.0, phi=0.9, sigma=0.2)
 QUICK_STEPS, QUICK_RUN = 30, {"num_samples": 20, "num_warmup": 0, "num_chains": 8}
-RUNS, MIN_GAIN = 5, 4
+RUNS, MIN_GAIN = 5, 7
 key = jax.random.key
 
 

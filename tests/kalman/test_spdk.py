@@ -7,6 +7,8 @@ import pytest
 from scipy import optimize, stats
 
 import xmcjax as xj
+from tests.kalman import dense
+from tests.toys import assert_mean
 
 pytestmark = pytest.mark.slow
 
@@ -226,3 +228,16 @@ def test_numpyros_idioms_and_a_gap_in_a_shifted_law():
 
     mode = xj.SPDK().approximation(Shifted(), 1 + np.exp([1, np.nan, 3])).mode
     np.testing.assert_allclose(mode[:, 0], np.array([6, 11, 16]) / 7, rtol=1e-4)
+
+
+def test_the_few_draws_of_a_chain_are_exact_for_a_linear_model_of_three_states():
+    rng, method = np.random.default_rng(0), xj.SPDK()
+    model, y = dense.random_model(rng, xj.LinearGaussian, 7, 3, 2), dense.random_series(rng, 7, 2)
+    exact, y = dense.condition(model, y, 3), jnp.asarray(y)
+    guide = jax.jit(method.guide)(model, y + 1)  # of other data, so that the search has work to do
+    values, paths = jax.vmap(lambda key: method.likelihood_and_path(key, model, y, 3, guide))(
+        jax.random.split(KEY, 2000)
+    )
+    np.testing.assert_allclose(values, exact.log_likelihood, atol=2e-3)
+    assert_mean(paths, exact.mean)
+    assert_mean((paths - exact.mean[None]) ** 2, np.diagonal(exact.cov, axis1=1, axis2=2))

@@ -145,10 +145,12 @@ def search(
         curvature = jax.lax.cond(convex, _absolute, lambda c: c, curvature)
         law = approximate(state, point, gradient, curvature)
         step = newton_step(state, law)
+        mean = jax.tree.map(jnp.add, point, step)
+        converged = law.exists & ~convex & (law.decrement < tolerance)
+        reached = jax.lax.cond(converged, lambda: mean, lambda: _control(problem, point, step, law))
         return ModeSearch(
-            _control(problem, point, step, law), Expansion(point.path, gradient, curvature), law,
-            jax.tree.map(jnp.add, point, step), ~law.exists & ~convex,
-            law.exists & ~convex & (law.decrement < tolerance), count + (law.exists | convex),
+            reached, Expansion(point.path, gradient, curvature), law, mean, ~law.exists & ~convex,
+            converged, count + (law.exists | convex),
         )  # fmt: skip
 
     shapes = jax.eval_shape(iterate, start, jnp.bool(False), jnp.int32(0))

@@ -1,5 +1,8 @@
 """Weighted draws from the approximating model."""
 
+import functools
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +11,7 @@ from xmcjax.methods.linalg import dot
 from xmcjax.methods.spdk.approximation import advance
 from xmcjax.methods.spdk.mode import Mode, ModeProblem
 from xmcjax.runtime import devices
+from xmcjax.runtime.compiling import unfused
 from xmcjax.runtime.noise import normal
 
 
@@ -55,27 +59,35 @@ def sample_few(
 ) -> tuple[Array, Array]:
     """The log weights of `sample`, and one path that is chosen by them, for a chain's few draws.
 
-    A step of the loop would then cost more than its arithmetic, so only the recursion is in it.
+    A step of the loop would then cost more than its arithmetic, so the densities stay outside it.
     """
     state, spread, pull, centre = problem.state, mode.law.spread, mode.law.pull, mode.point
     (noise_key, choice_key), count = jax.random.split(key), -(-num_draws // len(signs))
-    noise = normal(noise_key, (*centre.path.shape, count))
+    # Unless they are kept apart, XLA draws the noise again in every kernel that uses it.
+    shape, apart = (*centre.path.shape, count), functools.partial(unfused, number=mode.law.log_det)
+    noise = apart(lambda: normal(noise_key, (math.prod(shape),))).reshape(shape)
 
-    def step(previous: Array, inputs: tuple) -> tuple[Array, tuple]:
-        law, scale, drag, shocks = inputs
-        x, u = advance(law, scale, drag, previous, shocks)
-        return x, (x, u, shocks)  # a loop's result is stored, where XLA would draw it again
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, Array]:
+        law, scale, drag, shocks, modal = inputs
+        x, u = advance(law, scale, drag, carry[0], shocks)
+        proper = law.proper[:, None]
+        even, odd = (shocks**2 - proper * u**2) / 2, proper * modal[:, None] * u
+        return (x, carry[1] + even, carry[2] + odd), x
 
-    x, u, noise = jax.lax.scan(step, jnp.zeros_like(noise[0]), (state, spread, pull, noise))[1]
-    proper, at_mode = state.proper[..., None], problem.along(problem.observe, centre.path)[:, None]
-    even = jnp.sum(noise**2 - proper * u**2, axis=1) / 2 - at_mode
-    odd = jnp.sum(proper * centre.disturbances[..., None] * u, axis=1)
-    observe = jax.vmap(problem.observe, (1, None, None))
-    terms = (problem.along(observe, centre.path[..., None] + s * x) + even - s * odd for s in signs)
-    # On a CPU this product is ten times quicker than a sum along the first axis.
-    log_weights = jnp.stack([jnp.ones(len(x)) @ part for part in terms], axis=1).ravel()[:num_draws]
+    inputs = state, spread, pull, noise, centre.disturbances
+    (_, even, odd), x = jax.lax.scan(step, (jnp.zeros_like(noise[0]),) * 3, inputs)
+    # With time last, a CPU vectorises the densities however few the draws are.
+    x = apart(lambda: x.transpose(2, 0, 1))
+    along = functools.partial(problem.along, problem.observe)
+    at_mode = apart(lambda: along(centre.path))
+
+    def weigh(sign: int) -> Array:
+        terms = apart(lambda: jax.vmap(lambda x: along(centre.path + sign * x) - at_mode)(x))
+        return terms @ jnp.ones_like(at_mode) + (even - sign * odd).sum(axis=0)
+
+    log_weights = jnp.stack([weigh(sign) for sign in signs], axis=1).ravel()[:num_draws]
     column, side = jnp.divmod(jax.random.categorical(choice_key, log_weights), len(signs))
-    return log_weights, centre.path + jnp.asarray(signs)[side] * x[..., column]
+    return log_weights, centre.path + jnp.asarray(signs)[side] * x[column]
 
 
 def _noise(key: Array, used: Array, count: int) -> Array:
