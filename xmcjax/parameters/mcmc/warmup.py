@@ -80,16 +80,19 @@ def warm_up(
     `refine(key, kernel, positions)` trains a network further, and `tick` counts the steps.
     """
     _search(chains, strides, tick)
+    history: list[JointInfo] = []
     if not num_refinements:
-        _gather(chains, _GATHER, strides, tick)
+        _gather(chains, _GATHER, strides, tick, history)
     for _ in range(num_refinements):
-        points, weights = _gather(chains, _GATHER, strides, tick)
+        points, weights = _gather(chains, _GATHER, strides, tick, [])
         cloud_key, fit_key, key = jax.random.split(key, 3)
         cloud = points[numpy_generator(cloud_key).choice(len(points), _CLOUD, p=weights)]
         chains.kernel = refine(fit_key, chains.kernel, cloud)
         chains.refresh()
+    size = chains.kernel.likelihood.size
     _settle_effort(chains)
-    _gather(chains, _FINAL, strides, tick)
+    # Draws that were weighed with another effort may be far noisier than those to come.
+    _gather(chains, _FINAL, strides, tick, history if chains.kernel.likelihood.size == size else [])
     _share_steps(chains, strides, tick)
     if not np.isfinite(np.asarray(chains.states.log_likelihood)).all():
         raise ValueError(
@@ -113,10 +116,9 @@ def _search(chains: Chains, strides: int, tick: Callable[[int], Any]) -> None:
 
 
 def _gather(
-    chains: Chains, rounds: int, strides: int, tick: Callable[[int], Any]
+    chains: Chains, rounds: int, strides: int, tick: Callable[[int], Any], history: list[JointInfo]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Refit the proposal after each round to all of them; returns their weighted draws."""
-    history: list[JointInfo] = []
+    """Refit the proposal after each round to all the `history`; returns its weighted draws."""
     for _ in range(rounds):
         history += [chains.stride()[1] for _ in range(strides)]
         weighted = _refit(chains, _joined(history))
