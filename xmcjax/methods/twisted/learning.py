@@ -18,6 +18,7 @@ from xmcjax.runtime.devices import ONE_DEVICE, Devices
 Twist = NormalTwist | ResamplingTwist
 
 _MIN_PILOT, _PILOT_SHARE = 256, 8  # particles; and those of the filter for each of the pilot's
+_LANES = 64  # a CPU takes what is left over from whole vectors one particle at a time
 # An unbiased estimate exceeds p(y) by a factor of e⁵ less than once in 148 times.
 _MAX_SHORTFALL = 5.0
 
@@ -49,7 +50,7 @@ def learn_twist(key: Array, model: StateSpaceModel, y: Array, num_particles: int
     """Under `jit`, for a filter of this size. It has no derivative."""
     model, y = jax.lax.stop_gradient((model, y))
     if not has_normal_moves(model, len(y)):
-        size = max(num_particles // _PILOT_SHARE, _MIN_PILOT)
+        size = max(_LANES * round(num_particles / _PILOT_SHARE / _LANES), _MIN_PILOT)
         pilot = forward(key, model, y, FilterOptions(size, "bootstrap", "systematic", 1.0, 1))
         return learn_resampling(pilot)
     key, pilot_key = jax.random.split(key)
