@@ -17,18 +17,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import scipy.special
+import scipy.stats
 from numpyro.diagnostics import effective_sample_size
 
 import xmcjax as xj
 from benchmarks import common, peers
 from benchmarks.epidemics import models
 from benchmarks.workloads import cases
+from xmcjax.runtime.batching import map_tasks
 from xmcjax.tasks.comparing import timed
 
 KEY, RUNS, BOOTSTRAP_PARTICLES = jax.random.key(0), 100, 5000
 SPIKES_LOG_LIKELIHOOD, MIN_GAIN_ON_CONSETT, MIN_GAIN_OVER_JSMFSB = -3103.91, 2, 5
 NETWORK = nn.Sequential([nn.Dense(16), nn.tanh, nn.Dense(2)])
 RATES, PRIOR_SD, PEER_PARTICLES, PEER_STEPS = np.array([1.0, 0.005, 0.6]), 0.5, 100, 1000
+REFERENCE_DRAWS, REFERENCE_PARTICLES, MAX_GAP, TIMED_STEPS = 4000, 256, 0.1, 500
 
 
 class CalmSpikes(models.Spikes):
@@ -133,6 +137,46 @@ class PredatorsAndPrey(xj.StateSpaceModel):
         return dist.Normal(x, 10.0)
 
 
+def reference_posterior(y, centre, cov):
+    """The log rates' means, their Monte Carlo errors, their sds, and the ESS behind them.
+
+    Independent draws from a t law are weighted by a bootstrap filter's unbiased likelihood, which
+    is exact as a pseudo-marginal chain is, and shares no chain or twist with what it judges.
+    """
+    law = scipy.stats.multivariate_t(centre, cov, df=5, seed=0)
+    points, keys = law.rvs(REFERENCE_DRAWS), jax.random.split(jax.random.key(1), REFERENCE_DRAWS)
+
+    @jax.jit
+    def log_likelihood(key, log_rates):
+        model = PredatorsAndPrey(jnp.exp(log_rates))
+        return xj.particle_filter(key, model, y, num_particles=REFERENCE_PARTICLES).log_likelihood
+
+    logs = np.array(list(map_tasks(lambda i: log_likelihood(keys[i], points[i]), range(len(keys)))))
+    print(f"The reference gives no weight to {np.isnan(logs).sum()} draws whose paths exploded.")
+    logs = np.where(np.isnan(logs), -np.inf, logs) - law.logpdf(points)
+    weights = scipy.special.softmax(
+        logs + scipy.stats.norm.logpdf(points, np.log(RATES), PRIOR_SD).sum(axis=1)
+    )
+    squares = (points - (means := weights @ points)) ** 2
+    return means, np.sqrt(weights**2 @ squares), np.sqrt(weights @ squares), 1 / np.sum(weights**2)
+
+
+def print_chains(chains, reference):
+    """Each chain's speed, from its last draws, and the gap of all its draws to the reference."""
+    (means, errors, sds, ess), speeds, gaps, rows = reference, [], [], []
+    for name, (draws, num_timed, seconds) in chains.items():
+        speeds.append((size := effective_sample_size(draws[:, -num_timed:]).min()) / seconds)
+        shifts = draws.mean(axis=(0, 1)) - means, draws.std(axis=(0, 1)) - sds
+        gaps.append(np.max(np.abs(shifts) / sds))
+        row = {"": name, "worst ESS": f"{size:.0f}", "s": f"{seconds:.0f}"}
+        row |= {"ESS a second": f"{speeds[-1]:.2f}", "largest gap, in sds": f"{gaps[-1]:.2f}"}
+        rows.append(row | {"error, in sds": f"{effective_sample_size(draws).min() ** -0.5:.3f}"})
+    row = {"": "the reference", "worst ESS": f"{ess:.0f}"}
+    rows.append(row | {"error, in sds": f"{np.max(errors / sds):.3f}"})
+    common.print_table(rows, name="jumps")
+    return speeds, gaps
+
+
 def jumps(quick):
     """The peer gets a walk that is tuned to our posterior, and a chain on each core."""
     data, prior = (
@@ -143,27 +187,25 @@ def jumps(quick):
         xj.sample_posterior, KEY, PredatorsAndPrey(RATES), data[:, 1:], prior=prior, num_paths=0
     )
     first, cold = timed(run)
-    start, count = time.perf_counter(), len(first.params["rates"]) // 8
-    draws = np.log(run(resume=first, num_samples=500).params["rates"]).reshape(8, -1, 3)
-    own, flat = (draws[:, count:], time.perf_counter() - start), draws.reshape(-1, 3)
+    start = time.perf_counter()
+    draws = np.log(run(resume=first, num_samples=TIMED_STEPS).params["rates"]).reshape(8, -1, 3)
+    own, flat = (draws, TIMED_STEPS, time.perf_counter() - start), draws.reshape(-1, 3)
     root = 2.38 / 3**0.5 * np.linalg.cholesky(np.cov(flat.T))
     job = {"data": data.tolist(), "centre": flat.mean(axis=0).tolist(), "root": root.tolist()}
     job |= {"prior_mean": np.log(RATES).tolist(), "prior_sd": PRIOR_SD}
     job |= {"num_particles": PEER_PARTICLES, "num_steps": PEER_STEPS}
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         runs = list(pool.map(lambda seed: peers.run_apart("jsmfsb", job | {"seed": seed}), (0, 1)))
-    theirs = np.array([one["draws"] for one in runs]), max(one["seconds"] for one in runs)
-    rows, speeds = [], []
-    for name, (chains, seconds) in {f"ours, by {first.method}": own, "`jsmfsb`": theirs}.items():
-        speeds.append((ess := effective_sample_size(chains).min()) / seconds)
-        gap = np.abs(chains.mean(axis=(0, 1)) - flat.mean(axis=0)) / flat.std(axis=0)
-        row = {"chain": name, "worst ESS": f"{ess:.0f}", "s": f"{seconds:.0f}"}
-        row |= {"ESS a second": f"{speeds[-1]:.2f}"}
-        rows.append(row | {"largest gap to all our draws, in sds": f"{gap.max():.2f}"})
-    common.print_table(rows, name="jumps")
+    slower = max(one["seconds"] for one in runs)
+    theirs = np.array([one["draws"] for one in runs]), PEER_STEPS, slower
+    speeds, (gap, _) = print_chains(
+        {f"ours, by {first.method}": own, "`jsmfsb`": theirs},
+        reference_posterior(data[:, 1:], flat.mean(axis=0), np.cov(flat.T)),
+    )
     print(f"Our first call took {cold:.0f} s.")
     gain = speeds[0] / speeds[1]
-    return [f"The gain over jsmfsb is {gain:.1f}×"] * bool(gain < MIN_GAIN_OVER_JSMFSB)
+    misses = [f"The gain over jsmfsb is {gain:.1f}×"] * bool(gain < MIN_GAIN_OVER_JSMFSB)
+    return misses + [f"The rates are {gap:.2f} sd from the reference"] * (not gap <= MAX_GAP)
 
 
 PARTS = {part.__name__: part for part in (twisted, network, jumps)}
