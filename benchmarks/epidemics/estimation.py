@@ -28,7 +28,8 @@ DHAKA_BOX = {
     "shares": ([0] * 5, 1),
 }
 LEAST_FROM_DISPERSED = -3745.0
-PEER_SEARCH = {"num_particles": 2000, "num_passes": 40, "rate": 0.05}
+# Sized to take as long as our search.
+PEER_SEARCH = {"num_particles": 1000, "num_passes": 40, "num_steps": 200}
 RACE = {"num_particles": 2000, "num_starts": 2, "num_passes": 2, "repeats": 3}
 MAX_GIGABYTES = 4
 
@@ -85,7 +86,7 @@ def dispersed(quick):
     key = jax.random.key(0)
     found, seconds = timed(lambda: xj.estimate(key, model, y, free=list(starts), method=method))
     print(found, found.start_log_likelihoods, sep="\n")
-    job = {"model": "dhaka", "task": "gradients", "repeats": 0, "seconds": seconds} | PEER_SEARCH
+    job = {"model": "dhaka", "task": "gradients", "repeats": 0} | PEER_SEARCH
     job["starts"] = [_in_pypomp(take(starts, i)) for i in range(8)]
     results = {"`xj.IF2`": (found.log_likelihood, seconds)}
     results["pypomp"] = peers.run_apart("pypomp", job)["runs"][0]

@@ -41,33 +41,34 @@ def iterated_filtering(model, job, seed):
 
 
 def search_by_gradients(model, job, seed):
-    """Iterated filtering from all starts, and Adam from the two best (Tan, Hooker and Ionides,
-    2024), sized to take `seconds` in all. Returns the best end's log-likelihood and the seconds."""
+    """Iterated filtering from all starts, and Adam from the best (Tan, Hooker and Ionides, 2024).
+
+    The walks, the rates and their schedules are those of the authors' study, `pypomp/dmop`,
+    which has 5,000 particles, 175 passes and 400 steps. Returns the log-likelihood and seconds.
+    """
     began, keys = time.perf_counter(), iter(jax.random.split(jax.random.key(seed), 8))
     free, fixed = job["starts"][0], sys.modules["pypomp.models.dacca"].theta
     shares, size = [name for name in free if name.endswith("_0")], job["num_particles"]
-    sds = {name: (0.1 if name in shares else 0.02) * (name in free) for name in fixed}
-    walks = pypomp.RWSigma(sds, init_names=shares).geometric_cooling(0.25)
-    theta = pypomp.PompParameters([fixed | start for start in job["starts"]])
+    sds = {name: (0.16 if name in shares else 0.02) * (name in free) for name in fixed}
+    cooling = 0.5 ** (175 / job["num_passes"])  # so that the last walk is as short as theirs
+    walks = pypomp.RWSigma(sds, init_names=shares).geometric_cooling(cooling)
+    slow = [*shares, "gamma", "beta_trend", "sigma", "tau"]
+    ramp = np.minimum(0.1 * np.arange(1, (num_steps := job["num_steps"]) + 1), 1)
+    rates = {name: (0.05 if name in slow else 0.1) * (name in free) * ramp for name in fixed}
+    eta = pypomp.LearningRate(rates).cosine_decay(0.05, num_steps)
 
-    def heights(runs):
-        model.pfilter(J=2 * size, key=next(keys), reps=runs)
+    def heights(num_particles, runs):
+        model.pfilter(J=num_particles, key=next(keys), reps=runs)
         values = np.asarray(model.results_history[-1].logLiks).reshape(-1, runs)
         return np.nan_to_num(logsumexp(values, axis=1) - np.log(runs), nan=-np.inf)
 
-    def train(num_steps):
-        rates = pypomp.LearningRate({name: job["rate"] * (name in free) for name in fixed})
-        start, eta = time.perf_counter(), rates.cosine_decay(0.02, num_steps)
-        model.train(J=size, M=num_steps, eta=eta, key=next(keys))
-        model.traces()
-        return (time.perf_counter() - start) / num_steps
-
+    theta = pypomp.PompParameters([fixed | start for start in job["starts"]])
     model.mif(J=size, M=job["num_passes"], rw_sd=walks, key=next(keys), theta=theta)
-    model.theta = model.theta.subset(np.argsort(-heights(2))[:2].tolist())
-    each = [train(2) for _ in range(2)][1]
-    train(max(int((job["seconds"] - (time.perf_counter() - began)) / each), 2))
+    model.theta = model.theta.subset([int(np.argmax(heights(2 * size, 2)))])
+    model.train(J=size, M=num_steps, eta=eta, key=next(keys), optimizer=pypomp.Adam(), alpha=0.97)
+    model.traces()
     seconds = time.perf_counter() - began
-    return float(heights(16).max()), seconds
+    return float(heights(5000, 16)[0]), seconds
 
 
 TASKS = {"filter": particle_filter, "mif": iterated_filtering, "gradients": search_by_gradients}
