@@ -45,6 +45,7 @@ nav:
   - Start here:
       - index.md
       - start/epidemic.md
+      - start/towns.md
       - start/chaos.md
       - start/nowcast.md
       - start/study.md
@@ -72,6 +73,7 @@ nav:
           - how-to/signals.md
           - how-to/nonlinear.md
           - how-to/continuous.md
+          - how-to/blocks.md
           - how-to/dimensions.md
           - how-to/panels.md
           - how-to/regimes.md
@@ -101,6 +103,7 @@ nav:
       - measurements/likelihoods.md
       - measurements/mcmc.md
       - measurements/classical.md
+      - measurements/units.md
       - measurements/weekly.md
       - measurements/nowcast.md
       - measurements/scale.md

@@ -22,7 +22,8 @@ def code_of(page):
 @pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch, request):
     for name in STORIES["unshipped_files"](code_of(page)):
-        shutil.copy(request.getfixturevalue("data_dir") / name, tmp_path)
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        shutil.copy(request.getfixturevalue("data_dir") / name, tmp_path / name)
     monkeypatch.chdir(tmp_path)
     x64 = jax.config.jax_enable_x64
     try:

@@ -10,6 +10,7 @@ from jax import Array
 
 from xmcjax.core.laws.densities import log_density_terms
 from xmcjax.core.model import StateSpaceModel, transition_law
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.forward import History
 from xmcjax.methods.particle.moves import transition_density
 from xmcjax.methods.resampling import multinomial
@@ -189,6 +190,11 @@ def _blocks_by_mcmc(
         totals = blocks.elements.totals(jax.vmap(terms, out_axes=1)(x, following))
         return jnp.where(jnp.isfinite(totals), totals, -jnp.inf)
 
+    def arrive(t: Any, slots: Array) -> tuple[tuple, tuple]:
+        x = blocks.elements.assemble(run.parents[t], slots)
+        slots = jnp.take_along_axis(ancestors[t], slots, axis=1)
+        return (slots, x), (x, jnp.mean(slots[:, :half] == slots[:, ::-1][:, :half], axis=1))
+
     def retreat(later: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (slots, following), (keys, t) = later, given
 
@@ -203,11 +209,6 @@ def _blocks_by_mcmc(
         trials = rows, jnp.log(uniform(keys[1], (steps, *shape)))
         (slots, _), _ = jax.lax.scan(metropolis, (slots, own), trials)
         return arrive(t, slots)
-
-    def arrive(t: Any, slots: Array) -> tuple[tuple, tuple]:
-        x = blocks.elements.assemble(run.parents[t], slots)
-        slots = jnp.take_along_axis(ancestors[t], slots, axis=1)
-        return (slots, x), (x, jnp.mean(slots[:, :half] == slots[:, ::-1][:, :half], axis=1))
 
     keys = jax.random.split(key, (len(run.particles), 2))
     last, end = arrive(-1, uniform_index(keys[-1, 0], shape, size))

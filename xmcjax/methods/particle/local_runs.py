@@ -17,6 +17,7 @@ from jax import Array
 from xmcjax.core.model import StateSpaceModel
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import Effort, PathSample
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.localising import given_blocks
 from xmcjax.methods.particle.locality import Locality, find_locality, may_split
 from xmcjax.methods.particle.runs import ParticleRuns

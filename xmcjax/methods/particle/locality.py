@@ -19,6 +19,7 @@ from xmcjax.core.laws.densities import term_groups
 from xmcjax.core.model import StateSpaceModel, draw_observation, observation_law, transition_law
 from xmcjax.core.shapes import inspect_laws, layouts, state_spec
 from xmcjax.core.values.labels import Labels
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.structure import MAX_ONE_AT_A_TIME, find_structure, shared_noise, simulator
 from xmcjax.runtime.noise import subkeys
 

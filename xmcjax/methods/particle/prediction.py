@@ -13,6 +13,7 @@ from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods import accuracy
 from xmcjax.methods.observations import pad_for_forecast
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.filter import check_filter, for_each_run
 from xmcjax.methods.particle.forward import forward, forward_to
 from xmcjax.methods.particle.marginals import FilterDiagnostics, ParticleMarginals, pool

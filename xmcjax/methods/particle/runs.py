@@ -18,6 +18,7 @@ from xmcjax.core.simulate import NO_WEIGHT
 from xmcjax.methods import accuracy
 from xmcjax.methods.accuracy import MIN_RUNS, Effort, PathSample
 from xmcjax.methods.particle.backward import sample_paths
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.forward import forward
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.runtime.arrays import float_dtype, full_precision

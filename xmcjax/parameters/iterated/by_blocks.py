@@ -14,6 +14,7 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.methods.accuracy import OPERATIONS
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.localising import collapses, localise, pilot_states
 from xmcjax.methods.particle.locality import typical_states
 from xmcjax.methods.particle.options import FilterOptions

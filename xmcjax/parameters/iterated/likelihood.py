@@ -13,6 +13,7 @@ from jax import Array
 
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
 from xmcjax.core.shapes import state_spec
+from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.forward import log_increments
 from xmcjax.methods.twisted.learning import has_normal_moves, learn_twist, twisted_increments
 from xmcjax.methods.twisted.method import twisting_pays
