@@ -109,7 +109,7 @@ class Ring(xj.StateSpaceModel):
 
 class Towns(xj.StateSpaceModel):
     """Measles in several towns (He, Ionides and King, 2010), with travel by a gravity model
-    (Ionides, Ning and Wheeler, 2024). Each parameter but `mu` and `travel` has a value a town."""
+    (Ionides, Ning and Wheeler, 2024). Each parameter but `mu` has a value a town."""
 
     times: np.ndarray
     populations: np.ndarray
@@ -127,12 +127,16 @@ class Towns(xj.StateSpaceModel):
     cohort: np.ndarray
     amplitude: np.ndarray
     shares: np.ndarray
+    travel: np.ndarray
     mu: float = 0.02
-    travel: float = 0.0
 
-    constraints = dict.fromkeys(
-        ["r0", "sigma", "gamma", "alpha", "iota", "sigma_e", "psi"], constraints.positive
-    ) | dict.fromkeys(["rho", "cohort", "amplitude"], constraints.unit_interval)
+    constraints = (
+        dict.fromkeys(
+            ["r0", "sigma", "gamma", "alpha", "iota", "sigma_e", "psi"], constraints.positive
+        )
+        | {"travel": constraints.nonnegative}
+        | dict.fromkeys(["rho", "cohort", "amplitude"], constraints.unit_interval)
+    )
 
     def initial(self):
         size = interpolate(self.times, self.populations, self.first_time - 7 / 365.25)
@@ -205,6 +209,7 @@ def towns(names=None):
     model = Towns(
         times - 1950, smooth(sizes, 0), smooth(births, 4.5), np.outer(mass, mass) * near,
         float(cases.index[0] - 1950), shares=published[["S_0", "E_0", "I_0", "R_0"]].to_numpy().T,
+        travel=np.zeros(len(names)),
         **{name: published[_PUBLISHED_NAMES.get(name, name)].to_numpy() for name in _FIELDS},
     )  # fmt: skip
     return model, cases[names].reset_index(drop=True), published["loglik"]
@@ -216,7 +221,7 @@ def made_up_towns(names=None):
     each, london = np.ones(len(names)), London(None, None, 0.0)
     model = Towns(
         np.array([-1.0, 15.0]), np.outer([2e5, 2e5], each), np.outer([4e3, 4e3], each),
-        1 - np.diag(each), 0.0, shares=np.outer(london.shares, each),
+        1 - np.diag(each), 0.0, shares=np.outer(london.shares, each), travel=0 * each,
         **{name: getattr(london, name) * each for name in _FIELDS},
     )  # fmt: skip
     y = np.asarray(xj.simulate(jax.random.key(0), model, 6)[1][0])

@@ -13,7 +13,7 @@ from benchmarks.units import models
 from xmcjax.tasks.comparing import timed
 
 MAX_GAP, MAX_RATIO, MAX_GIGABYTES = 30, 1.3, 4
-FREE, TRAVEL = ["r0", "amplitude", "rho", "iota", "sigma_e"], 400.0
+FREE, TRAVEL = ["r0", "amplitude", "rho", "sigma_e", "travel"], 400.0
 RECORD, MAX_MINUTES = -40_503.8, 60  # the best stored result of Ionides, Ning and Wheeler
 SHOWN = "Bristol"
 
@@ -42,12 +42,12 @@ def likelihood(quick):
 def travel(quick):
     """The real cases, and one town's smoothed susceptibles at the estimates."""
     model, y, _ = _towns(quick)
-    fit, row = _search(model.replace(travel=TRAVEL), y, quick)
+    fit, row = _search(model.replace(travel=model.travel + TRAVEL), y, quick)
     common.print_table([row | {"to beat": common.signed(RECORD, ",.1f")}], name="towns-travel")
     # Each filter leaves few ancestors in the early years, so the paths come from many.
     method = xj.FFBS(num_particles=32 if quick else 500, blocks=_by_town(model))
     with warnings.catch_warnings(action="ignore", category=xj.ReliabilityWarning):
-        keys = jax.random.split(jax.random.key(2), 1 if quick else 20)
+        keys = jax.random.split(jax.random.key(2), 1 if quick else 12)
         runs = [xj.smooth(key, fit.model, y, method=method, num_draws=10) for key in keys]
     _plot(np.concatenate([run.states["S"] for run in runs]), y, y.columns[0] if quick else SHOWN)
     met = fit.log_likelihood > RECORD and row["minutes"] <= MAX_MINUTES
@@ -56,7 +56,8 @@ def travel(quick):
 
 def recovery(quick):
     """Cases that the model simulates, whose parameters are therefore known."""
-    model = _towns(quick)[0].replace(travel=TRAVEL)
+    model = _towns(quick)[0]
+    model = model.replace(travel=model.travel + TRAVEL)
     y = np.asarray(xj.simulate(jax.random.key(3), model, 6 if quick else 730)[1][0])
     fit, row = _search(model, y, quick)
     options = {"num_particles": 64 if quick else 2000, "num_runs": 2}

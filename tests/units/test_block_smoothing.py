@@ -132,8 +132,8 @@ def test_the_stated_error_has_the_bias_of_blocks_and_the_default_lowers_it():
 
 @pytest.mark.parametrize(("link", "free"), [(0.0, ["level"]), (0.15, ["level", "phi"])])
 def test_iterated_block_filtering_finds_the_maximum(link, free):
-    true = units(8, link=link)
-    y, start = true.series(40), true.replace(level=1.4 * true.level, phi=0.7 - link)
+    true = units(8, phi=0.5, link=link)
+    y, start = true.series(40), true.replace(level=1.4 * true.level, phi=0.5 - link)
     exact = xj.estimate(KEY, start.exact(), y, free=free)
     fit = xj.estimate(KEY, start, y, free=free, method=xj.IF2())
     assert fit.converged and fit.approximate == bool(link)

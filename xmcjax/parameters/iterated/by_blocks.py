@@ -31,16 +31,19 @@ from xmcjax.runtime.compiling import quick_jit
 _NUDGE = 0.1  # in units of `scales`, by which a coordinate is moved to see what it acts on
 _OWN_SHARE = 0.8  # of a coordinate's effects that lie in the block to which it belongs
 _CHOOSING_RUNS, _MOST_EFFORT = 2, 200
-_REHEATING = 8  # of the walks with which a round ended, for the next
+_PROBE, _STEEPEST = 0.5, 2500  # in units of `scales`; and the greatest fall that is believed
+# The walks of the starts' first pass, in standard errors. Wider ones would favour the values that
+# suit the last steps. A round cools them by one factor, and the next heats them by the other.
+_WALKS, _COOLING, _REHEATING = (1.0, 2.0), 0.25, 3
 
 
 class BlockClimb(NamedTuple):
-    """The best point, the best log-likelihood of each pass, and the last round's ends."""
+    """The best point, each pass's best height, the last ends' heights, and rough standard errors."""
 
     point: np.ndarray
     trace: np.ndarray
     heights: np.ndarray
-    walks: np.ndarray
+    sds: np.ndarray
     converged: bool
 
 
@@ -86,30 +89,23 @@ def climb_by_blocks(
     keys: Iterator[Array],
     problem: Simulated,
     starts: np.ndarray,
-    walks: np.ndarray,
     num_passes: int,
     num_rounds: int,
     tick: Callable[[float], None],
 ) -> BlockClimb:
-    """In rounds, after each of which every block keeps its best end. They stop when none gains."""
+    """In rounds, after each of which every block keeps its best end, until they gain little."""
     assert problem.homes is not None
-    homes, every = problem.homes, np.arange(len(problem.homes))
-
-    def by_block(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        runs = problem.runs(next(keys), points, _CHOOSING_RUNS).sum(axis=3)
-        runs = runs.reshape(len(points), _CHOOSING_RUNS, len(problem.data.y), -1)
-        with np.errstate(invalid="ignore"):
-            variances = np.nan_to_num(runs.var(axis=1, ddof=1), posinf=0.0).sum(axis=1)
-        return log_mean_likelihoods(runs.swapaxes(0, 1)).sum(axis=1), variances / _CHOOSING_RUNS
-
-    point, traces, (best,), converged = starts[0], [], by_block(starts[:1])[0], False
+    homes, every, point = problem.homes, np.arange(len(problem.homes)), starts[0]
+    best = _by_block(next(keys), problem, point[None], _CHOOSING_RUNS)[0][0]
+    sds = _standard_errors(next(keys), problem, point)
+    walks, traces = np.outer(np.resize(_WALKS, len(starts)), sds), []
     for number in range(num_rounds):
-        found = search(next(keys), problem, starts, walks, num_passes, tick)
-        heights, variances = by_block(found.points)
+        found = search(next(keys), problem, starts, walks, num_passes, tick, _COOLING)
+        heights, variances = _by_block(next(keys), problem, found.points, _CHOOSING_RUNS)
         points, each = np.vstack([found.points, point]), np.vstack([heights, best])
-        # Ends that differ in shared values cannot be mixed.
-        chosen = each.argmax(axis=0) if homes.min() >= 0 else 0 * homes[:1] + each.sum(1).argmax()
-        chosen = np.broadcast_to(chosen, best.shape)
+        chosen = each.argmax(axis=0)
+        if homes.min() < 0:  # ends that differ in shared values cannot be mixed
+            chosen[:] = each.sum(axis=1).argmax()
         before, best = best, each[chosen, np.arange(len(best))]
         point = points[chosen[homes], every]
         traces.append(found.traces.max(axis=0))
@@ -119,12 +115,39 @@ def climb_by_blocks(
             converged = bool((best - before).sum() < tolerance and (number or num_rounds == 1))
         if converged:
             break
-        ended = found.walks[np.minimum(chosen[homes], len(starts) - 1), every]
-        starts, walks = (
-            np.tile(point, (len(starts), 1)),
-            np.tile(_REHEATING * ended, (len(starts), 1)),
-        )
-    return BlockClimb(point, np.concatenate(traces), heights.sum(axis=1), found.walks[0], converged)
+        starts, walks = np.tile(point, (len(starts), 1)), found.walks * _REHEATING
+    return BlockClimb(point, np.concatenate(traces), heights.sum(axis=1), sds, converged)
+
+
+def _by_block(
+    key: Array, problem: Simulated, points: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihoods `(points, blocks)` from so many runs, and their variances."""
+    runs = problem.runs(key, points, count).sum(axis=3)
+    runs = runs.reshape(len(points), count, len(problem.data.y), -1)
+    with np.errstate(invalid="ignore"):
+        variances = np.nan_to_num(runs.var(axis=1), posinf=0.0).sum(axis=1) / max(count - 1, 1)
+    return log_mean_likelihoods(runs.swapaxes(0, 1)).sum(axis=1), variances
+
+
+def _standard_errors(key: Array, problem: Simulated, point: np.ndarray) -> np.ndarray:
+    """Rough ones, from the fall to either side. One coordinate of every block moves at a time.
+
+    Resampling at every step hides from a swarm how closely y holds each of its coordinates.
+    """
+    assert problem.homes is not None
+    homes, steps = problem.homes, _PROBE * scales(point, problem.parameters.bounded)
+    turns = np.array([np.sum(homes[:i] == home) for i, home in enumerate(homes)])
+    turns = np.where(homes < 0, turns + 1 + turns[homes >= 0].max(initial=-1), turns)
+    moves = (np.arange(turns.max() + 1)[:, None] == turns[None]) * steps[None]
+    rough = dataclasses.replace(problem, num_particles=problem.num_particles // 2)
+    points = point[None] + np.vstack([moves, -moves, 0 * moves[:1], 0 * moves[:1]])
+    heights = _by_block(key, rough, points, 1)[0]
+    heights = np.column_stack([heights, heights.sum(axis=1)])  # for the home −1
+    with np.errstate(invalid="ignore"):
+        sides = heights[turns, homes] + heights[turns + len(moves), homes]
+        falls = np.nan_to_num(heights[-2:, homes].sum(axis=0) - sides, nan=1.0)
+    return steps / np.sqrt(np.clip(falls, 1, _STEEPEST))
 
 
 def _filter_at(problem: Simulated, point: np.ndarray) -> tuple[Any, Any, Any, FilterOptions]:

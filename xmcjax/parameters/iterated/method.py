@@ -55,7 +55,7 @@ from xmcjax.runtime.pytrees import Aside
 
 NUM_PASSES = 40
 _STARTS, _PARTICLES, _MAX_PARTICLES = 8, 2000, 32_000
-_BLOCK_STARTS, _BLOCK_PARTICLES, _BLOCK_PASSES = 2, 1000, 12  # the last for each round
+_BLOCK_STARTS, _BLOCK_PARTICLES, _BLOCK_PASSES = 2, 1000, 8  # the last for each round
 _SPARE = 2**20  # a number for a key, which `_keys` never reaches
 # In units of `scales`: the walk of a first pass, and that of the start at the user's own values,
 # which may be good already. The other starts are scattered within `_SCATTER`.
@@ -123,7 +123,7 @@ class IF2(Method):
         num_particles: of each search. The filters that evaluate its end have twice as many.
             By default 2,000, and up to 32,000 if the log-likelihood is too noisy.
         num_starts: searches, the first from the model's own values and the rest around them. By
-            default 8; with blocks, of which each keeps its own best end, 2.
+            default 8; with blocks, two from the model's own values.
         starts: for some of the free fields, their values at each start, on a first axis. It
             replaces `num_starts`.
         standard_errors: fit a quadratic to the log-likelihood at the best end, which also refines
@@ -184,12 +184,12 @@ class IF2(Method):
 
             local = with_blocks(jax.random.fold_in(key, _SPARE), problem, starts[0], self.blocks)
             if local.blocks:
-                count = self.num_starts or _BLOCK_STARTS
                 local = dataclasses.replace(
                     local, num_particles=self.num_particles or _BLOCK_PARTICLES
                 )
                 sizes = max_iterations or _BLOCK_PASSES, 1 if max_iterations else 1 + MAX_RESTARTS
-                climb = climb_by_blocks(keys, local, starts[:count], walks[:count], *sizes, tick)
+                own = starts if self.starts or self.num_starts else starts[[0] * _BLOCK_STARTS]
+                climb = climb_by_blocks(keys, local, own, *sizes, tick)
                 # Poor starting values can make any filter collapse, and then no blocks are needed.
                 if self.blocks or needs_blocks(problem, climb.point):
                     return self._conclude_blocks(keys, model, local, climb, max_iterations)
@@ -251,7 +251,7 @@ class IF2(Method):
                 keys,
                 problem,
                 point,
-                3 * climb.walks,
+                climb.sds,
                 _noise_at(next(keys), problem, point, np.inf),
             )
             found = refine(*given) if errors else None

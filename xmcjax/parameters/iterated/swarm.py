@@ -68,18 +68,19 @@ def search(
     walks: np.ndarray,
     num_passes: int,
     tick: Callable[[float], None],
+    last_share: float = _COOLING,
 ) -> SwarmEnds:
     """From `starts` `(K, parameters)`, whose `walks` are the sds that the first pass adds up to.
 
-    The estimate is the filtered mean, averaged over the last passes. That is far less noisy than
-    the last swarm, which has forgotten the early steps.
+    They cool to their `last_share`. The estimate is the filtered mean, averaged over the last
+    passes. That is far less noisy than the last swarm, which has forgotten the early steps.
     """
     groups = even_groups(len(starts))
     steps, first_only = _steps(problem.data), problem.first_only
     swarms = np.repeat(starts[..., None], problem.num_particles, axis=2).astype(float_dtype())
     last, passes, pulled = starts, [], []
     # The data move a parameter of the start only once a pass, so it cools more slowly.
-    cooling = np.where(first_only, _COOLING**0.5, _COOLING) ** (1 / max(num_passes - 1, 1))
+    cooling = np.where(first_only, last_share**0.5, last_share) ** (1 / max(num_passes - 1, 1))
     widest = np.where(problem.parameters.bounded, _WIDEST, np.inf)
     for i in range(num_passes):
         keys = jax.random.split(jax.random.fold_in(key, i), len(starts))
