@@ -69,7 +69,7 @@ def twisted(quick):
 
         def plain(key, model=model, y=y):
             return xj.particle_filter(
-                key, model, y, num_particles=BOOTSTRAP_PARTICLES
+                key, model, y, num_particles=BOOTSTRAP_PARTICLES, blocks=False
             ).log_likelihood
 
         own = functools.partial(xj.Twisted(num_particles=size).log_likelihood, model=model, y=y)

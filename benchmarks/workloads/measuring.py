@@ -90,7 +90,7 @@ def scores(paths, reference):
 
 
 def _ffbs(seed, model, y):
-    method = xj.FFBS(num_particles=500 if records.is_quick() else NUM_PARTICLES)
+    method = xj.FFBS(num_particles=500 if records.is_quick() else NUM_PARTICLES, blocks=False)
     return xj.smooth(jax.random.key(seed), model, y, method=method, num_draws=NUM_DRAWS)
 
 

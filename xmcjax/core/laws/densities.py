@@ -63,13 +63,18 @@ def observed_log_density(law: Law, value: Array) -> Array:
     return jnp.where(observed.all(), log_density(law, value), partial)
 
 
-def log_density_terms(law: Law, value: Array) -> Array:
-    """`observed_log_density` as a flat term for each element. A joint draw's share theirs."""
+def log_density_terms(law: Law, value: Array, partly: bool = True) -> Array:
+    """`observed_log_density` as a flat term for each element. A joint draw's share theirs.
+
+    Unless `partly`, no element is missing.
+    """
     if isinstance(law, Learned):
-        return law.terms(value, True)
+        return law.terms(value, partly)
     if isinstance(law, Joint):
-        return jnp.concatenate([log_density_terms(*pair) for pair in law.with_values(value)])
-    law, observed = unwrap(law), ~jnp.isnan(value)
+        return jnp.concatenate(
+            [log_density_terms(*pair, partly) for pair in law.with_values(value)]
+        )
+    law, observed = unwrap(law), ~jnp.isnan(value) if partly else jnp.ones(jnp.shape(value), bool)
     value = jnp.where(observed, value, _stand_in(law, jnp.shape(value)))
     if is_multivariate(law) and jnp.ndim(value) == 1:
         return marginal_terms(law, value, observed)

@@ -185,7 +185,7 @@ def _blocks_by_mcmc(
 
     def density(x: Array, following: Array, t: Array) -> Array:
         def terms(x: Array, following: Array) -> Array:
-            return log_density_terms(transition_law(model, x, t, run.y[t]), following)
+            return log_density_terms(transition_law(model, x, t, run.y[t]), following, partly=False)
 
         totals = blocks.elements.totals(jax.vmap(terms, out_axes=1)(x, following))
         return jnp.where(jnp.isfinite(totals), totals, -jnp.inf)

@@ -64,7 +64,7 @@ class LocalRuns:
     def pilot(self) -> PathSample:
         sample = self._runs.pilot()
         is_poor = self._runs.forecast()[1] > max(_SPLIT_FROM, self.effort.target)
-        if self._given or (self.blocks is None and is_poor and may_split(self.model, self.y)):
+        if (self._given or (self.blocks is None and is_poor)) and may_split(self.model, self.y):
             paths = np.asarray(accuracy.thinned(sample.paths, _PROBED_PATHS))
             self._locality = find_locality(fold_in(self.key, 1), self.model, paths)
             if not self._given and (apart := self._locality.independent).num_blocks > 1:
@@ -81,10 +81,10 @@ class LocalRuns:
         if self._given and self._locality and (cut := self._locality.cut([self._given])):
             return self._with_bias(_Level(self._runs, self._runs.finish(), cut))
         if self._may_cut() and (exact := self._runs.forecast()[1]) > _HOPED_FOR:
-            finest, best, error = self._best_level()
+            tried, best, error = self._best_level()
             if error < exact:
                 self._runs = best.runs
-                return self._with_bias(best._replace(sample=best.runs.finish()), finest)
+                return self._with_bias(best._replace(sample=best.runs.finish()), tried)
         return self._described(self._runs.finish())
 
     def _may_cut(self) -> bool:

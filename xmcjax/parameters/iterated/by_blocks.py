@@ -38,7 +38,7 @@ _WALKS, _COOLING, _REHEATING = (1.0, 2.0), 0.25, 3
 
 
 class BlockClimb(NamedTuple):
-    """The best point, each pass's best height, the last ends' heights, and rough standard errors."""
+    """The best point, each pass's best height, the last ends' heights, and rough sds."""
 
     point: np.ndarray
     trace: np.ndarray
