@@ -63,7 +63,7 @@ class Pendulum(xj.StateSpaceModel):
 
     def reference(self, y):
         """No grid serves two elements, so a long particle run stands in for the exact answer."""
-        method = xj.FFBS(num_particles=400_000)
+        method = xj.FFBS(num_particles=400_000, blocks=False)
         paths = xj.smooth(jax.random.key(0), self, y, num_draws=200_000, method=method)
         states = np.asarray(paths.states, float)
         return states.mean(axis=0), states.std(axis=0), float(paths.log_likelihood)

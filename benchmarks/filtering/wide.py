@@ -139,7 +139,7 @@ def particles_in_equal_time(model, states, y, result, quick):
     for size in (4,) if quick else (1, 4, 16, 128):
 
         def one(key, y, size=size):
-            return xj.particle_filter(key, model, y, num_particles=size).mean
+            return xj.particle_filter(key, model, y, num_particles=size, blocks=False).mean
 
         name = f"{size:,} particle{'s' * (size > 1)}"
         add(name, lambda one=one: xj.map_series(one, keys, y, chunk_size=10))
