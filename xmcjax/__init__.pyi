@@ -10,8 +10,10 @@ from .core.laws import Implicit as Implicit
 from .core.laws.external import External as External
 from .core.laws.stable import Stable as Stable
 from .core.model import PathModel as PathModel
+from .core.model import PerUnit as PerUnit
 from .core.model import StateSpaceModel as StateSpaceModel
 from .core.model import TimeVarying as TimeVarying
+from .core.panels.panel import Panel as Panel
 from .core.paths import Paths as Paths
 from .core.simulate import simulate as simulate
 from .core.stored import Simulations as Simulations
@@ -51,7 +53,6 @@ from .parameters.estimate import estimate as estimate
 from .parameters.indirect import IndirectInference as IndirectInference
 from .parameters.iterated.method import IF2 as IF2
 from .parameters.mcmc.sampling import sample_posterior as sample_posterior
-from .parameters.panel import Panel as Panel
 from .tasks.backtesting import backtest as backtest
 from .tasks.batching import map_series as map_series
 from .tasks.calibration import calibrate as calibrate

@@ -13,7 +13,14 @@ from numpyro.distributions import constraints
 
 from xmcjax.core.errors import warn
 from xmcjax.core.identity import follow_laws
-from xmcjax.core.model import Default, Model, StateSpaceModel, TimeVarying, draw_initial
+from xmcjax.core.model import (
+    Default,
+    Model,
+    StateSpaceModel,
+    TimeVarying,
+    draw_initial,
+    per_unit_fields,
+)
 from xmcjax.core.values.layout import Layout
 from xmcjax.runtime.arrays import float_dtype, is_concrete, is_tracing
 from xmcjax.runtime.compiling import quick_jit
@@ -111,6 +118,7 @@ def check_model(model: M, num_steps: int) -> M:
             f"The model must be an xj.StateSpaceModel or an xj.PathModel; got "
             f"{type(model).__name__}."
         )
+    require_one_unit(model)
     spare_maps()  # every verb passes here
     cls: Any = type(model)
     fields = {name: _check_field(model, name, real, num_steps) for name, real in _leaf_fields(cls)}
@@ -120,6 +128,15 @@ def check_model(model: M, num_steps: int) -> M:
         model.validate_form(num_steps)
     follow_laws(model, num_steps)
     return model
+
+
+def require_one_unit(model: Any) -> None:
+    """Refuse a model that is for a whole panel."""
+    if fields := per_unit_fields(model):
+        raise ValueError(
+            f"{type(model).__name__}.{fields[0]} has a value for each unit, so y must be an "
+            "xj.Panel. For one unit alone, take its model from panel.models(model)."
+        )
 
 
 def check_whole_parts(model: Any, layout: Layout) -> None:

@@ -77,6 +77,85 @@ class TimeVarying(Node):
         return jnp.asarray(self.values)[t]
 
 
+class PerUnit(Node):
+    """Marks a field with one value for each unit of an `xj.Panel`. A model's laws see their own.
+
+    In a prior it holds each unit's law, or a function from the hyperparameters to that law.
+
+    Attributes:
+        values: an array with the units on its first axis; a list, or a dict or a pandas object by
+            the units' names; or one number for all. A unit's value may be a dated input or an
+            `xj.TimeVarying`, of a length of its own.
+        units: their names, if they have any. They are then matched to those of the panel.
+    """
+
+    values: Any
+    units: tuple | None = struct.field(pytree_node=False, default=None)
+
+    def __post_init__(self) -> None:
+        if self.units is not None:  # rebuilt from its leaves
+            return
+        values, units = self.values, ()
+        inner = values.values if isinstance(values, TimeVarying) else None
+        if len(axes := getattr(inner, "axes", ())) == 2:  # a frame, which has time in its rows
+            columns = zip(axes[1], np.asarray(inner).T, strict=True)
+            values = {unit: TimeVarying(labelled(a, axes[:1])) for unit, a in columns}
+        if isinstance(values, Mapping) or type(values) in (list, tuple):
+            units = tuple(values) if isinstance(values, Mapping) else ()
+            values = _gathered(list(values.values() if isinstance(values, Mapping) else values))
+        elif not callable(values):
+            values = TimeVarying(values).values  # as any field is stored
+            if axes := getattr(values, "axes", ()):
+                units, values = tuple(axes[0]), np.asarray(values)
+        object.__setattr__(self, "values", values)
+        object.__setattr__(self, "units", units)
+
+    def __getitem__(self, unit: Any) -> Any:
+        """One unit's value, by its name or else its position."""
+        units = self.units or ()
+        if unit not in units and not isinstance(unit, int | np.integer):
+            raise KeyError(f"There is no unit {unit!r}.")
+        return self._at(units.index(unit) if unit in units else unit)
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.values, dtype)
+
+    def _size(self) -> int | None:
+        """The number of units; None if one number serves them all."""
+        values = self.values.values if isinstance(self.values, TimeVarying) else self.values
+        if callable(values):
+            raise TypeError(
+                "A model's xj.PerUnit holds numbers. Put a distribution or a function in prior=."
+            )
+        return len(values) if isinstance(values, dict) or np.ndim(values) else None
+
+    def _at(self, row: Any) -> Any:
+        if isinstance(self.values, TimeVarying):
+            return TimeVarying(self.values.values[row])
+        return self.values if self._size() is None else self.values[row]
+
+
+def _gathered(values: list) -> Any:
+    """One array if the values have one shape and no labels, and else a dict by position."""
+    values = [TimeVarying(own).values for own in values]
+    plain = all(np.isscalar(a) or (hasattr(a, "shape") and not hasattr(a, "axes")) for a in values)
+    if not plain or len(set(map(np.shape, values))) != 1:
+        return dict(enumerate(values))
+    return (jnp if any(isinstance(a, jax.core.Tracer) for a in values) else np).stack(values)
+
+
+def unit_marker(field: Any) -> Any:
+    """The `PerUnit` that a field is, or that its `TimeVarying` holds; else None."""
+    inner = field.values if isinstance(field, TimeVarying) else field
+    return inner if isinstance(inner, PerUnit) else None
+
+
+def per_unit_fields(model: Any) -> list[str]:
+    """The names of the fields that have a value for each unit."""
+    fields = vars(model) if isinstance(model, Model) else {}
+    return [name for name, field in fields.items() if unit_marker(field) is not None]
+
+
 @jax.tree_util.register_static
 class Default(float):
     """A field's default, which is known as such under `jit` too. A checked model has the number.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.checks import M, check_digits, check_whole_parts
+from xmcjax.core.checks import M, check_digits, check_whole_parts, require_one_unit
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.laws.densities import independent_groups, wrap_angles
 from xmcjax.core.matching import check_form_dates, check_on_series, column_order, match_labels
@@ -35,7 +35,9 @@ def check_inputs(
     more of those at the end, which the inputs must cover. With `all_digits`, a concrete y is
     float64 whatever the precision in use.
     """
-    values, labels = fill_skipped(model, *as_series(y, all_digits=all_digits), horizon)
+    values, labels = as_series(y, all_digits=all_digits)
+    require_one_unit(model)
+    values, labels = fill_skipped(model, values, labels, horizon)
     model, names = match_labels(model, labels)
     values, labels = in_order(values, labels, names, type(model).__name__)
     length, checked = len(values) + horizon, check_on_series(model, values, horizon)
@@ -106,7 +108,9 @@ def as_series(y: Any, *, all_digits: bool = False) -> tuple[Array, Labels]:
     A concrete series comes back as a NumPy array, so that it can be inspected under `jit`.
     """
     if hasattr(y, "_items") and hasattr(y, "series"):
-        raise TypeError("This takes one series, not an xj.Panel. Loop over panel.series.")
+        raise TypeError(
+            "This takes one series, not an xj.Panel. Loop over panel.series and panel.models(model)."
+        )
     if isinstance(y, Mapping):
         import pandas as pd
 

@@ -1,6 +1,7 @@
 """Unconditional simulation of many paths."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -13,8 +14,12 @@ from jax.typing import ArrayLike
 from xmcjax.core.checks import check_count, check_key, check_model, check_whole_parts
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.matching import match_labels
-from xmcjax.core.model import Model
+from xmcjax.core.model import Model, per_unit_fields
+from xmcjax.core.panels.panel import Panel, naming_unit, own_units, unit_models
+from xmcjax.core.panels.verbs import by_unit
+from xmcjax.core.series import as_series
 from xmcjax.core.shapes import layouts, step_size
+from xmcjax.core.skipped import fill_skipped
 from xmcjax.core.stored import Simulations
 from xmcjax.core.values.failures import has_failed
 from xmcjax.core.values.labels import Labels
@@ -22,6 +27,7 @@ from xmcjax.core.values.layout import named
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.devices import ONE_DEVICE, Devices, to_host
+from xmcjax.runtime.noise import fold_in
 
 # Leaving out this share of the paths moves a mean by a few hundredths of an sd at most.
 MAX_FAILED = 0.01
@@ -30,22 +36,26 @@ NO_WEIGHT = "They get no weight."
 
 @one_call
 def simulate(
-    key: Array, model: Model, num_steps: int, num_paths: int = 1, *, mesh: Mesh | None = None
+    key: Array, model: Model, num_steps: Any, num_paths: int = 1, *, mesh: Mesh | None = None
 ) -> tuple[Any, Array]:
     """Simulate independent paths; step 1 of Algorithm 2 in Moussa (2024).
 
     Args:
         key: a JAX random key.
         model: a state space model.
-        num_steps: the length of a series.
+        num_steps: the length of a series. For a panel, a list or a dict of lengths; or an
+            `xj.Panel`, whose lengths and dates are taken.
         num_paths: how many to simulate.
         mesh: the devices among which the work is divided.
 
     Returns:
         States `(num_paths, num_steps, *state_shape)`, and observations likewise. A dict state comes
-        back as a dict of such arrays.
+        back as a dict of such arrays. For a panel, or a model with `xj.PerUnit` fields, each of the
+        two is a list or a dict by unit.
     """
     check_key(key)
+    if per_unit_fields(model) or isinstance(num_steps, Panel | Mapping | list):
+        return _simulate_units(key, model, num_steps, num_paths, mesh)
     num_steps, num_paths = check_count("num_steps", num_steps), check_count("num_paths", num_paths)
     model = match_labels(model, Labels())[0]
     model, devices = check_model(model, num_steps), Devices.of(mesh)
@@ -64,6 +74,27 @@ def simulate(
         fate = "They are returned as they are, so give them no weight."
         check_simulated(type(model).__name__, states, observations, fate)
     return named(states, layout), observations
+
+
+def _simulate_units(key: Array, model: Model, steps: Any, num_paths: int, mesh: Any) -> tuple:
+    like = isinstance(steps, Panel)
+    if isinstance(steps, Mapping | list):
+        steps = Panel(steps)
+    elif not like:
+        if (units := own_units(model)) is None:
+            raise ValueError(
+                f"No field of this {type(model).__name__} tells how many units there are. Pass a "
+                "list or a dict of lengths as num_steps."
+            )
+        steps = Panel(units._like([steps] * len(units)))
+    drawn, models = [], unit_models(model, steps._names())
+    for i, (own, (name, length)) in enumerate(zip(models, steps._items(), strict=True)):
+        with naming_unit(name):
+            if like:
+                values, labels = fill_skipped(own, *as_series(length))
+                own, length = match_labels(own, labels)[0], len(values)
+            drawn.append(simulate(fold_in(key, i), own, length, num_paths, mesh=mesh))
+    return tuple(by_unit(steps, part) for part in zip(*drawn, strict=True))
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

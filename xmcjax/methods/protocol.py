@@ -247,6 +247,15 @@ class Method:
         """A search of its own, in place of the maximisation of `log_likelihood`."""
         raise NotImplementedError
 
+    def unit_surface(
+        self, key: Array, units: Any, max_iterations: int | None, progress: bool | None
+    ) -> tuple[Any, Any, list[float]]:
+        """For free `xj.PerUnit` fields: the units' likelihoods, a point near the top, and a trace.
+
+        A method that has a search of its own needs this. Newton's method then finishes it.
+        """
+        raise NotImplementedError
+
     def profile_heights(
         self,
         key: Array,

@@ -11,10 +11,11 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.matching import has_labels
 from xmcjax.core.model import Model
+from xmcjax.core.panels.panel import Panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.labels import Labels, as_pandas
-from xmcjax.parameters.panel import Panel, without_empty
+from xmcjax.parameters.panel import without_empty
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.records import Record
 from xmcjax.xmc.prediction.fitting import fit_predictor

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax
 
+from xmcjax.core.panels.stack import Stack
 from xmcjax.methods.kalman.forms import is_linear, linear_system
-from xmcjax.parameters.panel import Stack, longest
+from xmcjax.parameters.panel import longest
 from xmcjax.runtime.pytrees import leaf_spec
 
 

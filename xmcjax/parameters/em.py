@@ -12,6 +12,7 @@ from jax import Array
 from xmcjax.core.checks import check_choice, check_count
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.series import check_inputs
 from xmcjax.methods.protocol import Method
 from xmcjax.methods.switching.inputs import require_switching
@@ -28,7 +29,6 @@ from xmcjax.parameters.em_steps import (
 )
 from xmcjax.parameters.free import Free, Parameters, without_coordinate
 from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping
-from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.profiles.wald import find_skewed
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.unbounded import require_bounded

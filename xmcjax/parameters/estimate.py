@@ -13,8 +13,9 @@ from jax.sharding import Mesh
 from xmcjax.core.checks import check_count, check_key, check_model
 from xmcjax.core.errors import holding_warnings, one_call, warn
 from xmcjax.core.matching import has_labels, labelled_like, match_labels
-from xmcjax.core.model import Default, Model, is_learned
-from xmcjax.core.values.labels import Labels
+from xmcjax.core.model import Default, Model, is_learned, per_unit_fields
+from xmcjax.core.panels.panel import Panel, unit_models, with_unit_names
+from xmcjax.core.panels.stack import Stack, check_data, log_likelihood_of
 from xmcjax.methods.choosing import run_verb
 from xmcjax.methods.protocol import ESTIMATE, Method, as_method
 from xmcjax.parameters.diffuse import count_diffuse
@@ -30,20 +31,12 @@ from xmcjax.parameters.optimise import (
     maximise,
     scattered,
 )
-from xmcjax.parameters.panel import (
-    Panel,
-    Stack,
-    aligned,
-    check_data,
-    each_series,
-    log_likelihood_of,
-    longest,
-    observed_steps,
-    without_empty,
-)
+from xmcjax.parameters.panel import aligned, each_series, longest, observed_steps, without_empty
+from xmcjax.parameters.panels.fitting import estimate_units, warn_of_lost
+from xmcjax.parameters.panels.units import Units, frees_per_unit
 from xmcjax.parameters.profiles.profiling import Profiler
 from xmcjax.parameters.results import Estimate, at_maximum
-from xmcjax.parameters.roles import axis_names
+from xmcjax.parameters.roles import axis_names, unit_axis_names
 from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.batching import takes_mesh
@@ -73,7 +66,8 @@ def estimate(
     Args:
         key: fixes the random numbers of a simulated likelihood for the whole search.
         model: holds the start of the search, and the fields that stay fixed.
-        y: a series, or an `xj.Panel` of them.
+        y: a series, or an `xj.Panel` of them. A free field that is `xj.PerUnit` gets an estimate for
+            each, and the others are shared.
         free: field names; or a map from each to True, "diagonal", a boolean mask of its free
             elements, or a NumPyro constraint that replaces the one in the model's `constraints`.
             Only `xj.models.DynamicFactor` needs none: `xj.EM()` then estimates all but its mean.
@@ -99,36 +93,44 @@ def estimate(
     if free is None:
         free, method = _default_free(model, y), EM() if method is None else method
     method = None if method is None else as_method(method)
+    given, panel, model = model, y, with_unit_names(model, y)
     y = aligned(without_empty(y), method)
     with holding_warnings():  # each method checks the data again, in its own precision
         checked, data, _ = check_data(model, y, [free] if isinstance(free, str) else free)
-    if isinstance(y, Panel) and len(y) == 1:  # which every method takes
-        y, data = y._items()[0][1], data.y[0]
-    search = functools.partial(_estimate_by, key, model, y, free, max_iterations, progress)
-    return run_verb(ESTIMATE, method, checked, each_series(data), search)[1]
+    if isinstance(y, Panel) and len(y) == 1 and not per_unit_fields(model):
+        y, data = y._items()[0][1], data.y[0]  # which every method takes
+    search = functools.partial(_estimate_by, key, model, y, panel, free, max_iterations, progress)
+    fit = run_verb(ESTIMATE, method, checked, each_series(data), search)[1]
+    fixed = {name: getattr(given, name) for name in per_unit_fields(given) if name not in fit.free}
+    return fit.replace(model=fit.model.replace(**fixed)) if fixed else fit
 
 
 def _default_free(model: Any, y: Any) -> Free:
-    checked = check_model(model, 1)
+    checked = check_model(_first_unit(model, y), 1)
     if not hasattr(checked, "_default_free"):
         raise TypeError(
             f"xj.estimate needs free=, the fields of this {type(model).__name__} to estimate. "
             f"Choose from: {', '.join(numeric_fields(checked))}."
         )
-    if isinstance(y, Panel) and len(y) > 1:
-        raise TypeError("For an xj.Panel, xj.estimate needs free=, the fields to estimate.")
     return checked._default_free()
+
+
+def _first_unit(model: Model, y: Any) -> Model:
+    return unit_models(model, y._names())[0] if isinstance(y, Panel) else model
 
 
 def _estimate_by(
     key: Array,
     model: Model,
     y: Any,
+    panel: Any,
     free: Free,
     max_iterations: int | None,
     progress: bool | None,
     method: Method,
 ) -> Estimate:
+    """`panel` is y as the user gave it, with any empty series."""
+    search, by_unit = method, frees_per_unit(model, free)
     with precision_of(method):
         checked, data, labels = check_data(model, y, [free] if isinstance(free, str) else free)
         free_fields(checked, free)
@@ -138,28 +140,35 @@ def _estimate_by(
             from xmcjax.parameters.iterated.method import TwistedIF2  # here, since it is large
 
             search = TwistedIF2.like(method, checked, longest(data))
+        if by_unit:
+            units = Units.of(model, panel, checked, data, free)
+            fit = estimate_units(key, model, panel, units, search, max_iterations, progress)
+        elif search.offers("estimate"):
             fit = search.estimate(key, checked, data, free, max_iterations, progress)
-        elif method.offers("estimate"):
-            fit = method.estimate(key, checked, data, free, max_iterations, progress)
         else:
             fit = _maximum_likelihood(
                 key, model, checked, data, free, method, max_iterations, progress
             )
-        matched, length = match_labels(model, labels[0])[0], Stack.of(data).y.shape[1]
+        matched, length = match_labels(_first_unit(model, y), labels[0])[0], len(longest(data))
         axes = {
-            name: axis_names(matched, checked, name, labels[0].names, length) for name in fit.free
+            name: unit_axis_names(panel) * (name in per_unit_fields(model))
+            + axis_names(matched, checked, name, labels[0].names, length)
+            for name in fit.free
         }
         # A factor model's start is stationary, and tracing its form would cost several E-steps.
         diffuse = 0 if is_factor_model(checked) else count_diffuse(checked, data)
     warn_of_reproduced(fit, labels[0])
     tuned = getattr(fit._aside, "method", method)  # with the sizes that its search came to need
     profiler = Profiler(key, model, y, free, tuned) if fit.log_likelihood is not None else None
-    return _with_labels(fit, model, labels[0]).replace(
+    fit = (fit if by_unit else _with_labels(fit, model, matched)).replace(
         method=method.name,
         num_observations=count,
         num_parameters=fit.num_parameters + diffuse,
         _aside=Aside(**{"profile": profiler} | vars(fit._aside), axes=axes),
     )
+    if by_unit:
+        warn_of_lost(fit)
+    return fit
 
 
 def _maximum_likelihood(
@@ -256,16 +265,16 @@ def _search(
 
 def _pooled_error(method: Method, key: Array, model: Model, data: Stack) -> float | None:
     errors = [
-        method.log_likelihood_se(key, data.model_of(model, i), y) for i, y in enumerate(data.y)
+        method.log_likelihood_se(key, data.model_of(model, i), y) for i, y in enumerate(data.each())
     ]
     return None if None in errors else float(np.linalg.norm(np.asarray(errors)))
 
 
-def _with_labels(fit: Estimate, model: Model, labels: Labels) -> Estimate:
+def _with_labels(fit: Estimate, model: Model, matched: Model) -> Estimate:
     """The search drops the fields' labels, and fixes their defaults. Other series need both."""
-    if not has_labels(model) and Default not in map(type, vars(model).values()):
+    marked = has_labels(model) or per_unit_fields(model)
+    if not marked and Default not in map(type, vars(model).values()):
         return fit
-    matched = match_labels(model, labels)[0]
     freed = {name.partition(".")[0] for name in fit.free}
     fields = {
         name: labelled_like(getattr(fit.model, name), getattr(matched, name)) for name in freed

@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpyro.distributions import constraints
 
-from xmcjax.core.model import Model, TimeVarying
+from xmcjax.core.model import Model, PerUnit, TimeVarying
 from xmcjax.parameters.free_elements import Piece, is_simplex, pieces_of
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.pytrees import cast_floats
@@ -82,6 +82,16 @@ class Parameters:
         values = self.values(model, coordinates)
         return jnp.concatenate([values[n].ravel()[m.ravel()] for n, m in self.masks.items()])
 
+    def coordinates(self, model: Model) -> np.ndarray:
+        """Those of another model's values, which have the same shapes."""
+        starts = []
+        for name, piece, _ in self._pieces:
+            value = np.asarray(get(model, name), float)
+            value = value if piece.elementwise else value.ravel()[piece.positions]
+            own = piece._replace(value=value.reshape(piece.value.shape))
+            starts.append(_start(f"{type(model).__name__}.{name}", own))
+        return np.concatenate(starts)
+
     @full_precision
     def values(self, model: Model, coordinates: Array) -> dict[str, Array]:
         """The free fields at these coordinates; `model` gives their fixed elements."""
@@ -135,7 +145,9 @@ def get(model: Any, name: str) -> Any:
         model = getattr(model, part)
     if is_tree(model):
         return ravel_pytree(model)[0]
-    return model.values if isinstance(model, TimeVarying) else model
+    while isinstance(model, TimeVarying | PerUnit):
+        model = model.values
+    return model
 
 
 def is_tree(value: Any) -> bool:

@@ -13,12 +13,12 @@ from jax import Array
 from xmcjax.core.checks import check_count
 from xmcjax.core.errors import warn
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.simulate import require_simulator, simulate, simulate_paths
 from xmcjax.methods.accuracy import MAX_ERROR
 from xmcjax.methods.protocol import Method
 from xmcjax.parameters.free import Free, Parameters
 from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping, scattered
-from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.summaries import default_statistics
 from xmcjax.runtime.noise import numpy_generator

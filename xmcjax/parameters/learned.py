@@ -11,8 +11,9 @@ from xmcjax.core.checks import check_model
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.values.labels import Labels
-from xmcjax.parameters.panel import Stack, longest
+from xmcjax.parameters.panel import longest
 from xmcjax.parameters.roles import read_by
 from xmcjax.runtime.arrays import float_dtype
 

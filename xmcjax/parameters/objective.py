@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack, log_likelihood_of
 from xmcjax.core.shapes import step_size
 from xmcjax.densities.model import require_free
 from xmcjax.methods.kalman.forms import is_linear
 from xmcjax.methods.protocol import Method, is_value, split_for_jit
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.optimise import Objective
-from xmcjax.parameters.panel import Stack, log_likelihood_of
 from xmcjax.runtime.compiling import quick_jit
 from xmcjax.runtime.devices import widest_floats
 

@@ -20,7 +20,7 @@ from xmcjax.runtime.records import Record
 if TYPE_CHECKING:
     import pandas as pd
 
-_Z = 1.959964  # of a 95% interval
+Z_95 = 1.959964  # of a 95% interval
 
 
 class Estimate(Record):
@@ -33,6 +33,7 @@ class Estimate(Record):
         standard_errors: for each free field, an array of its shape that is zero at fixed elements;
             None if the method has none.
         cov: the covariance of the estimated elements, in the order of the rows of `to_frame`.
+            For a panel with over 1,000 of them it is None.
         trace: the log-likelihood at the start and after each iteration. For iterated filtering it
             is that of the walking parameters in each.
         approximate: whether the likelihood was an approximation, whose error the standard errors
@@ -174,12 +175,12 @@ def at_maximum(
     model: Model, parameters: Parameters, found: Maximum, checked: Model | None = None
 ) -> Estimate:
     """The model and its standard errors at the point that a search found."""
-    reach = _Z * np.sqrt(np.maximum(np.diagonal(found.cov), 0))
+    reach = Z_95 * np.sqrt(np.maximum(np.diagonal(found.cov), 0))
     given = parameters, checked or model, found.point, np.nan_to_num(reach)
     jacobian, values, ends = jax.device_get(_linearise(*given))
     fitted = with_values(model, {name: _plain(value) for name, value in values.items()})
     errors, cov = _standard_errors(parameters, jacobian, found)
-    margins = _Z * np.sqrt(np.maximum(np.diagonal(cov), 0))[:, None] * np.array([[-1, 1]])
+    margins = Z_95 * np.sqrt(np.maximum(np.diagonal(cov), 0))[:, None] * np.array([[-1, 1]])
     mapped = (parameters.own_coordinates[:, None] >= 0) & ~np.isnan(margins)
     intervals = np.where(mapped, np.sort(ends[1:].T), ends[0][:, None] + margins)
     return Estimate(

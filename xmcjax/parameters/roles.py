@@ -9,6 +9,7 @@ import numpy as np
 
 from xmcjax.core.matching import _axes, is_of_y
 from xmcjax.core.model import Model, StateSpaceModel, draw_observation, draw_transition
+from xmcjax.core.panels.panel import Panel
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.labels import names_of
 from xmcjax.parameters.free import get, with_values
@@ -55,6 +56,11 @@ def axis_names(
         if shape[1:] == shape[:1] and name.endswith(("cov", "correlation")):
             names[1] = columns
     return names
+
+
+def unit_axis_names(panel: Any) -> list[tuple[str, ...]]:
+    """Those of the axis that runs over a panel's units."""
+    return [tuple(map(str, panel._names()))] if isinstance(panel, Panel) else []
 
 
 def element_label(name: str, index: tuple[int, ...], axes: Any = None) -> str:

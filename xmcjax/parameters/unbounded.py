@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from xmcjax.core.panels.stack import Stack
 from xmcjax.parameters.free import Parameters
-from xmcjax.parameters.panel import Stack, observed_steps
+from xmcjax.parameters.panel import observed_steps
 
 # Of a column's sd. A filter may give up on a smaller noise, and so stop the search early.
 _FILTER_RESOLUTION = 1e-5

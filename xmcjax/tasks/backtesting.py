@@ -16,6 +16,7 @@ from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.inputs import reads_ahead
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.model import Model, is_learned, own_model
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import run_verb
@@ -131,6 +132,7 @@ class Backtest(Record):
         return self.labels.of_columns(self.series[0].size).elements
 
 
+@takes_panel
 @one_call
 def backtest(
     key: Array,

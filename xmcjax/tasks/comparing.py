@@ -15,6 +15,7 @@ from xmcjax.core.angles import turned_to
 from xmcjax.core.checks import check_count, check_key, find_element
 from xmcjax.core.errors import ReliabilityWarning, UnsupportedModelError, one_call
 from xmcjax.core.model import Model
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.paths import Paths, flattened, for_summaries
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
@@ -79,6 +80,7 @@ class Comparison:
         return "\n".join([shown, f"Errors are measured against {against}.", *notes])
 
 
+@takes_panel
 @one_call
 def compare(
     key: Array,

@@ -11,6 +11,7 @@ from jax import Array
 from xmcjax.core.checks import check_key, check_levels
 from xmcjax.core.errors import MethodFailedError, one_call
 from xmcjax.core.model import LEARNED, Model, is_learned
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import run_verb
@@ -29,6 +30,7 @@ from xmcjax.xmc.pipeline.overlap import with_room
 _LEVELS = 0.1, 0.5, 0.9
 
 
+@takes_panel
 @one_call
 def filter(
     key: Array,

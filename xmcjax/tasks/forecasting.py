@@ -10,6 +10,7 @@ from jax import Array
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model, is_learned, own_model
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import step_size
 from xmcjax.core.values.layout import named
@@ -24,6 +25,7 @@ from xmcjax.tasks.results import Forecast, on_later_steps
 from xmcjax.tasks.resuming import holds_last_state, series_for_forecast
 
 
+@takes_panel
 @one_call
 def forecast(
     key: Array,

@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.model import Model, StateSpaceModel, TimeVarying
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.paths import flattened
 from xmcjax.methods.kalman.forms import is_linear
-from xmcjax.parameters.panel import Stack, each_paths
+from xmcjax.parameters.panel import each_paths
 from xmcjax.runtime.arrays import is_concrete, same_values
 from xmcjax.runtime.precision import require_float64
 

@@ -13,6 +13,7 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.model import Model, is_learned
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import make_frame, with_steps
 from xmcjax.core.values.labels import Labels
@@ -106,6 +107,7 @@ class Residuals(Record):
         return f"Residuals(values of shape {shape}, by {self.method}{note})"
 
 
+@takes_panel
 @one_call
 def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residuals:
     """The one-step quantile residuals of Dunn and Smyth (1996), a check of any model's fit.

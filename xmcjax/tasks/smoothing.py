@@ -7,6 +7,7 @@ from jax import Array
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model, is_learned
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.paths import Paths, with_labels
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
@@ -18,6 +19,7 @@ from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.precision import match_data_precision
 
 
+@takes_panel
 @one_call
 def smooth(
     key: Array, model: Model, y: Any, *, num_draws: int = 1000, method: Method | None = None

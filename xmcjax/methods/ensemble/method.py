@@ -18,6 +18,7 @@ from xmcjax.core.density import require_markov
 from xmcjax.core.errors import UnsupportedModelError, fail_check, one_call
 from xmcjax.core.marginals import Marginals
 from xmcjax.core.model import Model, draw_transition
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import angles, state_spec, step_size
@@ -196,6 +197,7 @@ class Ensemble(Method):
         return few or self.localisation is not None or self.iterations > 1
 
 
+@takes_panel
 @one_call
 def ensemble_filter(
     key: Array,

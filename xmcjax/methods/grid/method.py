@@ -18,6 +18,7 @@ from xmcjax.core.errors import (
     release_warnings,
 )
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
+from xmcjax.core.panels.verbs import adds_over_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
@@ -132,6 +133,7 @@ class Grid(Method):
         return _marginals(markov, masses, masses.log_smoothed, labels).replace(observations=values)
 
     @one_call
+    @adds_over_panel
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """log p(y), differentiable in the model.
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.core.panels.verbs import adds_over_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
@@ -101,6 +102,7 @@ class Kalman(Method):
         return OneStep(values, terms, ess, diffuse=jnp.isnan(values), joint=True)
 
     @one_call
+    @adds_over_panel
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The exact log p(y), in memory that holds no covariance of a past step.
 

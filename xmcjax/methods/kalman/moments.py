@@ -18,6 +18,7 @@ from xmcjax.core.errors import one_call
 from xmcjax.core.marginals import Marginals
 from xmcjax.core.matching import later_dates
 from xmcjax.core.model import Model
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
@@ -117,6 +118,7 @@ class ForecastMoments(Normals):
         return Normals(self.observation_mean, self.observation_cov, labels=labels)
 
 
+@takes_panel
 @one_call
 def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
     """Filter a series; Algorithm 1 of Hauber, Schumacher and Zhang (2019).
@@ -138,6 +140,7 @@ def kalman_filter(model: Model, y: Any, *, parallel: bool = False) -> Filtered:
     return result.replace(labels=labels, observations=split_digits(y)[0])
 
 
+@takes_panel
 @one_call
 def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed:
     """Smooth a series; Proposition 2 of Hauber, Schumacher and Zhang (2019).
@@ -159,6 +162,7 @@ def kalman_smoother(model: Model, y: Any, *, parallel: bool = False) -> Smoothed
     return result.replace(labels=labels, observations=split_digits(y)[0])
 
 
+@takes_panel
 @one_call
 def kalman_forecast(
     model: Model, y: Any, *, horizon: int, parallel: bool = False

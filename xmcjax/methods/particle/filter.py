@@ -14,6 +14,7 @@ from xmcjax.core.checks import check_key
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import fail_check, one_call
 from xmcjax.core.model import Model, StateSpaceModel, is_learned
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.values.labels import Labels
@@ -40,6 +41,7 @@ from xmcjax.runtime.padding import first_steps, with_padding
 _MAX_OVERLAP, _MAX_EXCESS, _ONE_ANCESTOR, _HEALTHY = 0.25, 10, 0.9, 0.7
 
 
+@takes_panel
 @one_call
 def particle_filter(
     key: Array,

@@ -18,6 +18,7 @@ from xmcjax.core.diagnostics import log_mean_standard_error
 from xmcjax.core.errors import MethodFailedError, UnsupportedModelError, fail_check, one_call
 from xmcjax.core.laws import observed_log_density
 from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.core.panels.verbs import adds_over_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import inspect_laws, state_spec
@@ -197,6 +198,7 @@ class SPDK(Method):
         return result
 
     @one_call
+    @adds_over_panel
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """The log of an unbiased estimate of p(y). For a fixed key it is smooth in the model.
 

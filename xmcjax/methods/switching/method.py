@@ -9,6 +9,7 @@ from jax import Array
 from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.errors import holding_warnings, one_call, release_warnings
 from xmcjax.core.model import Model
+from xmcjax.core.panels.verbs import adds_over_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
@@ -80,6 +81,7 @@ class RaoBlackwell(Method):
         return result
 
     @one_call
+    @adds_over_panel
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """The log of the forward filter's unbiased estimate of p(y).
 

@@ -9,6 +9,7 @@ from jax import Array
 from xmcjax.core.checks import check_choice, check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model
+from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.linalg import symmetric
@@ -22,6 +23,7 @@ from xmcjax.methods.switching.selection import SELECTIONS, Selection
 from xmcjax.runtime.padding import with_padding
 
 
+@takes_panel
 @one_call
 def switching_filter(
     key: Array, model: Model, y: Any, *, num_particles: int = 100, selection: Selection = "kl"
@@ -59,6 +61,7 @@ def switching_filter(
     return jax.device_put(RegimeMoments(probs, mean, cov, increments.sum(), values, labels))
 
 
+@takes_panel
 @one_call
 def switching_smoother(
     key: Array,

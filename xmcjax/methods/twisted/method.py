@@ -14,6 +14,7 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.density import laws_lacking, require_densities
 from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.model import Model, StateSpaceModel
+from xmcjax.core.panels.verbs import adds_over_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
@@ -89,6 +90,7 @@ class Twisted(Method):
         return self
 
     @one_call
+    @adds_over_panel
     def log_likelihood(self, key: Array, model: Model, y: Any) -> Array:
         """The log of an unbiased estimate of p(y). Its gradient is consistent for the score.
 

@@ -10,12 +10,12 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.model import is_learned, own_model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.parameters.mcmc.chains import Chains
 from xmcjax.parameters.mcmc.joint import JointKernel, JointState
 from xmcjax.parameters.mcmc.origin import Origin, refusal
 from xmcjax.parameters.mcmc.population import ParameterPopulation
 from xmcjax.parameters.mcmc.proposal import Proposal
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.precision import keep_float32, require_float64
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 from jax import Array
 
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.paths import flattened
 from xmcjax.methods.attempts import draw_unweighted
 from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood
-from xmcjax.parameters.panel import Stack
 
 _DRAWS_PER_PATH = 16  # of a method whose chain used an approximate likelihood, and so drew none
 

@@ -9,11 +9,12 @@ from jax import Array
 
 from xmcjax.core.checks import check_key
 from xmcjax.core.model import StateSpaceModel, sees_y
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.paths import flattened
 from xmcjax.core.values.labels import Labels, names_of
 from xmcjax.parameters.mcmc.drawing import draw_paths
 from xmcjax.parameters.mcmc.pointwise import log_terms, replicates
-from xmcjax.parameters.panel import Stack, each_paths, observed_steps
+from xmcjax.parameters.panel import each_paths, observed_steps
 from xmcjax.runtime.extras import import_extra
 
 _FEW_PATHS = 100  # for each chain, that are drawn for replicates if the posterior kept none

@@ -11,6 +11,7 @@ from jax import Array
 
 from xmcjax.core.checks import check_key
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack, check_data
 from xmcjax.core.priors import check_draws, check_prior
 from xmcjax.methods.choosing import advising
 from xmcjax.methods.protocol import POSTERIOR, Method, as_method
@@ -18,7 +19,7 @@ from xmcjax.parameters.mcmc.likelihoods import ChainLikelihood, as_likelihood
 from xmcjax.parameters.mcmc.proposal import Proposal, fit_proposal
 from xmcjax.parameters.mcmc.space import Space, positions_of, values_at
 from xmcjax.parameters.objective import require_varying
-from xmcjax.parameters.panel import Stack, aligned, check_data, longest
+from xmcjax.parameters.panel import aligned, longest
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.pytrees import take
 from xmcjax.runtime.records import Record

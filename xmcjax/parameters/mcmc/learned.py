@@ -11,11 +11,11 @@ from jax import Array
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.parameters.learned import learn_observation, needs_learning
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.mcmc.space import Space, values_at
 from xmcjax.parameters.mcmc.warmup import first_spreads
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.noise import numpy_generator
 
 _CLOUD, _WIDENING = 2048, 2.0

@@ -12,8 +12,8 @@ from jax import Array
 from xmcjax.core.checks import check_count
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.methods.protocol import ChainSizes, Method, is_value, split_for_jit
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.devices import on_cpu
 from xmcjax.runtime.records import Record
 
@@ -61,10 +61,12 @@ class ChainLikelihood(Record):
         method = self.method
         if isinstance(y, Stack):
 
-            def of_series(key: Array, model: Model, y: Array, _: Array, guide: Any) -> tuple:
+            def of_series(key: Array, model: Model, y: Array, _: Array, guide: Any = None) -> tuple:
                 return self.replace(guide=guide).estimate(key, model, y)
 
-            values, paths = y.map(of_series, key, model, self.guide, at_once=not self.is_serial)
+            values, paths = y.map(
+                of_series, key, model, extra=self.guide, at_once=not self.is_serial
+            )
             return values.sum(), paths
         if self.size is None:
             return method.log_likelihood(key, model, y), None
@@ -97,7 +99,8 @@ class ChainLikelihood(Record):
 def _guide(method: Any, model: Model, y: Any) -> Any:
     if not isinstance(y, Stack):
         return method.guide(model, y)
-    return jax.vmap(lambda i: method.guide(y.model_of(model, i), y.y[i]))(jnp.arange(len(y.y)))
+    unused = jnp.arange(len(y.y))  # in place of keys
+    return y.map_groups(lambda _, own, series, __: method.guide(own, series), unused, model)
 
 
 def as_likelihood(method: Method, model: Model, y: Array, num_draws: int | None) -> ChainLikelihood:

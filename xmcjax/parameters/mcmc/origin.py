@@ -11,10 +11,12 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.model import LEARNED, Model
+from xmcjax.core.panels.panel import Panel
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.priors import check_prior, parts_of
 from xmcjax.core.values.labels import Labels
 from xmcjax.core.values.times import as_times
-from xmcjax.parameters.panel import Panel, Stack, longest
+from xmcjax.parameters.panel import longest
 from xmcjax.runtime.digest import digest
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record

@@ -12,12 +12,12 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import StateSpaceModel, draw_observation
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.values.failures import cast
 from xmcjax.methods.particle.forward import log_increments
 from xmcjax.methods.protocol import Method, split_for_jit
 from xmcjax.parameters.diffuse import count_diffuse
 from xmcjax.parameters.learned import needs_learning
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.batching import map_tasks
 from xmcjax.runtime.devices import widest_floats

@@ -10,13 +10,13 @@ import jax
 import numpy as np
 
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.shapes import state_spec
 from xmcjax.io.saved import load, overwrite
 from xmcjax.parameters.mcmc import convergence
 from xmcjax.parameters.mcmc.chains import STRIDE, Chains
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
 from xmcjax.parameters.mcmc.origin import Origin
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.progress import progress_bar
 

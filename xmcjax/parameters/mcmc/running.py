@@ -12,6 +12,7 @@ from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError, warn
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.priors import check_prior
 from xmcjax.densities.model import with_densities
 from xmcjax.methods.choosing import listed_methods, run_verb
@@ -28,11 +29,7 @@ from xmcjax.parameters.mcmc.updating.change import Change
 from xmcjax.parameters.mcmc.updating.draws import as_chains
 from xmcjax.parameters.mcmc.updating.estimates import Estimates
 from xmcjax.parameters.mcmc.updating.following import Updater, population_size
-from xmcjax.parameters.panel import (
-    Stack,
-    each_series,
-    longest,
-)
+from xmcjax.parameters.panel import each_series, longest
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.xmc.method import XMC

@@ -14,6 +14,8 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import Model, is_learned
+from xmcjax.core.panels.panel import Panel
+from xmcjax.core.panels.stack import Stack, check_data
 from xmcjax.core.paths import Paths, with_labels
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.model import check_ranges
@@ -34,14 +36,7 @@ from xmcjax.parameters.mcmc.space import values_at
 from xmcjax.parameters.mcmc.updating.change import Change, find_change
 from xmcjax.parameters.mcmc.updating.estimates import Estimates, estimates_after
 from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
-from xmcjax.parameters.panel import (
-    Panel,
-    Stack,
-    aligned,
-    check_data,
-    each_paths,
-    without_empty,
-)
+from xmcjax.parameters.panel import aligned, each_paths, without_empty
 from xmcjax.parameters.roles import axis_names
 from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.atomic import check_writable

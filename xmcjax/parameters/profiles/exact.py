@@ -17,7 +17,7 @@ _HIGHER = 0.01  # the log-likelihood by which another point must top the first t
 _SLACK = 0.05  # of a step, by which the penalty lets the position stray
 
 
-class _ProfilePoint(NamedTuple):
+class ProfilePoint(NamedTuple):
     position: float
     height: float
     coordinates: np.ndarray
@@ -39,17 +39,29 @@ def follow(
     profile, since all points of that position have the same penalty.
     """
 
-    def solve(start: np.ndarray, target: float, slack: float) -> _ProfilePoint:
+    def solve(start: np.ndarray, target: float | None, slack: float) -> ProfilePoint:
         def penalised(u: np.ndarray) -> tuple[float, np.ndarray]:
             (value, gradient), (place, slope) = objective(u), position(u)
-            gap = (place - target) / slack
+            gap = 0.0 if target is None else (place - target) / slack
             return value - gap**2 / 2, gradient - gap / slack * slope
 
         u = maximise(penalised, start, bounded, _ITERATIONS, lambda _: None).point
         tick()
-        return _ProfilePoint(position(u)[0], objective(u)[0], u)
+        return ProfilePoint(position(u)[0], objective(u)[0], u)
 
-    def outwards(first: _ProfilePoint, side: int) -> Iterator[_ProfilePoint]:
+    first = ProfilePoint(position(top)[0], objective(top)[0], top)
+    return walk_outwards(solve, first, first_step, inside)
+
+
+def walk_outwards(
+    solve: Callable[[np.ndarray, float | None, float], ProfilePoint],
+    first: ProfilePoint,
+    first_step: float,
+    inside: float | None,
+) -> Curve:
+    """`solve(start, target, slack)` maximises near a position, or freely if that is None."""
+
+    def outwards(first: ProfilePoint, side: int) -> Iterator[ProfilePoint]:
         last, step = first, first_step
         for _ in range(_MAX_STEPS):
             point = solve(last.coordinates, last.position + side * step, _SLACK * step)
@@ -71,15 +83,13 @@ def follow(
                 step = min(step, max(3.0, abs(point.position) / 2))
             last = point
 
-    first = _ProfilePoint(position(top)[0], objective(top)[0], top)
     for _ in range(1 + MAX_RESTARTS):
         points = [first, *outwards(first, -1), *outwards(first, 1)]
         best = max(points, key=lambda point: point.height)
         if best.height < first.height + _HIGHER:
             break
         # The cutoff counts from the highest point, so the profile starts again from there.
-        top = maximise(objective, best.coordinates, bounded, _ITERATIONS, lambda _: None).point
-        first = _ProfilePoint(position(top)[0], objective(top)[0], top)
+        first = solve(best.coordinates, None, 1.0)
     positions, heights = np.array(sorted(point[:2] for point in points)).T
     if len(positions) == 1:
         return Curve(positions, heights, positions, heights)

@@ -18,9 +18,9 @@ from xmcjax.core.errors import (
     release_warnings,
     warn,
 )
+from xmcjax.core.panels.stack import check_data
 from xmcjax.parameters.free import Free, Parameters, free_fields
 from xmcjax.parameters.objective import objective_of, precision_of
-from xmcjax.parameters.panel import check_data
 from xmcjax.parameters.profiles.adjusted import scatter
 from xmcjax.parameters.profiles.exact import follow
 from xmcjax.parameters.profiles.result import CUTOFF, Curve, Profile, conclude
@@ -58,16 +58,11 @@ class Profiler:
                 )
             else:
                 curve = self._simulated(fit, parameters, model, data, own, bar.update)
-            value_at = functools.partial(_values, parameters, model, fit._aside.found.point, row)
-            profile = conclude(name, curve, value_at if own >= 0 else np.asarray)
-        error = 3 * (fit.log_likelihood_se or 0) + curve.cutoff - CUTOFF + fit.approximate
-        if (gain := curve.smooth.max() - fit.log_likelihood) > _HIGHER + error:
-            warn(
-                f"The profile reaches a log-likelihood {gain:.1f} above the estimate's, which is "
-                f"therefore not the highest maximum. The interval allows for that. "
-                f"Estimate again from {name} = "
-                f"{profile.curve[0, curve.smooth.argmax()]:.5g}."
+            value_at = functools.partial(
+                values_along, parameters, model, fit._aside.found.point, row
             )
+            profile = conclude(name, curve, value_at if own >= 0 else np.asarray)
+        check_height(fit, profile, curve)
         return profile
 
     def intervals(self, fit: Estimate) -> np.ndarray:
@@ -153,9 +148,22 @@ class Profiler:
         return scatter(evaluate, centre, reach, bounded)
 
 
-def _values(
+def check_height(fit: Estimate, profile: Profile, curve: Curve) -> None:
+    """Warn of a profile that tops the estimate."""
+    error = 3 * (fit.log_likelihood_se or 0) + curve.cutoff - CUTOFF + fit.approximate
+    if (gain := curve.smooth.max() - fit.log_likelihood) > _HIGHER + error:
+        warn(
+            f"The profile reaches a log-likelihood {gain:.1f} above the estimate's, which is "
+            f"therefore not the highest maximum. The interval allows for that. "
+            f"Estimate again from {profile.field} = "
+            f"{profile.curve[0, curve.smooth.argmax()]:.5g}."
+        )
+
+
+def values_along(
     parameters: Parameters, model: Any, point: np.ndarray, row: int, positions: np.ndarray
 ) -> np.ndarray:
+    """One free element at these positions of its coordinate."""
     points = np.repeat(point[None], len(positions), axis=0)
     points[:, parameters.own_coordinates[row]] = np.clip(positions, -1e15, 1e15)
     values = np.asarray(

@@ -22,8 +22,13 @@ def find_skewed(
     known = (variances > 0) & ~found.on_boundary & ~found.undetermined.any(axis=1)
     steps = found.cov[known] * np.sqrt(2 * CUTOFF / variances[known])[:, None]
     heights = np.asarray(evaluate(np.vstack([0 * found.point, steps, -steps]) + found.point))
-    falls, slack = (heights[0] - heights[1:]).reshape(2, -1), 3 * np.sqrt(2) * noise
-    sound = (falls + slack > CUTOFF / _FACTOR**2) & (falls - slack < CUTOFF * _FACTOR**2)
     skewed = np.zeros(len(known), bool)
-    skewed[known] = ~sound.all(axis=0)
+    skewed[known] = ~is_quadratic((heights[0] - heights[1:]).reshape(2, -1), noise)
     return skewed
+
+
+def is_quadratic(falls: np.ndarray, noise: float = 0.0) -> np.ndarray:
+    """Whether the falls at both of Wald's limits, on the first axis, are about as they should be."""
+    slack = 3 * np.sqrt(2) * noise
+    sound = (falls + slack > CUTOFF / _FACTOR**2) & (falls - slack < CUTOFF * _FACTOR**2)
+    return sound.all(axis=0)

@@ -12,6 +12,7 @@ from jax.scipy.special import logsumexp
 
 from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.model import Model
+from xmcjax.core.panels.verbs import adds_over_panel
 from xmcjax.runtime.arrays import full_precision, is_concrete
 from xmcjax.runtime.pytrees import cast_floats
 from xmcjax.xmc.approximations.network import Network
@@ -42,6 +43,7 @@ class Likelihood(FittedMethod):
         return True
 
     @one_call
+    @adds_over_panel
     def log_likelihood(self, key: Array | None, model: Model, y: Any) -> Array:
         """The approximate log p(y), differentiable in the prior's fields.
 

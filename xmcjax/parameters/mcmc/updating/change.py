@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from xmcjax.core.panels.panel import Panel
+from xmcjax.core.panels.stack import check_data
 from xmcjax.core.values.labels import Labels
 from xmcjax.parameters.mcmc.origin import AFRESH, Origin, refusal
-from xmcjax.parameters.panel import Panel, check_data
 from xmcjax.xmc.pipeline.overlap import first_revision, model_overlap
 
 

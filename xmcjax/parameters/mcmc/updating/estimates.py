@@ -14,6 +14,7 @@ from jax import Array
 from xmcjax.core.inputs import input_lengths, with_inputs
 from xmcjax.core.matching import field_values
 from xmcjax.core.model import own_model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.shapes import state_spec, trace
 from xmcjax.methods.online import OnlineFilter
 from xmcjax.methods.protocol import Method
@@ -23,7 +24,7 @@ from xmcjax.parameters.mcmc.origin import describe
 from xmcjax.parameters.mcmc.proposal import Proposal
 from xmcjax.parameters.mcmc.space import Space, values_at
 from xmcjax.parameters.mcmc.updating.change import Change
-from xmcjax.parameters.panel import Stack, longest
+from xmcjax.parameters.panel import longest
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.capacity import require_memory

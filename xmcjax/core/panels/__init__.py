@@ -1,0 +1,1 @@
+"""Panels: independent series, with fields that are shared or differ between them."""

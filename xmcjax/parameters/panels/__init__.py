@@ -1,0 +1,1 @@
+"""Maximum likelihood for a panel whose units have parameters of their own."""
