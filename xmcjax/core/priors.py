@@ -22,16 +22,7 @@ def check_prior(key: Array, model: Model, prior: Any, num_steps: int) -> dict[st
     model, laws = check_model(model, num_steps), {}
     for name, law in _entries(prior).items():
         shape = field_shape(model, name)
-        if not isinstance(law, dist.Distribution):
-            raise TypeError(
-                f"The prior of {name} is a {type(law).__name__}. Give a NumPyro distribution, such "
-                "as numpyro.distributions.Normal(0, 1)."
-            )
-        if isinstance(law, dist.ImproperUniform):
-            raise ValueError(f"The prior of {name} is improper. Give one that can be drawn from.")
-        _check_parameters(name, law)
-        if law.support.is_discrete:
-            raise ValueError(f"The prior of {name} is discrete. Give a continuous distribution.")
+        check_law(name, law)
         if law.shape() != shape:
             batch = shape[: len(shape) - law.event_dim]
             try:
@@ -44,9 +35,24 @@ def check_prior(key: Array, model: Model, prior: Any, num_steps: int) -> dict[st
                     f"{shape}. Give a distribution of that shape, or one for a single element."
                 )
             law = expanded
-        _check_support(key, model, name, law)
+        check_support(key, model, name, law)
         laws[name] = law
     return laws
+
+
+def check_law(name: str, law: Any) -> Any:
+    """The law, if it is a proper and continuous NumPyro distribution."""
+    if not isinstance(law, dist.Distribution):
+        raise TypeError(
+            f"The prior of {name} is a {type(law).__name__}. Give a NumPyro distribution, such "
+            "as numpyro.distributions.Normal(0, 1)."
+        )
+    if isinstance(law, dist.ImproperUniform):
+        raise ValueError(f"The prior of {name} is improper. Give one that can be drawn from.")
+    _check_parameters(name, law)
+    if law.support.is_discrete:
+        raise ValueError(f"The prior of {name} is discrete. Give a continuous distribution.")
+    return law
 
 
 def check_draws(model: Model, draws: Any) -> dict[str, np.ndarray]:
@@ -145,7 +151,8 @@ def _fault(part: Any) -> str | None:
     return None
 
 
-def _check_support(key: Array, model: Model, name: str, law: dist.Distribution) -> None:
+def check_support(key: Array, model: Model, name: str, law: dist.Distribution) -> None:
+    """Refuse a law that reaches beyond the range of its field."""
     if (constraint := model.constraints.get(name)) is None:
         return
     if is_left_to_validate(constraint):

@@ -36,6 +36,11 @@ def of_posterior(
         )
     if method is not None:
         raise ValueError("A posterior brings its own paths, so method= would go unused. Drop it.")
+    if hasattr(getattr(posterior, "_aside", None), "units"):
+        raise ValueError(
+            "The posterior has draws for each unit of a panel, so y must be an xj.Panel. For one "
+            "unit alone, pass xj.Panel({name: series})."
+        )
     if unknown := [name for name in posterior.params if name not in vars(model)]:
         raise ValueError(
             f"The posterior has draws of {unknown[0]}, which is no field of "
@@ -53,9 +58,9 @@ def of_posterior(
 
 def _paths_for(posterior: Any, model: Model, y: Array) -> Any:
     """None if it has no paths for this series and model."""
-    differences = []
+    differences, own = [], getattr(getattr(posterior, "_aside", None), "member", None)
     for member, paths in enumerate(each_paths(posterior.paths)):
-        if same_values(paths.observations, y):
+        if own in (None, member) and same_values(paths.observations, y):
             if (found := _model_difference(posterior, member, model, len(y))) is None:
                 return paths
             differences.append(found)
@@ -79,6 +84,10 @@ def _model_difference(posterior: Any, member: int, model: Model, num_steps: int)
         varying = isinstance(field, TimeVarying)
         values = field.values if varying else field
         has_rows = isinstance(values, np.ndarray | Array) and values.ndim and values.size
+        if name in inputs and not np.ndim(values):  # a number of this unit's own
+            if not same_values(values, inputs[name][member]):
+                return f"{type(model).__name__}.{name} is not as it was in the posterior"
+            model = model.replace(**{name: kept[name].reshape(())})
         if not has_rows or kept[name].size % values[0].size:
             continue
         # An input may go on beyond y, with other values there, and may differ within a panel.

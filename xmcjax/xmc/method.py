@@ -8,6 +8,7 @@ from jax import Array
 from xmcjax.core.density import require_densities
 from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import Model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.paths import Paths, flattened
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
@@ -21,6 +22,7 @@ from xmcjax.xmc import observations
 from xmcjax.xmc.estimators.mdn import MDN
 from xmcjax.xmc.likelihood.fitting import fit_likelihood
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.panels import for_stack
 from xmcjax.xmc.prediction.fitting import fit_predictor
 from xmcjax.xmc.prediction.online import PredictorFilter
 from xmcjax.xmc.sampling.fitting import fit_for_request, fit_sampler
@@ -165,13 +167,17 @@ class XMC(Options, Method):
         options = (
             self if self.progress is not None else dataclasses.replace(self, progress=progress)
         )
+        given: dict[str, Any] = {"model": model, "y": y, "prior": prior, "method": options}
+        if isinstance(y, Stack):
+            given = for_stack(key, model, y, prior, options)
         if exact is not False:
             try:
-                require_densities(model, y, "An exact chain")
+                for series in Stack.of(y).y:
+                    require_densities(model, series, "An exact chain")
             except UnsupportedModelError as error:
                 if exact:
                     raise UnsupportedModelError(f"{error} Or drop exact=True.") from None
             else:
-                options = dataclasses.replace(options, measure_error=False)
-                return fit_sampler(key, model, y=y, prior=prior, method=options)
-        return fit_likelihood(key, model, y=y, prior=prior, method=options)
+                given["method"] = dataclasses.replace(given["method"], measure_error=False)
+                return fit_sampler(key, **given)
+        return fit_likelihood(key, **given)

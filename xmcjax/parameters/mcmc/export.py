@@ -16,6 +16,7 @@ from xmcjax.parameters.mcmc.drawing import draw_paths
 from xmcjax.parameters.mcmc.pointwise import log_terms, replicates
 from xmcjax.parameters.panel import each_paths, observed_steps
 from xmcjax.runtime.extras import import_extra
+from xmcjax.runtime.pytrees import take
 
 _FEW_PATHS = 100  # for each chain, that are drawn for replicates if the posterior kept none
 
@@ -62,17 +63,27 @@ def to_arviz(posterior: Any, key: Array | None) -> Any:
     if key is not None:
         check_key(key)
         terms_key, path_key, series_key = jax.random.split(key, 3)
-        terms, source = log_terms(terms_key, run.method, run.model, data, posterior.params)
+        terms, source = log_terms(terms_key, run.method, run.model, data, _fields(posterior))
         groups["log_likelihood"] = group({"y": _series(run, terms, True)})
         groups["log_likelihood"].attrs["source"] = source
         index, paths = _paths_to_observe(path_key, posterior)
-        chosen = {name: draws[index] for name, draws in posterior.params.items()}
+        chosen = take(_fields(posterior), index)
         series = _series(run, replicates(series_key, run.model, data, chosen, paths), False)
         groups["posterior_predictive"] = group({"y": series}, posterior.by_chain(index)[0])
     groups["posterior"].attrs["likelihood"] = "approximate" if posterior.approximate else "exact"
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(warn_on_custom_groups=False, **groups)
     return xarray.DataTree.from_dict(groups)
+
+
+def _fields(posterior: Any) -> dict[str, np.ndarray]:
+    """The draws without hyperparameters, and without the units that hold no value."""
+    run = posterior._aside
+    return {
+        name: draws[:, run.filled] if name in Stack.of(run.data).by_unit else draws
+        for name, draws in posterior.params.items()
+        if name in vars(run.model)
+    }
 
 
 def _series(run: Any, values: np.ndarray, observed_only: bool, first: bool = False) -> tuple:
@@ -137,7 +148,7 @@ def _paths_to_observe(key: Array, posterior: Any) -> tuple[np.ndarray, Any]:
         return np.arange(count), None
     every = posterior.by_chain(np.arange(count))
     index = every[:, :: -(-every.shape[1] // _FEW_PATHS)].ravel()
-    chosen = {name: draws[index] for name, draws in posterior.params.items()}
+    chosen = take(_fields(posterior), index)
     return index, np.asarray(draw_paths(key, run.model, data, run.likelihood, None, chosen))
 
 

@@ -62,21 +62,31 @@ class Origin(Record):
         **options: Any,
     ) -> "Origin":
         """For a checked model and data. `resumed` is the checkpoint of `resume=`, or None."""
-        num_steps = len(longest(data))
-        prior = check_prior(key, model, prior, num_steps)
-        target = {"precision": str(Stack.of(data).y.dtype), "y": _hash(data)}
-        target["set of fields with a prior"] = ", ".join(sorted(prior))
+        prior, hashes = check_prior(key, model, prior, len(longest(data))), {}
         for name, law in prior.items():
             families = (type(part).__name__ for part in parts_of(law))
-            target[f"prior for {name}"] = _hash(law, " ".join(families))
+            hashes[f"prior for {name}"] = _hash(law, " ".join(families))
+        return cls.described(key, model, data, [*prior], hashes, {}, resumed, num_chains, options)
+
+    @classmethod
+    def described(
+        cls, key: Array, model: Model, data: Any, free: list[str], prior: dict[str, str],
+        starts: Mapping[str, Any], resumed: Any, num_chains: int, options: Mapping[str, Any],
+    ) -> "Origin":  # fmt: skip
+        """With the `prior` as text. `starts` has the fields that differ between a panel's units."""
+        target = {"precision": str(Stack.of(data).y.dtype), "y": _hash(data)}
+        target |= {"set of fields with a prior": ", ".join(sorted(free))} | prior
         target["set of learned densities"] = _hash(getattr(model, LEARNED, None))
         start = {"key": _hash(jax.random.key_data(key))}
-        start |= {f"starting value of {name}": _hash(getattr(model, name)) for name in prior}
+        start |= {
+            f"starting value of {name}": _hash(starts.get(name, getattr(model, name)))
+            for name in free
+        }
         if resumed is not None:
             start["resume="] = _hash(resumed.states["position"])
         described = tuple((name, describe(value)) for name, value in options.items())
         return cls(
-            identify(model, num_steps), tuple(prior), tuple(target.items()), tuple(start.items()),
+            identify(model, len(longest(data))), tuple(free), tuple(target.items()), tuple(start.items()),
             described, num_chains,
         )  # fmt: skip
 

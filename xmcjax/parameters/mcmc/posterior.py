@@ -4,6 +4,7 @@ import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
@@ -11,7 +12,10 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.diagnostics import pareto_index
-from xmcjax.core.errors import warn
+from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.panels.panel import Panel
+from xmcjax.core.panels.stack import Stack
+from xmcjax.core.paths import Paths, with_labels
 from xmcjax.core.values.frames import quantile_names
 from xmcjax.parameters.mcmc import convergence
 from xmcjax.parameters.mcmc.checkpoint import ChainCheckpoint
@@ -36,7 +40,8 @@ class Posterior(Record):
     relatives stand together, so the diagnostics count copies as they count a chain's repeats.
 
     Attributes:
-        params: each field's draws, `(num_chains × num_samples, *field_shape)`.
+        params: each field's draws, `(num_chains × num_samples, *field_shape)`, with the
+            units on the second axis for one that is `xj.PerUnit`; and those of any hyperparameters.
         paths: the paths that go with the draws at `path_index`; None if none were kept. For a
             panel, a list or a dict of them, as its series are. Series with no value are left out,
             and a list then becomes a dict by position.
@@ -175,7 +180,35 @@ class Posterior(Record):
             draws = f"{count} draws, updated for new data"
         return f"{kind} by {self.method}: {draws}, {acceptance:.0%} accepted{note}\n{table}"
 
+    def _of_units(self, names: Sequence[Any]) -> list["Posterior"]:
+        """As each of these units sees it: with the model's fields alone, and its own values."""
+        run = self._aside
+        if (series := getattr(run, "series", None)) is None:
+            return [self] * len(names)
+        members, parts = {name: i for i, name in enumerate(series)}, []
+        rows = {name: i for i, name in enumerate(getattr(run, "units", ()))}
+        for name in names:
+            if rows and name not in rows:
+                raise ValueError(
+                    f"The posterior has no draws for the unit {name!r}. Draw it for a panel that "
+                    "holds that unit, whose values may all be missing."
+                )
+            params = {
+                field: draws[:, rows[name]] if field in run.data.by_unit else draws
+                for field, draws in self.params.items()
+                if field in vars(run.model)
+            }
+            parts.append(
+                self.replace(params=params, _aside=Aside(data=run.data, member=members.get(name)))
+            )
+        return parts
+
     def _log_weights(self) -> np.ndarray:
+        if hasattr(self._aside, "units"):
+            raise UnsupportedModelError(
+                "Chains with draws for each unit give no marginal likelihood. Compare such models by "
+                "arviz.loo(posterior.to_arviz(key=key)), or by xj.backtest."
+            )
         values = np.asarray(self.stats["log_weight"], float)
         if len(values := values[~np.isnan(values)]) < _MIN_WEIGHTS:
             raise ValueError("The marginal likelihood needs more draws. Draw more, with resume=.")
@@ -187,6 +220,21 @@ class Posterior(Record):
             return np.reshape([statistic(self.by_chain(c)) for c in columns], draws.shape[1:])[()]
 
         return {name: apply(draws) for name, draws in self.params.items()}
+
+
+def named_paths(
+    states: Any, y: Any, data: Any, labels: list, group_size: int, approximate: bool
+) -> Any:
+    """The paths of the user's y, or those of each series if it is a panel."""
+    data, found = Stack.of(data), []
+    states = np.asarray(states) if isinstance(y, Panel) else states[:, None]
+    for i, length in enumerate(data.lengths):
+        paths = Paths(
+            jax.device_put(states[:, i, :length]), observations=data.y[i, :length],
+            group_size=group_size, approximate=approximate,
+        )  # fmt: skip
+        found.append(with_labels(paths, labels[i]))
+    return y._like(found) if isinstance(y, Panel) else found[0]
 
 
 def check_posterior(posterior: Posterior) -> None:

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.errors import warn
 from xmcjax.core.model import Model
 from xmcjax.core.panels.stack import Stack
 from xmcjax.core.priors import check_prior
@@ -33,6 +33,7 @@ from xmcjax.parameters.panel import each_series, longest
 from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.xmc.method import XMC
+from xmcjax.xmc.pipeline.panels import for_stack, with_unit_inputs
 from xmcjax.xmc.sampling.fitting import fit_sampler
 from xmcjax.xmc.sampling.sampler import Sampler
 
@@ -84,7 +85,7 @@ class PosteriorRun:
             """The kernel, and how often the warm-up is to refine what was fitted or learned."""
             model, refinements, self.learning_plan = self.model, 0, None
             if chosen.offers("fit_for_chain"):
-                chosen = self._fit(key, chosen, exact)
+                chosen = self._fit(key, chosen, exact, self.prior)
                 refinements = 1 + chosen.approximate
             elif method is None and chosen.weighs_particles:
                 model = self._learn(key, space, exact, earlier, updating)
@@ -95,7 +96,7 @@ class PosteriorRun:
 
         series = each_series(self.data)
         _, (kernel, refinements) = run_verb(POSTERIOR, named, self.model, series, prepare)
-        _check_route(kernel, exact, self.num_refinements, self.sampler)
+        check_route(kernel, kernel.space.names, exact, self.num_refinements, self.sampler)
         self.num_refinements = refinements if self.num_refinements is None else self.num_refinements
         return kernel
 
@@ -140,19 +141,14 @@ class PosteriorRun:
                     model=learned.learn(self.model, self.data, kernel.space, self.learning_plan)
                 )
             draws = jax.device_get(values_at(kernel.space, positions))
+            draws = with_unit_inputs(draws, Stack.of(self.data))
             refined = kernel.likelihood.fitted.refine(key, self.model, draws, method=self.options)
             return kernel.replace(likelihood=kernel.likelihood.replace(fitted=refined))
 
     def draw_paths(self, keys: list, kernel: JointKernel, params: dict, index: np.ndarray) -> Array:
         """For the draws at `index`, where the chain had none."""
         if not kernel.likelihood.method.offers("draw") and self.sampler is None:
-            y, options = longest(self.data), self.options
-            if isinstance(self.data, Stack):  # its shorter series end in gaps
-                options = dataclasses.replace(
-                    options, missing_rate=min(np.isnan(self.data.y).mean(), 0.5)
-                )
-            with self.clock("fitting"):
-                self.sampler = fit_sampler(keys[0], self.model, y=y, prior=params, method=options)
+            self.fit_path_sampler(keys[0], params)
         with self.clock("paths"):
             chosen = {name: draws[index] for name, draws in params.items()}
             if self.sampler is not None:
@@ -164,16 +160,22 @@ class PosteriorRun:
                     return paths  # type: ignore[return-value]
             return jax.block_until_ready(draw_paths(keys[1], kernel.model, kernel.y, *given))
 
-    def _fit(self, key: Array, method: Method, exact: bool | None) -> Method:
+    def fit_path_sampler(self, key: Array, draws: dict) -> None:
+        """For a likelihood that draws no paths."""
+        given: dict[str, Any] = {
+            "model": self.model,
+            "y": self.data,
+            "prior": draws,
+            "method": self.options,
+        }
         if isinstance(self.data, Stack):
-            raise UnsupportedModelError(
-                f"{method.name} is fitted for one series, not for a panel. Give the observation a "
-                "density, or pass what xj.fit_likelihood returns for the longest series."
-            )
+            given = for_stack(key, self.model, self.data, draws, self.options)
         with self.clock("fitting"):
-            return method.fit_for_chain(
-                key, self.model, self.data, self.prior, exact, self.progress
-            )
+            self.sampler = fit_sampler(key, **given)
+
+    def _fit(self, key: Array, method: Method, exact: bool | None, prior: Any) -> Method:
+        with self.clock("fitting"):
+            return method.fit_for_chain(key, self.model, self.data, prior, exact, self.progress)
 
     def _learn(
         self, key: Array, space: Space, exact: bool | None, earlier: Any, updating: bool
@@ -190,9 +192,10 @@ class PosteriorRun:
             return learned.learn(self.model, self.data, space, self.learning_plan)
 
 
-def _check_route(
-    kernel: JointKernel, exact: bool | None, refinements: int | None, sampler: Any
+def check_route(
+    kernel: Any, names: Any, exact: bool | None, refinements: int | None, sampler: Any
 ) -> None:
+    """Refuse options that the method of a kernel, which varies these fields, would not use."""
     method = kernel.likelihood.method
     name = method.name
     if exact and kernel.likelihood.approximate:
@@ -205,7 +208,7 @@ def _check_route(
             "pass it as method=."
         )
     if sampler is not None:
-        sampler.check_varying(kernel.model, kernel.space.names)
+        sampler.check_varying(kernel.model, names)
 
 
 def _check_covered(sampler: Sampler, model: Model, params: dict) -> None:

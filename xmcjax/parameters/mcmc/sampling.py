@@ -14,16 +14,15 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import Model, is_learned
-from xmcjax.core.panels.panel import Panel
+from xmcjax.core.panels.panel import Panel, unit_models, with_unit_names
 from xmcjax.core.panels.stack import Stack, check_data
-from xmcjax.core.paths import Paths, with_labels
+from xmcjax.core.paths import Paths
 from xmcjax.core.shapes import state_spec
 from xmcjax.densities.model import check_ranges
 from xmcjax.methods.protocol import Method, as_method, split_for_jit
 from xmcjax.parameters.mcmc.checkpoint import DEFAULT_CHAINS, ChainCheckpoint
-from xmcjax.parameters.mcmc.joint import JointKernel
 from xmcjax.parameters.mcmc.origin import Origin
-from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior
+from xmcjax.parameters.mcmc.posterior import Posterior, check_posterior, named_paths
 from xmcjax.parameters.mcmc.recording import (
     read_checkpoint,
     record,
@@ -33,6 +32,8 @@ from xmcjax.parameters.mcmc.recording import (
 )
 from xmcjax.parameters.mcmc.running import PosteriorRun
 from xmcjax.parameters.mcmc.space import values_at
+from xmcjax.parameters.mcmc.units.hierarchy import has_unit_prior
+from xmcjax.parameters.mcmc.units.running import UnitRequest, sample_units
 from xmcjax.parameters.mcmc.updating.change import Change, find_change
 from xmcjax.parameters.mcmc.updating.estimates import Estimates, estimates_after
 from xmcjax.parameters.mcmc.warmup import plan_warmup, start_chains, start_keys, warm_up
@@ -83,7 +84,9 @@ def sample_posterior(
         key: a JAX random key.
         model: a state space model.
         y: a series, or an `xj.Panel` of them.
-        prior: a NumPyro distribution for each unknown field.
+        prior: a NumPyro distribution for each unknown field. For a panel, an `xj.PerUnit` of one, or
+            of a function `p -> distribution`, gives each unit a value of its own. `p` holds the
+            shared fields that have a prior, and the hyperparameters: the names that are no fields.
         num_samples: the draws of each chain. By default they are 1,000, and are doubled up to
             8,000 while the chains disagree or are worth too few independent draws. An update
             has 2,000 draws in all, or as many as the last one.
@@ -132,12 +135,22 @@ def sample_posterior(
     if checkpoint is not None:
         check_writable(checkpoint)
     saved = read_checkpoint(checkpoint)
-    y = aligned(aligned(without_empty(y), method), sampler)
     if (begun := saved or earlier) is not None:
         begun.match_precision()
-    checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
-    if exact and is_learned(checked):
+    if exact and is_learned(model):
         raise ValueError("exact=True was asked for, but this model's densities are learned.")
+    if has_unit_prior(model, prior):
+        request = UnitRequest(
+            method, num_samples or _DEFAULT_SAMPLES, num_samples or _MAX_DEFAULT_SAMPLES, num_chains,
+            num_warmup, num_paths, num_draws, exact, num_refinements, sampler, progress,
+        )  # fmt: skip
+        posterior, goes_on = sample_units(key, model, y, prior, request, earlier, saved, checkpoint)
+        if isinstance(resume, Posterior) and goes_on:
+            posterior = _extend(resume, posterior)
+        check_posterior(posterior)
+        return posterior
+    model, y = with_unit_names(model, y), aligned(aligned(without_empty(y), method), sampler)
+    checked, data, labels = check_data(model, y, prior if isinstance(prior, Mapping) else ())
     origin = Origin.of(
         key, checked, data, prior, earlier, num_chains, method=method, num_warmup=num_warmup,
         num_paths=num_paths, num_draws=num_draws, exact=exact, num_refinements=num_refinements,
@@ -199,10 +212,11 @@ def sample_posterior(
         if states is None:
             path_keys[1] = jax.random.fold_in(path_keys[1], chains.calls)
             states = run.draw_paths(path_keys, kernel, params, index)
-        paths = _named_paths(states, y, kernel, labels, len(kept))
+        paths = named_paths(states, y, kernel.y, labels, len(kept), is_learned(kernel.model))
     if not kernel.likelihood.approximate:
         check_ranges(kernel.model, params, most_outside=0.02)
-    matched, method = match_labels(model, labels[0])[0], kernel.likelihood.method
+    first = unit_models(model, y._names())[0] if isinstance(y, Panel) else model
+    matched, method = match_labels(first, labels[0])[0], kernel.likelihood.method
     aside = Aside(
         model=kernel.model, data=data, labels=labels, method=method, likelihood=kernel.likelihood,
         series=[name for name, _ in y._items()] if isinstance(y, Panel) else None,
@@ -248,18 +262,6 @@ def _reconcile(
 
 def _has_network(method: Method) -> bool:
     return method.offers("fit_for_chain") or split_for_jit(method)[1] is not None
-
-
-def _named_paths(states: Any, y: Any, kernel: JointKernel, labels: list, group_size: int) -> Any:
-    data, found = Stack.of(kernel.y), []
-    states = states if isinstance(y, Panel) else states[:, None]
-    for i, length in enumerate(data.lengths):
-        paths = Paths(
-            jax.device_put(states[:, i, :length]), observations=data.y[i, :length],
-            group_size=group_size, approximate=is_learned(kernel.model),
-        )  # fmt: skip
-        found.append(with_labels(paths, labels[i]))
-    return y._like(found) if isinstance(y, Panel) else found[0]
 
 
 def _extend(old: Posterior, new: Posterior) -> Posterior:

@@ -172,12 +172,12 @@ class UnitProfiler:
 
     def _misleads(self, j: int) -> np.ndarray:
         """Whether each unit's log-likelihood is far from quadratic, out to Wald's limits."""
-        own, local = self.units.own[j], self.top.local
-        variances = self.cov.apart[:, j, j, None] if own else self._sd(0, j) ** 2
-        moves = self.cov.apart[:, j] if own else self._ridge(0, j) * variances
+        own, local, within = self.units.own[j], self.top.local, self.cov.within
+        surface = self._tethered(self.surface, np.arange(len(within))) if own else self.surface
+        moves, variances = within[:, j], within[:, j, j, None]
         steps = Z_95 * moves / np.sqrt(np.where(variances > 0, variances, np.inf))
         falls = np.stack(
-            [local.values - self.surface.values(self.top.points + s * steps) for s in (1, -1)]
+            [local.values - surface.values(self.top.points + s * steps) for s in (1, -1)]
         )
         sound = is_quadratic(falls if own else falls.sum(axis=1, keepdims=True))
         return (self.flat[:, j] | ~sound) & self.units.active[:, j]

@@ -190,18 +190,20 @@ class Regressed(UnitSurface):
         return bool(np.quantile(change, 0.9) < 0.7)
 
 
-def fit_quadratics(z: np.ndarray, values: np.ndarray, weights: np.ndarray) -> Quadratics:
+def fit_quadratics(
+    z: np.ndarray, values: np.ndarray, weights: np.ndarray, *, skewed: bool = True
+) -> Quadratics:
     """Each unit's, at 0, from points `(n, units, coordinates)` of about unit variance.
 
-    One cubic term for each coordinate takes up the skew. It would shift every unit's top alike, and
-    so a shared coordinate by many standard errors.
+    If `skewed`, one cubic term for each coordinate takes up the skew. That would shift every unit's
+    top alike, and so a shared coordinate by many standard errors.
     """
     size, (i, j) = z.shape[2], np.triu_indices(z.shape[2])
     ridge = np.diag(np.repeat([1e-9, 1e-6, 1e-3, 0.1], [1, size, len(i), size]))
     rows = []
     for own, heights, shares in zip(z.swapaxes(0, 1), values.T, weights.T, strict=True):
         own, heights, shares = own[shares > 0], heights[shares > 0], shares[shares > 0]
-        cubes = own * np.mean(own**2, axis=1, keepdims=True)
+        cubes = skewed * own * np.mean(own**2, axis=1, keepdims=True)
         terms = np.column_stack([np.ones(len(own)), own, own[:, i] * own[:, j], cubes])
         level, weighted = heights.max() if len(heights) else -np.inf, terms.T * shares
         rows.append(np.linalg.solve(weighted @ terms + ridge, weighted @ (heights - level)))

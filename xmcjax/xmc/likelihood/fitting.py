@@ -17,11 +17,13 @@ from xmcjax.xmc.estimators.recurrent import Recurrent
 from xmcjax.xmc.likelihood.density import density_for
 from xmcjax.xmc.likelihood.likelihood import Likelihood, check_whole_rows
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.panels import fits_panel
 from xmcjax.xmc.pipeline.preparation import check_fit_inputs
 from xmcjax.xmc.prediction.fitting import fit_rule
 
 
 @one_call
+@fits_panel
 def fit_likelihood(
     key: Array,
     model: Model,

@@ -20,6 +20,7 @@ from xmcjax.xmc.approximations.task import Task, View, make_task
 from xmcjax.xmc.approximations.values import infer_values
 from xmcjax.xmc.features.stability import stabilised
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.panels import fits_panel
 from xmcjax.xmc.pipeline.predictive_range import fit_predictive_range
 from xmcjax.xmc.pipeline.preparation import FitInputs, check_fit_inputs, prepare
 from xmcjax.xmc.pipeline.running import run_fit
@@ -33,6 +34,7 @@ from xmcjax.xmc.report import Report
 
 
 @one_call
+@fits_panel
 def fit_predictor(
     key: Array,
     model: Model,

@@ -19,6 +19,7 @@ from xmcjax.runtime.noise import fold_in, subkeys
 from xmcjax.xmc.estimators.experts import NearFit
 from xmcjax.xmc.estimators.tabulation import UnresolvedError
 from xmcjax.xmc.options import Options
+from xmcjax.xmc.pipeline.panels import fits_panel
 from xmcjax.xmc.pipeline.preparation import FitInputs, check_fit_inputs, prepare
 from xmcjax.xmc.pipeline.running import run_fit
 from xmcjax.xmc.pipeline.scope import Scope
@@ -33,6 +34,7 @@ from xmcjax.xmc.training.problem import Problem
 
 
 @one_call
+@fits_panel
 def fit_sampler(
     key: Array,
     model: Model,

@@ -1,0 +1,1 @@
+"""Chains for a panel whose units have parameters of their own."""
