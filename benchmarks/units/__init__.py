@@ -1,0 +1,1 @@
+"""Models of many units: towns, patients and fields."""

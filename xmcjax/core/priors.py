@@ -151,8 +151,13 @@ def _fault(part: Any) -> str | None:
     return None
 
 
-def check_support(key: Array, model: Model, name: str, law: dist.Distribution) -> None:
-    """Refuse a law that reaches beyond the range of its field."""
+def check_support(
+    key: Array, model: Model, name: str, law: dist.Distribution, *, by_draws: bool = True
+) -> None:
+    """Refuse a law that reaches beyond the range of its field.
+
+    Unless `by_draws`, the ends of its support decide where they can, and nothing is compiled.
+    """
     if (constraint := model.constraints.get(name)) is None:
         return
     if is_left_to_validate(constraint):
@@ -168,9 +173,10 @@ def check_support(key: Array, model: Model, name: str, law: dist.Distribution) -
     base, transforms = law, list[Any]()
     while isinstance(base, dist.TransformedDistribution | dist.ExpandedDistribution):
         base, transforms = base.base_dist, [*getattr(base, "transforms", []), *transforms]
+    has_ends = not base.support.event_dim and not constraint.event_dim
     with jax.numpy_rank_promotion("allow"):  # NumPyro's own code promotes ranks
-        values = [law.sample(key, (256,))]
-    if not base.support.event_dim and not constraint.event_dim:
+        values = [law.sample(key, (256,))] if by_draws or not has_ends else []
+    if has_ends:
         ends = jnp.stack([jnp.full(base.shape(), end) for end in (-_FAR, _FAR)])
         with jax.numpy_rank_promotion("allow"):
             ends = dist.transforms.ComposeTransform([dist.biject_to(base.support), *transforms])(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import scipy.optimize
 from flax import struct
 from jax import Array
 from numpyro.distributions.transforms import ComposeTransform
@@ -17,12 +18,12 @@ from xmcjax.core.model import PerUnit, per_unit_fields
 from xmcjax.core.priors import check_law, check_prior, check_support, field_shape
 from xmcjax.parameters.mcmc.space import Space
 from xmcjax.runtime.arrays import float_dtype
-from xmcjax.runtime.digest import digest
+from xmcjax.runtime.noise import numpy_generator
 from xmcjax.runtime.pytrees import ordered_leaves
 from xmcjax.runtime.records import Record
 
 _promoting = jax.numpy_rank_promotion("allow")  # NumPyro's own code promotes ranks
-_DRAWS = 256  # of the shared values, among which a start is sought
+_CANDIDATES = 64  # for the hyperparameters' start
 
 
 class Hierarchy(Record):
@@ -37,7 +38,7 @@ class Hierarchy(Record):
         laws, functions: each per-unit field's distribution, or the function that gives it.
         maps, shapes: from each such field's coordinates, which have that shape in one unit.
         num_shared: the coordinates of `fields`.
-        probe: a hash of the density at some points, which changes with what a function reads.
+        probe: the density at some points, by which compiled programs and checkpoints know it.
     """
 
     fields: Space | None
@@ -139,7 +140,7 @@ class _Asked(dict):
         return super().__getitem__(name)
 
     def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default
+        return self[name] if name in self else default  # noqa: SIM401
 
 
 def check_hierarchy(
@@ -160,10 +161,7 @@ def check_hierarchy(
     laws = {n: check_law(n, law) for n, law in given.items() if n not in functions}
     spaces = fields, Space.of(hyper) if hyper else None
     found = Hierarchy(*spaces, laws, {}, tuple(functions.items()), (), len(first))
-    draws = np.clip(np.nan_to_num(_common_draws(key, found)), -1e30, 1e30)
-    # The median of a vague prior may be absurd, so its position nearest to 0 is taken.
-    middle = np.clip(0, *np.quantile(draws[:, len(first) :], [0.25, 0.75], axis=0))
-    common = np.append(first, middle).astype(float_dtype())
+    common = np.append(first, _mode(found.hyper, hyper)).astype(float_dtype())
     asked = _Asked(found.common_values(jnp.asarray(common)))
     here, there = (
         found.laws_at(asked),
@@ -182,38 +180,52 @@ def check_hierarchy(
     shapes = tuple((name, part.shape[1:]) for name, part in zip(starts, parts, strict=True))
     found = found.replace(maps=maps, shapes=shapes)
     own = np.hstack([part.reshape(len(part), -1) for part in parts]).astype(float_dtype())
-    draws[:, : len(first)] = first
-    candidates = np.vstack([common, draws]).astype(float_dtype())
-    densities = np.asarray(_densities(found, candidates, own))
+    # Other hyperparameters may be needed, if they set the units' support.
+    offsets = numpy_generator(key).normal(size=(_CANDIDATES, len(common)))
+    offsets *= np.outer(np.linspace(0, 8, _CANDIDATES), np.arange(len(common)) >= len(first))
+    candidates = (common + offsets * np.maximum(np.abs(common), 1)).astype(float_dtype())
+    densities, probe = _densities(found, candidates, own)
     if not (allowed := np.isfinite(densities)).any():
         raise ValueError(
             f"The chains start from the model's own values of {', '.join(starts)}, which the prior "
             "rules out. Give the model values that it allows."
         )
-    found = found.replace(probe=digest("", {"densities": np.nan_to_num(densities)}))
-    return found, candidates[allowed.argmax()], own
+    found = found.replace(probe=" ".join(f"{value:.5g}" for value in np.asarray(probe)))
+    return found, candidates[np.argmax(allowed)], own
 
 
-def describe_prior(prior: Hierarchy, size: int, shape: tuple[int, ...]) -> str:
-    """Its density at points that no call changes, to the digits that machines agree on."""
-    common = np.cos(np.arange(4 * size).reshape(4, size))
-    own = np.sin(np.arange(math.prod(shape))).reshape(shape)
-    points = (a.astype(float_dtype()) for a in (common, own))
-    return " ".join(f"{value:.5g}" for value in np.asarray(_densities(prior, *points)))
+def _mode(space: Space | None, laws: Mapping[str, Any]) -> np.ndarray:
+    """That of the positions, which is a sensible start even where a vague prior's median is not."""
+    if space is None:
+        return np.zeros(0)
+    shapes = {name: jax.ShapeDtypeStruct(law.shape(), float_dtype()) for name, law in laws.items()}
+    origin = np.zeros(jax.eval_shape(space.position, shapes).shape)
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = jax.device_get(_slope(space, position.astype(float_dtype())))
+        return -float(value), -np.nan_to_num(slope).astype(float)
+
+    with np.errstate(all="ignore"):
+        found = scipy.optimize.minimize(loss, origin, jac=True, method="L-BFGS-B").x
+    return found if np.isfinite(found).all() else origin
 
 
-@jax.jit
-def _common_draws(key: Array, prior: Hierarchy) -> Array:
-    return jax.vmap(prior.draw_common)(jax.random.split(key, _DRAWS))
+_slope = jax.jit(jax.value_and_grad(Space.log_prior, 1))
 
 
-def _densities(prior: Hierarchy, candidates: Any, own: Any) -> Array:
-    """Compiled anew at each call, since a function may read a value that has changed."""
+def _densities(prior: Hierarchy, candidates: np.ndarray, own: np.ndarray) -> list[np.ndarray]:
+    """At each candidate, and at some points that no call changes.
 
-    def density(common: Array) -> Array:
+    It is compiled anew at each call, since a function may read a value that has changed.
+    """
+
+    def density(common: Array, own: Array) -> Array:
         return prior.own_log_prior(common, own).sum() + prior.common_log_prior(common)
 
-    return jax.jit(jax.vmap(density))(candidates)
+    fixed = np.cos(np.arange(4 * candidates.shape[1])).reshape(4, -1 if candidates.size else 0)
+    owns = [own] * len(candidates) + [np.sin(np.arange(own.size)).reshape(own.shape)] * 4
+    points = np.vstack([candidates, fixed]).astype(own.dtype), np.array(owns, own.dtype)
+    return np.split(np.asarray(jax.jit(jax.vmap(density))(*points)), [len(candidates)])
 
 
 def _check_unit_law(key: Array, checked: Any, name: str, law: Any, num_units: int) -> None:
@@ -228,9 +240,11 @@ def _check_unit_law(key: Array, checked: Any, name: str, law: Any, num_units: in
             f"Give a distribution for one unit, or a batch of shape {(num_units, *shape)}."
         )
     if len(law.shape()) <= len(shape):
-        check_support(key, checked, name, law.expand(shape[: len(shape) - law.event_dim]))
+        check_support(
+            key, checked, name, law.expand(shape[: len(shape) - law.event_dim]), by_draws=False
+        )
     elif not getattr(checked.constraints.get(name), "left_to_validate", False):
-        check_support(key, checked, name, law)
+        check_support(key, checked, name, law, by_draws=False)
 
 
 @_promoting

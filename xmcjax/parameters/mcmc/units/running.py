@@ -27,7 +27,7 @@ from xmcjax.parameters.mcmc.posterior import Posterior, named_paths
 from xmcjax.parameters.mcmc.recording import record, require_sequel, writer
 from xmcjax.parameters.mcmc.running import PosteriorRun, check_route
 from xmcjax.parameters.mcmc.units.chains import UnitChains, evaluate, fresh_seeds
-from xmcjax.parameters.mcmc.units.hierarchy import Hierarchy, check_hierarchy, describe_prior
+from xmcjax.parameters.mcmc.units.hierarchy import Hierarchy, check_hierarchy
 from xmcjax.parameters.mcmc.units.kernel import UnitState, UnitTarget, UnitTuning
 from xmcjax.parameters.mcmc.units.warmup import plan_rounds, start_chains, warm_up, with_guides
 from xmcjax.parameters.objective import require_varying
@@ -83,6 +83,9 @@ def sample_units(
         raise ValueError(f"{own_names[0]} has a value for each unit, so y must be an xj.Panel.")
     model, y = with_unit_names(model, panel), aligned(without_empty(panel), request.method)
     checked, data, labels = check_data(model, y, prior)
+    if request.method is not None or request.exact is not False:
+        # The method settles the precision, and little should come before a restart in float64.
+        run_verb(POSTERIOR, request.method, checked, each_series(data), lambda _: None)
     models, num_steps = unit_models(model, panel._names()), data.y.shape[1]
     shapes = {name: field_shape(checked, name) for name in own_names}
     starts = {
@@ -95,7 +98,7 @@ def sample_units(
     options = {
         n: v for n, v in vars(request).items() if not n.endswith(("samples", "chains", "progress"))
     }
-    described = {"prior": describe_prior(hierarchy, len(common), own.shape)}
+    described = {"prior": hierarchy.probe}
     described |= {"set of units": repr(panel._names()), "order of the prior": ", ".join(prior)}
     origin = Origin.described(
         key, checked, data, fields, described, starts, earlier, request.num_chains, options
