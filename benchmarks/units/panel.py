@@ -105,7 +105,9 @@ def run_nuts(y, log_likelihood, num_warmup, num_samples):
         numpyro.factor("y", log_likelihood(y, rho, sigma, noise))
 
     # Small dense blocks for the correlated pairs shorten its trajectories.
-    kernel = NUTS(program, init_strategy=init_to_median, dense_mass=[("a", "b"), ("sigma", "noise")])
+    kernel = NUTS(
+        program, init_strategy=init_to_median, dense_mass=[("a", "b"), ("sigma", "noise")]
+    )
     y, start = jnp.asarray(y), time.perf_counter()
 
     @jax.jit
@@ -165,7 +167,12 @@ def hierarchical(quick):
     matched = []
     for name, (draws, warm, sampling) in runs.items():
         matched.append(warm + sampling * ess / (own := least_ess(draws)))
-        cells = f"{draws[..., 0].size:,}", f"{own:,.0f}", f"{warm + sampling:.0f}", f"{matched[-1]:.0f}"
+        cells = (
+            f"{draws[..., 0].size:,}",
+            f"{own:,.0f}",
+            f"{warm + sampling:.0f}",
+            f"{matched[-1]:.0f}",
+        )
         rows.append(dict(zip(rows[0], (f"NUTS on {name}", *cells), strict=False)))
     common.print_table(rows, name="units-panel")
     misses = []

@@ -11,7 +11,7 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.matching import has_labels
 from xmcjax.core.model import Model
-from xmcjax.core.panels.panel import Panel
+from xmcjax.core.panels.panel import Panel, unit_models, with_unit_names
 from xmcjax.core.series import check_inputs
 from xmcjax.core.simulate import simulate
 from xmcjax.core.values.labels import Labels, as_pandas
@@ -62,16 +62,21 @@ def bootstrap(
     """
     check_key(key)
     num_samples = check_count("num_samples", num_samples, 2)
-    y = without_empty(y)
+    model, y = with_unit_names(model, y), without_empty(y)
+
+    def of_units(model: Model) -> list[Model]:
+        return unit_models(model, y._names()) if isinstance(y, Panel) else [model]
+
     units = [series for _, series in y._items()] if isinstance(y, Panel) else [y]
     checked = [
-        (*check_inputs(model, series), has_labels(model) and as_pandas(series) is not None)
-        for series in units
+        (*check_inputs(own, series), has_labels(own) and as_pandas(series) is not None)
+        for own, series in zip(of_units(model), units, strict=True)
     ]
     path_key, predict_key, *keys = jax.random.split(key, num_samples + 2)
 
     def filtered(key: Array, model: Model) -> np.ndarray:
-        return np.concatenate([fit_predictor(key, model, y=one).predict(one) for one in units])
+        pairs = zip(of_units(model), units, strict=True)
+        return np.concatenate([fit_predictor(key, own, y=one).predict(one) for own, one in pairs])
 
     predict, models, predictions = predict or filtered, [], []
     with progress_bar(num_samples, "Bootstrap", progress) as bar:

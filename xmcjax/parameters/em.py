@@ -29,11 +29,15 @@ from xmcjax.parameters.em_steps import (
 )
 from xmcjax.parameters.free import Free, Parameters, without_coordinate
 from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping
+from xmcjax.parameters.panel import longest
+from xmcjax.parameters.panels.em import approach_by_em
 from xmcjax.parameters.profiles.wald import find_skewed
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.unbounded import require_bounded
+from xmcjax.runtime.arrays import float_dtype
 from xmcjax.runtime.devices import widest_floats
 from xmcjax.runtime.progress import progress_bar
+from xmcjax.runtime.pytrees import cast_floats
 
 _M_STEPS = {"gradient": maximise_by_gradients, "cma": maximise_by_cma}
 # Monte Carlo noise may keep the promised gain above the tolerance. The search then ends once the
@@ -44,6 +48,7 @@ _FLAT = 0.1
 _RUNS = 4
 _PARTICLES = 100
 _ITERATIONS = 200  # of one search
+_UNIT_ITERATIONS = 20  # before Newton's method takes over, with parameters for each unit
 _PROFILE_ITERATIONS = 30  # from a start that is near the ridge already
 _CHECK_EVERY = 10  # iterations, for an unbounded likelihood
 
@@ -101,8 +106,6 @@ class EM(Method):
         progress: bool | None,
     ) -> Estimate:
         self.check(model, y)
-        if isinstance(y, Stack):
-            raise UnsupportedModelError("xj.EM takes one series, and not a panel.")
         if is_factor_model(model):
             if self != EM(accelerate=self.accelerate, tolerance=self.tolerance):
                 raise ValueError(
@@ -113,9 +116,9 @@ class EM(Method):
             return estimate_factors(model, y, free, *search)
         # Residuals are divided by the noise's variance, which float32 cannot bear if that is small.
         with widest_floats():
-            checked, y, _ = check_inputs(model, y)
+            checked, y = _widened(model, y)
             options = self.constraint, self.num_particles or _PARTICLES, self.selection
-            problem = EMProblem(key, checked, jnp.asarray(y), Parameters(checked, free), *options)  # type: ignore[arg-type]
+            problem = EMProblem(key, checked, y, Parameters(checked, free), *options)  # type: ignore[arg-type]
             problem.check_start()
             restarts = 0 if max_iterations else MAX_RESTARTS
             problem, point, trace, converged = self._search(
@@ -128,6 +131,21 @@ class EM(Method):
                     f"maximum. {mend}"
                 )
             return _report(problem, model, point, trace, converged)
+
+    def unit_surface(
+        self, key: Array, units: Any, max_iterations: int | None, progress: bool | None
+    ) -> tuple[Any, Any, list[float]]:
+        """Plain EM, until it begins to creep."""
+        if is_factor_model(units.model):
+            raise UnsupportedModelError("EM estimates no xj.PerUnit field of a factor model.")
+        require_switching(units.model, "xj.EM")
+        if self.constraint is not None or self.m_step != "gradient":
+            raise ValueError(
+                "With a free xj.PerUnit field, xj.EM takes no constraint or m_step. Leave those out."
+            )
+        options = self.num_particles or _PARTICLES, self.selection
+        EMProblem(key, units.model, units.data, units.parameters, None, *options).check_start()
+        return approach_by_em(key, units, *options, max_iterations or _UNIT_ITERATIONS, progress)
 
     def profile_heights(
         self,
@@ -144,11 +162,9 @@ class EM(Method):
         parameters, heights = Parameters(model, free), []
         rest = without_coordinate(free, parameters, held)
         for start, own_key in zip(starts, jax.random.split(key, len(starts)), strict=True):
-            moved = check_inputs(parameters.model(model, jnp.asarray(start)), y)[0]
+            moved, data = _widened(parameters.model(model, jnp.asarray(start)), y)
             options = self.constraint, self.num_particles or _PARTICLES, self.selection
-            problem = EMProblem(
-                own_key, moved, jnp.asarray(y), Parameters(moved, rest or free), *options
-            )  # type: ignore[arg-type]
+            problem = EMProblem(own_key, moved, data, Parameters(moved, rest or free), *options)  # type: ignore[arg-type]
             point = problem.parameters.start
             if rest:  # one that still stops short adds to the profile's measured scatter
                 problem, point, *_ = self._search(problem, _PROFILE_ITERATIONS, MAX_RESTARTS, False)
@@ -217,6 +233,14 @@ class EM(Method):
                 trace.append(problem.log_likelihood(point))
                 bar.set_postfix_str(f"log-likelihood {trace[-1]:.2f}", refresh=False)
                 bar.update()
+
+
+def _widened(model: Any, y: Any) -> tuple[Any, Any]:
+    """The model and its series or `Stack`, in the precision in use."""
+    checked, values, _ = check_inputs(model, longest(y))
+    if not isinstance(y, Stack):
+        return checked, jnp.asarray(values)
+    return checked, cast_floats(jax.tree.map(np.asarray, y), float_dtype())
 
 
 def _report(

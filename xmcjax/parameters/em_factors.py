@@ -16,6 +16,7 @@ from jax import Array
 from numpyro.distributions.constraints import Constraint
 
 from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.kalman.factors.collapsed import is_accurate, smoothed_moments
 from xmcjax.methods.kalman.factors.expectation import expected_log_density
@@ -72,8 +73,8 @@ def estimate_factors(
     max_iterations: int | None,
     progress: bool | None,
 ) -> Estimate:
-    """For a checked factor model and panel."""
-    problem, limit = _FactorProblem(model, np.asarray(y), free), max_iterations or _ITERATIONS
+    """For a checked factor model, and its series or a `Stack`."""
+    problem, limit = _FactorProblem(model, Stack.of(y), free), max_iterations or _ITERATIONS
     with progress_bar(max_iterations, "EM", progress) as bar:
 
         def report(value: float) -> None:
@@ -161,12 +162,20 @@ def _line_search(problem: "_FactorProblem", here: _EStep, step: np.ndarray) -> _
 
 
 class _FactorProblem:
-    """One panel and its free elements. A point holds all elements, of which only those move."""
+    """The data and the free elements. A point holds all elements, of which only those move."""
 
-    def __init__(self, model: Any, y: np.ndarray, free: Free) -> None:
+    def __init__(self, model: Any, data: Stack, free: Free) -> None:
+        if others := sorted(data.inputs.keys() - {"mean"}):
+            raise UnsupportedModelError(
+                f"Under EM the units of a factor model may differ only in their mean, not in {others[0]}."
+            )
         self.first = first = jax.device_get(_factor_form(model))
+        means = data.inputs.get("mean", [first.mean] * len(data.y))
+        series = [
+            np.asarray(y) - np.ravel(mean)[None] for y, mean in zip(data.each(), means, strict=True)
+        ]
+        y, (rank, width) = np.concatenate(series), first.transition.shape
         self.masks, self.counts = _masks(model, first, free), np.sum(~np.isnan(y), axis=0)
-        y, (rank, width) = y - first.mean[None], first.transition.shape
         # A variance may end on its boundary. The floor keeps half the digits of the E-step there.
         spread = np.nansum(y**2, axis=0) / np.maximum(self.counts, 1)
         self.floor = _FLOORS[float_dtype().name] * spread * self.masks.idiosyncratic_var
@@ -186,9 +195,9 @@ class _FactorProblem:
         start = first.loadings, first.transition, root, np.arctanh(first.ar), excess
         self.start, self.ends = _join(start), np.cumsum([part.size for part in start])
         self.data = jax.device_put(
-            (self.floor, collapsed_layout(y, width // rank, model.quarterly), y)
+            [(self.floor, collapsed_layout(y, width // rank, model.quarterly), y) for y in series]
         )
-        self.num_steps = len(y)
+        self.num_steps, self.shares = len(y), [len(own) / len(y) for own in series]
 
     def split(self, point: np.ndarray) -> Coordinates:
         parts = zip(np.split(point, self.ends[:-1]), self.masks, strict=True)
@@ -200,8 +209,10 @@ class _FactorProblem:
         return [np.where(*three) for three in zip(self.masks, moved, self.first, strict=False)]
 
     def expect(self, point: np.ndarray) -> _EStep:
-        value, score, *others = jax.device_get(_expect(self.split(point), *self.data))
-        return _EStep(point, float(value), _join(score) * _join(self.masks), *others)
+        parts = jax.device_get([_expect(self.split(point), *own) for own in self.data])
+        values, scores, moments, freedom = zip(*parts, strict=True)
+        score, moments = sum(map(_join, scores)), np.average(moments, 0, self.shares)
+        return _EStep(point, float(sum(values)), score * _join(self.masks), moments, sum(freedom))
 
     def m_step(self, here: _EStep) -> Callable[[np.ndarray], np.ndarray]:
         """The map from a score to a step: the inverse of the information in the complete data."""

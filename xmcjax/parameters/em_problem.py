@@ -10,6 +10,7 @@ from flax import struct
 from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.panels.stack import Stack
 from xmcjax.methods.linalg import factorise
 from xmcjax.methods.switching.backward import two_filter
 from xmcjax.methods.switching.forward import log_increments, run_forward
@@ -20,6 +21,7 @@ from xmcjax.methods.switching.smoother import smoothed_regimes
 from xmcjax.methods.switching.system import SwitchingSystem, safe_log
 from xmcjax.parameters.em_statistics import Statistics, collect, expected_log_density
 from xmcjax.parameters.free import Parameters
+from xmcjax.runtime.pytrees import stack
 from xmcjax.runtime.records import Record
 
 # The weight of the constraint's log barrier: the most log-likelihood that each element costs.
@@ -27,41 +29,53 @@ BARRIER = 0.01
 
 
 class EMProblem(Record):
-    """A model, its series, and one key, which makes the whole search deterministic."""
+    """A model, its series or a `Stack`, and one key, which makes the whole search deterministic."""
 
     key: Array
     model: SwitchingModel
-    y: Array
+    y: Any
     parameters: Parameters = struct.field(pytree_node=False)
     constraint: Callable[[Any], Any] | None = struct.field(pytree_node=False)
     num_particles: int = struct.field(pytree_node=False)
     selection: Selection = struct.field(pytree_node=False)
 
     @jax.jit
-    def system(self, point: Array) -> SwitchingSystem:
-        return system_of(self.parameters.model(self.model, point))
+    def system(self, point: Array, series: Any = 0) -> SwitchingSystem:
+        return system_of(
+            self.parameters.model(Stack.of(self.y).model_of(self.model, series), point)
+        )
 
     def expect(self, point: Any) -> Statistics:
-        """The E-step, by the rejuvenated two-filter smoother."""
-        forward = self._filter(point, self.key)
-        backward_key = jax.random.fold_in(self.key, 1)
-        moments = two_filter(backward_key, forward, self.num_particles, True, self.selection)
-        check_finite(forward.log_increments, *moments)
-        return collect(smoothed_regimes(moments, forward.log_increments, self.y))
+        """The E-step, with the series on a first axis."""
+        data = Stack.of(self.y)
+        systems = [self.system(point, i) for i in range(len(data.y))]
+        return expect_each(self._keys(self.key), systems, data, self.num_particles, self.selection)
 
     def log_likelihood(self, point: Any, key: Array | None = None) -> float:
-        increments = self._filter(point, self.key if key is None else key).log_increments
-        return float(np.sum(np.asarray(increments)))
+        keys, options = (
+            self._keys(self.key if key is None else key),
+            (self.num_particles, self.selection),
+        )
+        runs = [
+            run_forward(keys[i], self.system(point, i), y, *options).log_increments
+            for i, y in enumerate(Stack.of(self.y).each())
+        ]
+        return float(sum(np.sum(np.asarray(run)) for run in runs))
 
-    def _filter(self, point: Any, key: Array) -> Any:
-        return run_forward(key, self.system(point), self.y, self.num_particles, self.selection)
+    def _keys(self, key: Array) -> Array:
+        return self.y.keys(key) if isinstance(self.y, Stack) else key[None]
 
     @jax.jit
     def objective(self, point: Array, statistics: Statistics) -> Array:
         """What the M-step maximises. At the E-step's own point its gradient is the score."""
-        value, rank = expected_log_density(self.system(point), statistics)
-        full_rank = expected_log_density(system_of(self.model), statistics)[1]
-        return jnp.where(rank == full_rank, value + self.barrier(point), -jnp.inf)
+
+        def of_series(i: Array, own: Statistics) -> Array:
+            value, rank = expected_log_density(self.system(point, i), own)
+            start = system_of(Stack.of(self.y).model_of(self.model, i))
+            return jnp.where(rank == expected_log_density(start, own)[1], value, -jnp.inf)
+
+        values = jax.vmap(of_series)(jnp.arange(len(statistics.seen)), statistics)
+        return values.sum() + self.barrier(point)
 
     @jax.jit
     def objective_and_gradient(self, point: Array, statistics: Statistics) -> tuple[Array, Array]:
@@ -82,8 +96,15 @@ class EMProblem(Record):
         """The gradient of each step's log-likelihood, and a root of the barrier's curvature."""
 
         def terms(u: Array) -> tuple[Array, Array]:
-            steps = log_increments(key, self.system(u), self.y, self.num_particles, self.selection)
-            return steps, BARRIER**0.5 * jnp.log(self.slack(u))
+            def of_series(key: Array, model: Any, y: Array, _: Array) -> Array:
+                system = system_of(self.parameters.model(model, u))
+                return log_increments(key, system, y, self.num_particles, self.selection)
+
+            data = Stack.of(self.y)
+            steps = data.map_groups(of_series, self._keys(key), self.model, at_once=False)
+            return jnp.concatenate([part.ravel() for part in steps]), BARRIER**0.5 * jnp.log(
+                self.slack(u)
+            )
 
         return jax.jacfwd(terms)(point)
 
@@ -120,6 +141,19 @@ class EMProblem(Record):
                     "has no noise, which EM cannot estimate. Fix those elements with a mask in "
                     "`free`, or give them a little noise."
                 )
+
+
+def expect_each(
+    keys: Array, systems: list[SwitchingSystem], data: Stack, size: int, selection: Selection
+) -> Statistics:
+    """Each series' statistics, by the rejuvenated two-filter smoother, on a first axis."""
+    parts = []
+    for key, system, y, length in zip(keys, systems, data.each(), data.lengths, strict=True):
+        forward = run_forward(key, system, y, size, selection)
+        moments = two_filter(jax.random.fold_in(key, 1), forward, size, True, selection)
+        check_finite(forward.log_increments, *moments)
+        parts.append(collect(smoothed_regimes(moments, forward.log_increments, y), int(length)))
+    return stack(parts)  # a pattern of gaps that a series lacks gets no weight
 
 
 @jax.jit

@@ -33,9 +33,14 @@ class Statistics(NamedTuple):
     seen: Array
 
 
-def collect(smoothed: SmoothedRegimes) -> Statistics:
-    """The E-step's statistics."""
+def collect(smoothed: SmoothedRegimes, length: int | None = None) -> Statistics:
+    """The E-step's statistics, of all steps or of the first so many."""
     s = jax.tree.map(np.asarray, smoothed)
+    if length is not None:
+        steps = "regime_probs", "regime_mean", "regime_cov", "observations"
+        s = s.replace(**{name: getattr(s, name)[:length] for name in steps})
+        pairs = "pair_probs", "pair_mean", "pair_cov"
+        s = s.replace(**{name: getattr(s, name)[: length - 1] for name in pairs})
     (_, num_regimes), p = s.regime_probs.shape, s.observations.shape[1]
     patterns, groups = np.unique(~np.isnan(s.observations), axis=0, return_inverse=True)
     y = np.repeat(np.nan_to_num(s.observations)[:, None], num_regimes, axis=1)

@@ -1,5 +1,6 @@
 """`xj.backtest`."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -16,7 +17,8 @@ from xmcjax.core.errors import UnsupportedModelError, one_call
 from xmcjax.core.inputs import reads_ahead
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.model import Model, is_learned, own_model
-from xmcjax.core.panels.verbs import takes_panel
+from xmcjax.core.panels.panel import Panel, naming_unit, unit_models, with_unit_names
+from xmcjax.core.panels.verbs import by_unit
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.labels import Labels
 from xmcjax.methods.choosing import run_verb
@@ -132,7 +134,6 @@ class Backtest(Record):
         return self.labels.of_columns(self.series[0].size).elements
 
 
-@takes_panel
 @one_call
 def backtest(
     key: Array,
@@ -153,7 +154,8 @@ def backtest(
     Args:
         key: a JAX random key.
         model: a state space model.
-        y: the series, in which NaN means missing.
+        y: the series, in which NaN means missing; or an `xj.Panel`, whose fields in `free` are
+            estimated from all its series up to each date.
         start: the last date that the first forecast sees; its step, if y has no index. The last
             origin is `horizon` steps before the end of y.
         horizon: each origin forecasts from one up to this many steps ahead.
@@ -166,33 +168,81 @@ def backtest(
         method: any method of `xj.forecast`. One that filters gives all origins in one pass.
 
     Returns:
-        The `table` of forecasts and scores, with its `summary()` and `plot()`.
+        The `table` of forecasts and scores, with its `summary()` and `plot()`. For a panel,
+        one for each series that has an origin.
     """
     check_key(key)
     if is_tracing():
         raise TypeError("xj.backtest scores on the host. Call it outside jit and vmap.")
     horizon, count = check_count("horizon", horizon), check_count("num_draws", num_draws, 2)
     model, band = own_model(model), band_levels(level)  # a learned density has seen all of y
-    checked, values, labels = check_inputs(model, y)
-    first, stop = _first_origin(start, labels, len(values), horizon), len(values) - horizon
-    every = stop if refit_every is None else check_count("refit_every", refit_every)
+    every = None if refit_every is None else check_count("refit_every", refit_every)
+    panel = y if isinstance(y, Panel) else None
+    model, names = with_unit_names(model, y), [None] if panel is None else panel._names()
+
+    def of_units(model: Model) -> list[Model]:
+        return [model] if panel is None else unit_models(model, names)
+
+    def naming(i: int) -> Any:
+        return contextlib.nullcontext() if panel is None else naming_unit(names[i])
+
+    experiments, series = [], [y] if panel is None else [one for _, one in panel._items()]
+    for i, (own, one) in enumerate(zip(of_units(model), series, strict=True)):
+        with naming(i):
+            checked, values, labels = check_inputs(own, one)
+            unknown = _unknown_inputs(checked, len(values), known)
+        known = known if known is not None or not unknown else ()  # one warning serves all units
+        experiments.append(_Experiment(values, labels, horizon, count, band, unknown))
     numbers = 4 * count * horizon * values[0].size
     require_memory(numbers, f"{count:,} draws of {horizon:,} steps", "Lower num_draws or horizon.")
-    unknown = _unknown_inputs(checked, len(values), known)
-    experiment = _Experiment(values, labels, horizon, count, band, unknown)
-    parts, estimates = [], {}
-    for origin in range(first, stop, every):
-        if free is not None or refit_every is not None:
+    clock, places = _common_clock(experiments)
+    length = max(int(own[-1]) for own in places) + 1
+    first, stop = _first_origin(start, clock, length, horizon), length - horizon
+    parts: list[list] = [[] for _ in names]
+    estimates: list[dict] = [{} for _ in names]
+    for origin in range(first, stop, every or stop):
+        if refits := free is not None or every is not None:
             from xmcjax.parameters.estimate import estimate  # here, since it is large
 
-            found = estimate(fold_in(key, origin), model, experiment.up_to(origin), free=free)
-            model = estimates[origin] = own_model(found.model)
-        parts.append(experiment.run(key, model, method, range(origin, min(origin + every, stop))))
-    found_scores, names, approximate = zip(*parts, strict=True)
-    return Backtest(
-        _joined(found_scores), values, estimates, first,
-        level, labels, " and ".join(dict.fromkeys(names)), any(approximate),
-    )  # fmt: skip
+            seen = [
+                e.up_to(int(np.sum(p <= origin)) - 1)
+                for e, p in zip(experiments, places, strict=True)
+            ]
+            data = seen[0] if panel is None else Panel(panel._like(seen))
+            model = own_model(estimate(fold_in(key, origin), model, data, free=free).model)
+        for i, (own, experiment) in enumerate(zip(of_units(model), experiments, strict=True)):
+            steps = np.searchsorted(places[i][:-horizon], [origin, origin + (every or stop)])
+            if origins := range(*steps.tolist()):
+                own_key = key if panel is None else fold_in(key, stop + i)
+                with naming(i):
+                    parts[i].append((origins[0], *experiment.run(own_key, own, method, origins)))
+                estimates[i] |= {origins[0]: own} if refits else {}
+    results = {}
+    for name, experiment, own, fits in zip(names, experiments, parts, estimates, strict=True):
+        if own:  # a unit that ends too early has no origin
+            firsts, found, methods, approximate = zip(*own, strict=True)
+            results[name] = Backtest(
+                _joined(found), experiment.y, fits, firsts[0],
+                level, experiment.labels, " and ".join(dict.fromkeys(methods)), any(approximate),
+            )  # fmt: skip
+    if panel is None:
+        return results[None]
+    if not results:
+        raise ValueError(f"No series of the panel has an origin for a horizon of {horizon}.")
+    return by_unit(panel if len(results) == len(panel) else Panel(results), results.values())
+
+
+def _common_clock(experiments: list["_Experiment"]) -> tuple[Labels, list[np.ndarray]]:
+    """The dates of all the series together, and where the steps of each stand among them."""
+    indices = [experiment.labels.index for experiment in experiments]
+    if len(indices) == 1 or all(index is None for index in indices):
+        return experiments[0].labels, [np.arange(len(own.y)) for own in experiments]
+    if any(index is None or index.dtype.kind != indices[0].dtype.kind for index in indices):
+        raise ValueError(
+            "A backtest of a panel needs one clock. Give all its series dates of one kind, or none."
+        )
+    clock = indices[0].append(indices[1:]).unique().sort_values()
+    return Labels(clock), [clock.get_indexer(index) for index in indices]
 
 
 def _first_origin(start: Any, labels: Labels, length: int, horizon: int) -> int:
@@ -256,7 +306,7 @@ class _Experiment:
         if self.labels.index is None:
             return seen
         labels = dataclasses.replace(self.labels, index=self.labels.index[: len(seen)])
-        return labels.on(seen if seen.ndim == 1 else seen.reshape(len(seen), -1))
+        return labels.on(seen if seen.ndim == 1 else seen.reshape(len(seen), self.y[0].size))
 
     def run(
         self, key: Array, given: Model, method: Any, origins: range

@@ -9,7 +9,8 @@ from xmcjax.core.checks import check_count, check_key, check_model
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import Model, is_learned, own_model
-from xmcjax.core.panels.verbs import takes_panel
+from xmcjax.core.panels.padding import first_steps
+from xmcjax.core.panels.verbs import pads_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import step_size
 from xmcjax.core.values.labels import Labels
@@ -27,7 +28,12 @@ from xmcjax.tasks.results import Imputation
 _MAX_DOUBTFUL = 0.2  # of the draws at one step
 
 
-@takes_panel
+def _cut(found: Imputation, length: int, labels: Labels) -> Imputation:
+    draws = {name: first_steps(getattr(found, name), length) for name in ("states", "observations")}
+    return found.replace(**draws, series=found.series[:length], labels=labels)
+
+
+@pads_panel(_cut)
 @one_call
 def impute(
     key: Array,

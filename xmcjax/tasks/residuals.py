@@ -13,7 +13,7 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call, warn
 from xmcjax.core.marginals import column_panels
 from xmcjax.core.model import Model, is_learned
-from xmcjax.core.panels.verbs import takes_panel
+from xmcjax.core.panels.verbs import pads_panel
 from xmcjax.core.series import check_inputs
 from xmcjax.core.values.frames import make_frame, with_steps
 from xmcjax.core.values.labels import Labels
@@ -107,7 +107,13 @@ class Residuals(Record):
         return f"Residuals(values of shape {shape}, by {self.method}{note})"
 
 
-@takes_panel
+def _cut(found: Residuals, length: int, labels: Labels) -> Residuals:
+    names = "values", "log_likelihood", "ess"
+    steps = {name: to_host(getattr(found, name))[:length] for name in names}
+    return found.replace(**steps, labels=labels.of_columns(steps["values"][0].size))
+
+
+@pads_panel(_cut)
 @one_call
 def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residuals:
     """The one-step quantile residuals of Dunn and Smyth (1996), a check of any model's fit.
@@ -118,7 +124,7 @@ def residuals(key: Array, model: Model, y: Any, *, method: Any = None) -> Residu
     Args:
         key: a JAX random key.
         model: a state space model.
-        y: the series, in which NaN means missing.
+        y: the series, in which NaN means missing; or an `xj.Panel`, which gets a result for each.
         method: `xj.Kalman()`, `xj.Grid()`, `xj.SPDK()`, `xj.RaoBlackwell()`, `xj.FFBS()` for its
             particle filter, or `xj.XMC()`. By default it is the first of `xj.METHODS` that passes
             its own check. If the observation has no density, one is learned for the particles.

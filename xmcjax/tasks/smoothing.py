@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 from jax import Array
 
 from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.errors import one_call
 from xmcjax.core.model import Model, is_learned
-from xmcjax.core.panels.verbs import takes_panel
+from xmcjax.core.panels.padding import first_steps
+from xmcjax.core.panels.verbs import pads_panel
 from xmcjax.core.paths import Paths, with_labels
 from xmcjax.core.series import check_inputs
 from xmcjax.core.shapes import state_spec
+from xmcjax.core.values.labels import Labels
 from xmcjax.methods.attempts import Attempt, Request
 from xmcjax.methods.choosing import run_draws, run_verb
 from xmcjax.methods.protocol import SMOOTH, Method, as_method
@@ -19,7 +22,15 @@ from xmcjax.runtime.capacity import require_room
 from xmcjax.runtime.precision import match_data_precision
 
 
-@takes_panel
+def _cut(paths: Paths, length: int, labels: Labels) -> Paths:
+    """The density of a longer path says nothing of its first steps."""
+    states, y = first_steps(paths.states, length), np.asarray(paths.observations)[:length]
+    return paths.replace(
+        states=states, observations=y, labels=labels, log_density=None, proposals=None
+    )
+
+
+@pads_panel(_cut)
 @one_call
 def smooth(
     key: Array, model: Model, y: Any, *, num_draws: int = 1000, method: Method | None = None
@@ -29,7 +40,7 @@ def smooth(
     Args:
         key: a JAX random key.
         model: a state space model.
-        y: the series, in which NaN means missing.
+        y: the series, in which NaN means missing; or an `xj.Panel`, which gets a result for each.
         num_draws: how many paths to draw.
         method: a method object or a fitted sampler. By default it is the cheapest of `xj.METHODS`
             that is exact, or whose measured error is small beside the noise of the draws. A

@@ -11,6 +11,7 @@ import numpy as np
 from xmcjax.core.checks import check_key
 from xmcjax.core.errors import HeldWarning, holding_warnings, release_warnings
 from xmcjax.core.model import PerUnit
+from xmcjax.core.panels.padding import Cut, padded_runs
 from xmcjax.core.panels.panel import Panel, naming_unit, unit_models, unit_values
 from xmcjax.core.panels.stack import check_data, log_likelihood_of
 from xmcjax.runtime.noise import fold_in
@@ -88,10 +89,11 @@ def by_unit(panel: Panel, results: Any) -> Any:
     return UnitDict(like) if isinstance(like, dict) else UnitList(like)
 
 
-def takes_panel(verb: F) -> F:
+def takes_panel(verb: F, cut: Cut | None = None) -> F:
     """Let a verb's `y` be a panel, or an earlier result for one. Each unit gets a key of its own.
 
     An option that is `PerUnit`, or holds such values, or is a result for the panel, is divided too.
+    With `cut`, series of many lengths share a few compiled programs.
     """
     signature = inspect.signature(verb)
     position = list(signature.parameters).index("y")
@@ -112,13 +114,19 @@ def takes_panel(verb: F) -> F:
             check_key(given["key"])
             own["key"] = [fold_in(given["key"], i) for i in range(len(names))]
         results, warned = [], {}
-        for i, name in enumerate(names):
+        runs = padded_runs(verb, cut, panel, given) if cut else [verb] * len(names)
+        for i, (name, run) in enumerate(zip(names, runs, strict=True)):
             with naming_unit(name), holding_warnings() as warned[name]:
-                results.append(verb(**{option: values[i] for option, values in own.items()}))
+                results.append(run(**{option: values[i] for option, values in own.items()}))
         release_by_unit(warned)
         return by_unit(panel, results)
 
     return wrapped  # type: ignore[return-value]
+
+
+def pads_panel(cut: Cut) -> Callable[[F], F]:
+    """`takes_panel`, for a verb that would compile anew for each length."""
+    return functools.partial(takes_panel, cut=cut)
 
 
 def adds_over_panel(log_likelihood: F) -> F:

@@ -21,7 +21,7 @@ from xmcjax.parameters.panel import filled_rows, without_empty
 from xmcjax.parameters.panels.arrow import invert
 from xmcjax.parameters.panels.climbing import Summit, climb
 from xmcjax.parameters.panels.profiles import UnitProfiler
-from xmcjax.parameters.panels.surfaces import Differenced, UnitSurface
+from xmcjax.parameters.panels.surfaces import UnitSurface, differenced
 from xmcjax.parameters.panels.units import Units, element_owners
 from xmcjax.parameters.results import Z_95, Estimate
 from xmcjax.parameters.unbounded import rounding
@@ -53,7 +53,7 @@ def estimate_units(
         raise UnsupportedModelError(f"{method.name} cannot estimate an xj.PerUnit field.")
     else:
         require_varying(method, units.model, units.parameters.masks)
-        surface, start, trace = Differenced(method, key, units), units.start, []
+        surface, start, trace = differenced(method, key, units), units.start, []
     _check_start(key, method, units, surface, start, names)
     limit = max_iterations or (_NOISY_STEPS if surface.is_noisy else _STEPS)
     with progress_bar(limit, "Estimating", progress) as bar:
@@ -75,7 +75,7 @@ def estimate_units(
         log_likelihood_se=error,
         num_iterations=len(trace) - 1,
         trace=trace,
-        approximate=method.approximate or is_learned(getattr(surface, "model", units.model)),
+        approximate=method.approximate or is_learned(units.model) or surface.is_learned,
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.special
 from jax import Array
 
 from xmcjax.core.panels.stack import Stack
@@ -19,9 +20,10 @@ from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.panels.arrow import Quadratics
 from xmcjax.parameters.panels.units import Units
 from xmcjax.runtime.arrays import float_dtype
+from xmcjax.runtime.noise import numpy_generator
 
 _MIN_NOISE = 0.005  # which stands for rounding
-_NOISE_RUNS = 6
+_NOISE_RUNS, _FINAL_RUNS = 6, 16
 _WIDEST = 0.7  # sd of the points around a coordinate on a log or logit scale
 _GROWTH = 4.0  # of that sd in one round
 _RADII = 1.3, 0.8, 1.3, 0.4  # several, so that the skew can be told from the slope
@@ -35,9 +37,11 @@ class UnitSurface:
         tolerance: a climb ends when no step promises more log-likelihood.
         flat: a transformed coordinate with less information has run out to its boundary.
         ridge: a scaled curvature below this is taken for none.
+        is_learned: whether it rests on a learned density.
     """
 
     noise: Any = 0.0
+    is_learned = False
     tolerance, flat, ridge = 1e-7, 1e-3, 1e-5
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -64,11 +68,8 @@ class UnitSurface:
 class Differenced(UnitSurface):
     """For a smooth likelihood, whose curvature comes from differences of its gradient."""
 
-    def __init__(self, method: Method, key: Array, units: Units) -> None:
-        given = units.parameters, key, *jax.device_put((units.model, units.data))
-        self._evaluate = functools.partial(_scores, *split_for_jit(method), *given)
-        if split_for_jit(method)[1] is None and not is_value(method):
-            self._evaluate = jax.jit(functools.partial(_scores.__wrapped__, method, None, *given))  # type: ignore[assignment]
+    def __init__(self, evaluate: Callable[[np.ndarray], tuple], units: Units) -> None:
+        self._evaluate = evaluate
         self._bounded, self._sds = units.bounded, reach_of(units.start, units.bounded)
         self._step = 1e-3
         if float_dtype() == np.float32:
@@ -101,7 +102,14 @@ class Differenced(UnitSurface):
         return np.where(sound, values, -np.inf), np.where(sound[:, None], slopes, 0.0)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2))
+def differenced(method: Method, key: Array, units: Units) -> Differenced:
+    """The surface of a method's own `log_likelihood`."""
+    given = units.parameters, key, *jax.device_put((units.model, units.data))
+    if split_for_jit(method)[1] is None and not is_value(method):
+        return Differenced(jax.jit(functools.partial(_scores, method, None, *given)), units)
+    return Differenced(functools.partial(_shared_scores, *split_for_jit(method), *given), units)
+
+
 def _scores(
     options: Any, fitted: Any, parameters: Parameters, key: Array, model: Any, data: Stack,
     points: Array,
@@ -115,6 +123,9 @@ def _scores(
         return jax.value_and_grad(log_likelihood)(row)
 
     return data.map(of_unit, key, model, points)
+
+
+_shared_scores = jax.jit(_scores, static_argnums=(0, 2))
 
 
 class Regressed(UnitSurface):
@@ -188,6 +199,35 @@ class Regressed(UnitSurface):
         self._roots = widest[..., None] * np.linalg.cholesky(np.linalg.inv(precisions))
         change = np.abs(np.log(np.linalg.norm(self._roots, axis=2) / sds)).max(axis=1)
         return bool(np.quantile(change, 0.9) < 0.7)
+
+
+class Filtered(Regressed):
+    """For a particle filter. `runs(units, key, points)` gives the values at several points."""
+
+    def __init__(
+        self, runs: Callable, key: Array, units: Units, points: np.ndarray, sds: np.ndarray
+    ) -> None:
+        self._runs, self._key, self._units, self._calls, self._start = runs, key, units, 0, points
+        super().__init__(self._afresh, numpy_generator(key), points, sds, units.bounded)
+
+    def subset(self, rows: np.ndarray) -> "Filtered":
+        self._calls += 1
+        key, sds = jax.random.fold_in(self._key, self._calls), np.ones(self._start[rows].shape)
+        part = Filtered(self._runs, key, self._units.subset(rows), self._start[rows], sds)
+        part._roots = self._roots[rows]
+        return part
+
+    def total(self, points: np.ndarray) -> tuple[float, float]:
+        """Each unit's likelihood is averaged apart, which is far less noisy than their product."""
+        runs = self._finite(np.repeat(points[None], _FINAL_RUNS, axis=0))
+        means = scipy.special.logsumexp(runs, axis=0) - math.log(_FINAL_RUNS)
+        variance = np.exp(runs - means[None]).var(axis=0, ddof=1).sum() / _FINAL_RUNS
+        return float(means.sum()), math.sqrt(variance)
+
+    def _afresh(self, points: np.ndarray) -> np.ndarray:
+        self._calls += 1
+        key = jax.random.fold_in(self._key, self._calls)
+        return self._runs(self._units, key, points.astype(float_dtype()))
 
 
 def fit_quadratics(
