@@ -1,6 +1,7 @@
 """A verb on series of many lengths, with a few compiled programs for them all."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -38,16 +39,15 @@ def padded_runs(verb: Callable, cut: Cut, panel: Panel, given: dict) -> Iterator
         yield from [verb] * len(panel)
         return
     release_warnings(held)
-    for i, y in enumerate(stack.each()):
 
-        def run(i: int = i, y: Any = y, **own: Any) -> Any:
-            with contextlib.suppress(ValueError), holding_warnings() as held:
-                result = verb(**own | {"model": stack.model_of(model, i), "y": y})
-                if not held:
-                    return cut(result, int(stack.lengths[i]), labels[i])
-            return verb(**own)  # which also gives each warning its dates
+    def run(i: int, padded: Any, /, **own: Any) -> Any:
+        with contextlib.suppress(ValueError), holding_warnings() as held:
+            result = verb(**own | {"model": stack.model_of(model, i), "y": padded})
+            if not held:
+                return cut(result, int(stack.lengths[i]), labels[i])
+        return verb(**own)  # which also gives each warning its dates
 
-        yield run
+    yield from (functools.partial(run, i, y) for i, y in enumerate(stack.each()))
 
 
 def first_steps(draws: Any, length: int) -> Any:

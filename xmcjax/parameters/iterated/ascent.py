@@ -12,13 +12,13 @@ import optax
 from jax import Array
 
 from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.shapes import state_spec
 from xmcjax.methods.particle.gradients import plan_gradient, run_for_gradient
 from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.twisted.learning import learn_twist, twisted_options
 from xmcjax.parameters.free import Parameters, get, with_values
 from xmcjax.parameters.iterated.likelihood import Simulated
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.compiling import quick_jit

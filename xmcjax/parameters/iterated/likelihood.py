@@ -12,6 +12,7 @@ import scipy.special
 from jax import Array
 
 from xmcjax.core.model import LEARNED, StateSpaceModel, own_model
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.shapes import state_spec
 from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.forward import log_increments
@@ -19,7 +20,6 @@ from xmcjax.methods.twisted.learning import has_normal_moves, learn_twist, twist
 from xmcjax.methods.twisted.method import twisting_pays
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.learned import learn_observation, needs_learning
-from xmcjax.parameters.panel import Stack
 from xmcjax.parameters.roles import read_by
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.batching import (

@@ -1,6 +1,7 @@
 """`xj.IF2`: many searches, a fair choice among their ends, and the curvature there."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -20,6 +21,7 @@ from xmcjax.core.errors import (
     warn,
 )
 from xmcjax.core.model import Model, is_learned
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import require_simulator
 from xmcjax.densities.model import check_ranges, require_free
@@ -40,12 +42,19 @@ from xmcjax.parameters.iterated.by_blocks import (
     needs_blocks,
     with_blocks,
 )
+from xmcjax.parameters.iterated.by_units import (
+    best_end,
+    flatten,
+    places_of,
+    search_units,
+    unit_runs,
+)
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated, swarm_size
 from xmcjax.parameters.iterated.maximum import refine, surface_of
 from xmcjax.parameters.iterated.noiseless import require_noise
 from xmcjax.parameters.iterated.swarm import SwarmEnds, search
 from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping, scales
-from xmcjax.parameters.panel import Stack
+from xmcjax.parameters.panels.surfaces import FilterSurface
 from xmcjax.parameters.results import Estimate, at_maximum
 from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.capacity import require_memory
@@ -230,6 +239,47 @@ class IF2(Method):
             approximate=is_learned(problem.model),
             _aside=Aside(**vars(fit._aside), method=tuned),
         )
+
+    def unit_surface(
+        self, key: Array, units: Any, max_iterations: int | None, progress: bool | None
+    ) -> tuple[Any, Any, list[float]]:
+        """The best of the swarms' ends for each unit, and filters that are precise enough there."""
+        if self.starts is not None or self.blocks:
+            raise ValueError(
+                "With a free xj.PerUnit field, xj.IF2 takes neither starts nor blocks. Leave them out."
+            )
+        # A density is learned for any values of the free fields, so those are no inputs to it.
+        fixed = {n: a for n, a in units.data.inputs.items() if n not in units.parameters.masks}
+        problem = self._pose(units.model, units.data.replace(inputs=fixed), units.free)
+        keys, places, point, trace = _keys(key), places_of(units), units.start, list[float]()
+        reach = flatten(scales(point, units.bounded) * units.active, places)
+        num_passes, first = max_iterations or NUM_PASSES, flatten(point, places)
+        starts, walks = self._around(next(keys), first, reach)
+        with progress_bar(num_passes, "Iterated filtering", progress) as bar:
+            for _ in range(1 + problem.local):  # a density is learned again around the first end
+                room = np.ptp(point, axis=0) / 2 + REACH * scales(point, units.bounded).max(axis=0)
+                problem = problem.near(
+                    next(keys), (point.min(axis=0) + point.max(axis=0)) / 2, room
+                )
+                starts = np.clip(starts, *(flatten(side, places) for side in problem.box))
+                given = next(keys), problem, units, starts, walks, num_passes
+                found = search_units(*given, lambda _: bar.update())
+                starts, walks = found.points, np.minimum(walks, 8 * found.walks)
+                ends = np.where(units.active, np.vstack([starts, first])[:, places], units.start)
+                point, noise = best_end(keys, problem, units, ends)
+                trace += found.traces.max(axis=0).tolist()
+        if noise > _TWIST_FROM:
+            problem = problem.twisted_if_better(point[units.data.lengths.argmax()])
+        while self.num_particles is None and problem.num_particles < _MAX_PARTICLES:
+            if not _TWIST_FROM < best_end(keys, problem, units, point[None])[1] < 4 * _MAX_NOISE:
+                break
+            problem = dataclasses.replace(problem, num_particles=4 * problem.num_particles)
+        sds = np.maximum(3 * found.walks.mean(axis=0)[places], 1e-3 * scales(point, units.bounded))
+        surface = FilterSurface(
+            functools.partial(unit_runs, problem), next(keys), units, point, sds
+        )
+        surface.is_learned = is_learned(problem.model)
+        return surface, point, trace
 
     def _conclude_blocks(
         self,

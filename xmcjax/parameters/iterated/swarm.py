@@ -16,6 +16,7 @@ from jax import Array
 from xmcjax.core.laws import observed_log_density
 from xmcjax.core.laws.densities import log_density_terms
 from xmcjax.core.model import draw_initial, draw_transition, observation_law
+from xmcjax.core.panels.stack import Stack
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.values.failures import has_failed
 from xmcjax.methods.particle.blocks import Partition, resample
@@ -23,7 +24,6 @@ from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal
 from xmcjax.methods.resampling import systematic
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.iterated.likelihood import Simulated
-from xmcjax.parameters.panel import Stack
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.batching import (
     Each,
@@ -75,22 +75,51 @@ def search(
     They cool to their `last_share`. The estimate is the filtered mean, averaged over the last
     passes. That is far less noisy than the last swarm, which has forgotten the early steps.
     """
-    groups = even_groups(len(starts))
     steps, first_only = _steps(problem.data), problem.first_only
-    swarms = np.repeat(starts[..., None], problem.num_particles, axis=2).astype(float_dtype())
+
+    def one_pass(key: Array, swarms: np.ndarray, kicks: np.ndarray, number: int) -> Pass:
+        return run_pass(key, problem, swarms, kicks, steps, first_only, _carriers(problem, number))
+
+    counts = np.where(first_only, len(problem.data.y), len(steps[0]) - 1)
+    kinds = first_only, problem.parameters.bounded, counts
+    return anneal(
+        key, one_pass, starts, walks, problem.num_particles, *kinds, num_passes, tick, last_share
+    )
+
+
+def run_pass(
+    key: Array, problem: Simulated, swarms: np.ndarray, kicks: np.ndarray, steps: tuple,
+    first_only: np.ndarray, carriers: tuple | None,
+) -> Pass:  # fmt: skip
+    """Take each swarm through these steps."""
+    groups, keys = even_groups(len(swarms)), jax.random.split(key, len(swarms))
+    own = (Each(part[groups]) for part in (keys, swarms, kicks.astype(float_dtype())))
+    shared = problem.model, problem.data, steps, first_only, problem.box, carriers
+    parts = map_batched(_pass_all, problem.parameters, *own, *shared, static=(0,))
+    return jax.tree.map(lambda *a: np.concatenate(a)[: len(swarms)], *jax.device_get(list(parts)))
+
+
+def anneal(
+    key: Array,
+    one_pass: Callable[[Array, np.ndarray, np.ndarray, int], Any],
+    starts: np.ndarray,
+    walks: np.ndarray,
+    num_particles: int,
+    first_only: np.ndarray,
+    bounded: np.ndarray,
+    counts: np.ndarray,
+    num_passes: int,
+    tick: Callable[[float], None],
+    last_share: float = _COOLING,
+) -> SwarmEnds:
+    """Adapt and cool the walks, in which each coordinate takes `counts` steps a pass."""
+    swarms = np.repeat(starts[..., None], num_particles, axis=2).astype(float_dtype())
     last, passes, pulled = starts, [], []
     # The data move a parameter of the start only once a pass, so it cools more slowly.
     cooling = np.where(first_only, last_share**0.5, last_share) ** (1 / max(num_passes - 1, 1))
-    widest = np.where(problem.parameters.bounded, _WIDEST, np.inf)
+    widest = np.where(bounded, _WIDEST, np.inf)
     for i in range(num_passes):
-        keys = jax.random.split(jax.random.fold_in(key, i), len(starts))
-        kicks = walks / np.sqrt(np.where(first_only, len(problem.data.y), len(steps[0]) - 1))[None]
-        own = (Each(part[groups]) for part in (keys, swarms, kicks.astype(float_dtype())))
-        shared = problem.model, problem.data, steps, first_only, problem.box, _carriers(problem, i)
-        parts = map_batched(_pass_all, problem.parameters, *own, *shared, static=(0,))
-        done = jax.tree.map(
-            lambda *a: np.concatenate(a)[: len(starts)], *jax.device_get(list(parts))
-        )
+        done = one_pass(jax.random.fold_in(key, i), swarms, walks / np.sqrt(counts)[None], i)
         swarms = done.swarm
         passes.append(done._replace(swarm=None))
         pulled.append(np.abs(done.last - last) > _PULLED * walks)

@@ -16,7 +16,7 @@ from xmcjax.parameters.em_problem import expect_each
 from xmcjax.parameters.em_statistics import Statistics, expected_log_density
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.panels.climbing import climb
-from xmcjax.parameters.panels.surfaces import Differenced, Filtered, reach_of
+from xmcjax.parameters.panels.surfaces import Differenced, FilterSurface, reach_of
 from xmcjax.parameters.panels.units import Units
 from xmcjax.runtime.batching import Each, map_batched
 from xmcjax.runtime.progress import progress_bar
@@ -28,7 +28,7 @@ _SLOW = 0.05  # the gain for each unit below which EM creeps, and Newton's metho
 
 def approach_by_em(
     key: Array, units: Units, size: int, selection: Selection, limit: int, progress: bool | None
-) -> tuple[Filtered, np.ndarray, list[float]]:
+) -> tuple[FilterSurface, np.ndarray, list[float]]:
     """See `Method.unit_surface`."""
 
     def runs(units: Units, key: Array, points: np.ndarray) -> np.ndarray:
@@ -52,7 +52,7 @@ def approach_by_em(
             if found.trace[-1] - found.trace[0] < _SLOW * len(points):
                 break
     sds = reach_of(points, units.bounded) / 10
-    return Filtered(runs, jax.random.fold_in(key, 2**20), units, points, sds), points, trace
+    return FilterSurface(runs, jax.random.fold_in(key, 2**20), units, points, sds), points, trace
 
 
 @functools.partial(jax.jit, static_argnums=0)

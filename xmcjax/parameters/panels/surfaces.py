@@ -201,7 +201,7 @@ class Regressed(UnitSurface):
         return bool(np.quantile(change, 0.9) < 0.7)
 
 
-class Filtered(Regressed):
+class FilterSurface(Regressed):
     """For a particle filter. `runs(units, key, points)` gives the values at several points."""
 
     def __init__(
@@ -210,10 +210,10 @@ class Filtered(Regressed):
         self._runs, self._key, self._units, self._calls, self._start = runs, key, units, 0, points
         super().__init__(self._afresh, numpy_generator(key), points, sds, units.bounded)
 
-    def subset(self, rows: np.ndarray) -> "Filtered":
+    def subset(self, rows: np.ndarray) -> "FilterSurface":
         self._calls += 1
         key, sds = jax.random.fold_in(self._key, self._calls), np.ones(self._start[rows].shape)
-        part = Filtered(self._runs, key, self._units.subset(rows), self._start[rows], sds)
+        part = FilterSurface(self._runs, key, self._units.subset(rows), self._start[rows], sds)
         part._roots = self._roots[rows]
         return part
 

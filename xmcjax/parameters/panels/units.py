@@ -22,6 +22,7 @@ class Units:
     Attributes:
         parameters: the map from one row to one unit's model.
         model, data: as they were checked.
+        free: what is free in one unit's model.
         own: whether each column differs between units.
         start: the coordinates of the model's own values.
         active: those that are free to move.
@@ -30,6 +31,7 @@ class Units:
     parameters: Parameters
     model: Any
     data: Stack
+    free: dict[str, Any]
     own: np.ndarray
     start: np.ndarray
     active: np.ndarray
@@ -55,7 +57,7 @@ class Units:
         active = np.ones(start.shape, bool)
         for name, rows in masks.items():
             active[:, parameters.owners == name] = _active(name, parameters, rows)
-        return cls(parameters, checked, data, own, start, active)
+        return cls(parameters, checked, data, chosen, own, start, active)
 
     @property
     def bounded(self) -> np.ndarray:

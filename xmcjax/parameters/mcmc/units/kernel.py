@@ -76,7 +76,7 @@ class UnitTuning(NamedTuple):
     hyper_root: Any
 
 
-class _Normals(NamedTuple):
+class _UnitNormals(NamedTuple):
     """An approximation of each unit's posterior given the shared values."""
 
     mean: Array
@@ -217,7 +217,7 @@ def _propose(z: Array, step: Array, noise: Array) -> tuple[Array, Array]:
     return moved, freedom / 2 * jnp.log((_FREEDOM + moved @ moved) / (_FREEDOM + z @ z))
 
 
-def _approximate(prior: Hierarchy, tuning: UnitTuning, common: Array) -> _Normals:
+def _approximate(prior: Hierarchy, tuning: UnitTuning, common: Array) -> _UnitNormals:
     """The quadratic times a normal law, which has the prior's slopes one sd to either side.
 
     It depends on `common` alone, so the chain is exact however poor it is.
@@ -228,7 +228,7 @@ def _approximate(prior: Hierarchy, tuning: UnitTuning, common: Array) -> _Normal
     slopes = tuning.slopes - _times(cross, common[None, :shared] - tuning.centres[:, :shared])
     prior_slopes = jax.vmap(jax.grad(lambda own: prior.own_log_prior(common, own).sum()))
 
-    def refit(_: int, now: _Normals) -> _Normals:
+    def refit(_: int, now: _UnitNormals) -> _UnitNormals:
         axes = jnp.moveaxis(now.root, 2, 0)
         found = prior_slopes(now.mean[None] + jnp.concatenate([axes, -axes]))
         found = jnp.where(jnp.isfinite(found), found, 0.0)
@@ -237,7 +237,7 @@ def _approximate(prior: Hierarchy, tuning: UnitTuning, common: Array) -> _Normal
         factor = jax.vmap(factorise)(precision)
         root = _product(now.root, factor.whitener.mT)
         slope = found.mean(axis=0) + slopes - _times(curvatures, now.mean - centres)
-        new = _Normals(
+        new = _UnitNormals(
             now.mean + _times(root, _times(root.mT, slope)),
             root,
             _product(factor.lower.mT, now.whitener),
@@ -248,7 +248,7 @@ def _approximate(prior: Hierarchy, tuning: UnitTuning, common: Array) -> _Normal
             lambda a, b: jnp.where(sound.reshape(-1, *[1] * (a.ndim - 1)), a, b), new, now
         )
 
-    first = _Normals(centres, tuning.roots[0], tuning.roots[1], jnp.zeros(len(centres)))
+    first = _UnitNormals(centres, tuning.roots[0], tuning.roots[1], jnp.zeros(len(centres)))
     return jax.lax.fori_loop(0, _FITS, refit, first)
 
 
