@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -125,7 +126,7 @@ def with_guides(target: UnitTarget, rows: np.ndarray) -> UnitTarget:
 
 @jax.jit
 def _guides(target: UnitTarget, rows: Array) -> list:
-    method, unused = target.likelihood.method, np.zeros(len(rows), np.uint32)
+    method, unused = target.likelihood.method, jnp.zeros(len(rows), jnp.uint32)
     return target.over_units(lambda _, own, y, __: method.guide(own, y), rows, unused, False)
 
 
