@@ -57,6 +57,7 @@ nav:
       - how-to/estimate.md
       - how-to/likelihoods.md
       - how-to/bayes.md
+      - how-to/units.md
       - how-to/forecast.md
       - how-to/weekly.md
       - how-to/filter.md
