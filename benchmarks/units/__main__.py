@@ -8,13 +8,14 @@ The towns need XMCJAX_DATA. "travel" and "recovery" each take most of an hour.
 import sys
 
 from benchmarks import common
-from benchmarks.units import smoothing, towns
+from benchmarks.units import panel, smoothing, towns
 
 PARTS = {
     "smoothing": smoothing.run,
     "towns": towns.likelihood,
     "travel": towns.travel,
     "recovery": towns.recovery,
+    "panel": panel.hierarchical,
 }
 
 

@@ -1,11 +1,8 @@
 """A hierarchical linear panel, beside NumPyro's NUTS on its exact likelihood.
 
-    python -m benchmarks.units.panel [--quick] [--write]
-
 Each side runs cold, in a process of its own, so its time includes compilation.
 """
 
-import sys
 import time
 
 import jax
@@ -142,6 +139,7 @@ def least_ess(draws):
 
 def hierarchical(quick):
     """Print the table, and return the targets that were missed."""
+    common.is_installed("numpyro")
     y = series(*((6, 10) if quick else (200, 100)))
     options = {"num_samples": 10, "num_warmup": 0, "num_paths": 0, "num_chains": 2} if quick else {}
     ours, seconds, paths = common.in_new_process(run_ours, y, options)
@@ -181,7 +179,3 @@ def hierarchical(quick):
     if seconds - paths >= min(matched):
         misses.append(f"The panel takes {seconds - paths:.0f} s, and NUTS {min(matched):.0f} s.")
     return misses
-
-
-if __name__ == "__main__":
-    sys.exit(common.conclude(hierarchical(common.begin(common.parser(__doc__), "numpyro").quick)))

@@ -108,9 +108,7 @@ def as_series(y: Any, *, all_digits: bool = False) -> tuple[Array, Labels]:
     A concrete series comes back as a NumPy array, so that it can be inspected under `jit`.
     """
     if hasattr(y, "_items") and hasattr(y, "series"):
-        raise TypeError(
-            "This takes one series, not an xj.Panel. Loop over panel.series and panel.models(model)."
-        )
+        raise TypeError("This takes one series, not an xj.Panel. Loop over panel.series.")
     if isinstance(y, Mapping):
         import pandas as pd
 

@@ -141,7 +141,7 @@ class EM(Method):
         require_switching(units.model, "xj.EM")
         if self.constraint is not None or self.m_step != "gradient":
             raise ValueError(
-                "With a free xj.PerUnit field, xj.EM takes no constraint or m_step. Leave those out."
+                "With a free xj.PerUnit field, xj.EM takes no constraint or m_step. Drop them."
             )
         options = self.num_particles or _PARTICLES, self.selection
         EMProblem(key, units.model, units.data, units.parameters, None, *options).check_start()

@@ -167,7 +167,7 @@ class _FactorProblem:
     def __init__(self, model: Any, data: Stack, free: Free) -> None:
         if others := sorted(data.inputs.keys() - {"mean"}):
             raise UnsupportedModelError(
-                f"Under EM the units of a factor model may differ only in their mean, not in {others[0]}."
+                f"Under EM a factor model's units may differ in their mean, but not in {others[0]}."
             )
         self.first = first = jax.device_get(_factor_form(model))
         means = data.inputs.get("mean", [first.mean] * len(data.y))

@@ -66,8 +66,8 @@ def estimate(
     Args:
         key: fixes the random numbers of a simulated likelihood for the whole search.
         model: holds the start of the search, and the fields that stay fixed.
-        y: a series, or an `xj.Panel` of them. A free field that is `xj.PerUnit` gets an estimate for
-            each, and the others are shared.
+        y: a series, or an `xj.Panel` of them. A free field that is `xj.PerUnit` gets an estimate
+            for each, and the others are shared.
         free: field names; or a map from each to True, "diagonal", a boolean mask of its free
             elements, or a NumPyro constraint that replaces the one in the model's `constraints`.
             Only `xj.models.DynamicFactor` needs none: `xj.EM()` then estimates all but its mean.

@@ -102,7 +102,7 @@ def unit_runs(problem: Simulated, units: Units, key: Array, points: np.ndarray) 
 def best_end(
     keys: Iterator[Array], problem: Simulated, units: Units, ends: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The best shared values among `ends`, with each unit's best own; and the noisiest unit's sd."""
+    """The best shared values among `ends`, with each unit's best own; and a noisy unit's sd."""
 
     def runs(points: np.ndarray) -> np.ndarray:
         values = unit_runs(problem, units, next(keys), np.tile(points, (_CHOOSING_RUNS, 1, 1)))

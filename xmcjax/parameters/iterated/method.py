@@ -246,7 +246,7 @@ class IF2(Method):
         """The best of the swarms' ends for each unit, and filters that are precise enough there."""
         if self.starts is not None or self.blocks:
             raise ValueError(
-                "With a free xj.PerUnit field, xj.IF2 takes neither starts nor blocks. Leave them out."
+                "With a free xj.PerUnit field, xj.IF2 takes no starts or blocks. Drop them."
             )
         # A density is learned for any values of the free fields, so those are no inputs to it.
         fixed = {n: a for n, a in units.data.inputs.items() if n not in units.parameters.masks}

@@ -86,8 +86,8 @@ class Origin(Record):
             start["resume="] = _hash(resumed.states["position"])
         described = tuple((name, describe(value)) for name, value in options.items())
         return cls(
-            identify(model, len(longest(data))), tuple(free), tuple(target.items()), tuple(start.items()),
-            described, num_chains,
+            identify(model, len(longest(data))), tuple(free), tuple(target.items()),
+            tuple(start.items()), described, num_chains,
         )  # fmt: skip
 
     def holding(self, y: Any, data: Any, labels: list[Labels]) -> "Origin":

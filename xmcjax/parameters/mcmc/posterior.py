@@ -206,8 +206,8 @@ class Posterior(Record):
     def _log_weights(self) -> np.ndarray:
         if hasattr(self._aside, "units"):
             raise UnsupportedModelError(
-                "Chains with draws for each unit give no marginal likelihood. Compare such models by "
-                "arviz.loo(posterior.to_arviz(key=key)), or by xj.backtest."
+                "Chains with draws for each unit give no marginal likelihood. Compare such models "
+                "by arviz.loo(posterior.to_arviz(key=key)), or by xj.backtest."
             )
         values = np.asarray(self.stats["log_weight"], float)
         if len(values := values[~np.isnan(values)]) < _MIN_WEIGHTS:

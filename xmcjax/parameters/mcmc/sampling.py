@@ -84,8 +84,8 @@ def sample_posterior(
         key: a JAX random key.
         model: a state space model.
         y: a series, or an `xj.Panel` of them.
-        prior: a NumPyro distribution for each unknown field. For a panel, an `xj.PerUnit` of one, or
-            of a function `p -> distribution`, gives each unit a value of its own. `p` holds the
+        prior: a NumPyro distribution for each unknown field. For a panel, an `xj.PerUnit` of one,
+            or of a function `p -> distribution`, gives each unit a value of its own. `p` holds the
             shared fields that have a prior, and the hyperparameters: the names that are no fields.
         num_samples: the draws of each chain. By default they are 1,000, and are doubled up to
             8,000 while the chains disagree or are worth too few independent draws. An update
@@ -141,8 +141,8 @@ def sample_posterior(
         raise ValueError("exact=True was asked for, but this model's densities are learned.")
     if has_unit_prior(model, prior):
         request = UnitRequest(
-            method, num_samples or _DEFAULT_SAMPLES, num_samples or _MAX_DEFAULT_SAMPLES, num_chains,
-            num_warmup, num_paths, num_draws, exact, num_refinements, sampler, progress,
+            method, num_samples or _DEFAULT_SAMPLES, num_samples or _MAX_DEFAULT_SAMPLES,
+            num_chains, num_warmup, num_paths, num_draws, exact, num_refinements, sampler, progress,
         )  # fmt: skip
         posterior, goes_on = sample_units(key, model, y, prior, request, earlier, saved, checkpoint)
         if isinstance(resume, Posterior) and goes_on:

@@ -101,8 +101,8 @@ def _check_start(
     with naming_unit(names[i]):
         if surface.is_noisy:
             raise MethodFailedError(
-                "The filter fails wherever the search went. Check that y is in the model's support, "
-                "start from other values, or raise num_particles."
+                "The filter fails wherever the search went. Check that y is in the model's "
+                "support, start from other values, or raise num_particles."
             )
         own = units.data.model_of(units.model, i)
         method.log_likelihood(key, own, units.data.each()[i])  # it can name the cause
@@ -223,10 +223,11 @@ def _report(
     fields |= {
         n: labelled_like(getattr(model, n), getattr(given, n)) for n in shared if "." not in n
     }
+    count = units.active[:, units.own].sum() + np.sum(~units.own)
     profiler = UnitProfiler(method, units, surface, top, cov, flat, rows, elements)
     return Estimate(
         dataclasses.replace(model, **fields), None, masks, top.converged, 0, errors, dense,
-        intervals=intervals, num_parameters=int(units.active[:, units.own].sum() + np.sum(~units.own)),
+        intervals=intervals, num_parameters=int(count),
         _aside=Aside(profile=profiler, on_bound=on_bound, level=level),
     )  # fmt: skip
 

@@ -164,7 +164,7 @@ class UnitProfiler:
     def _tethered(self, surface: UnitSurface, rows: np.ndarray) -> Tethered:
         shared, local = ~self.units.own, self.top.local
         parts = self.cov.follow.mT @ local.curvatures @ self.cov.follow
-        # `follow` has a scale of its own in the shared coordinates, and none in those that are held.
+        # `follow` is scaled in the shared coordinates, and zero in those that are held.
         back = np.linalg.pinv(self.cov.follow[0, shared]) @ np.eye(len(shared))[shared]
         others = back.T @ (parts.sum(axis=0) - parts[rows]) @ back
         others += np.diag(1e6 * (shared & self.flat[0]))

@@ -129,7 +129,7 @@ _shared_scores = jax.jit(_scores, static_argnums=(0, 2))
 
 
 class Regressed(UnitSurface):
-    """For a likelihood that is noisy or has no gradient: quadratics fitted to values around a point.
+    """For a likelihood that is noisy or has no gradient: quadratics fitted around a point.
 
     The points lie as near as each unit's noise allows (Box and Wilson, 1951).
     `evaluate` maps points `(n, units, coordinates)` to values `(n, units)`, afresh at each call.

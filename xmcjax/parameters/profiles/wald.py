@@ -28,7 +28,7 @@ def find_skewed(
 
 
 def is_quadratic(falls: np.ndarray, noise: float = 0.0) -> np.ndarray:
-    """Whether the falls at both of Wald's limits, on the first axis, are about as they should be."""
+    """Whether the falls at both of Wald's limits, on the first axis, are about right."""
     slack = 3 * np.sqrt(2) * noise
     sound = (falls + slack > CUTOFF / _FACTOR**2) & (falls - slack < CUTOFF * _FACTOR**2)
     return sound.all(axis=0)

@@ -52,8 +52,8 @@ def for_stack(key: Array, model: Any, data: Stack, prior: Any, options: Any) -> 
     if own := [name for name in data.inputs if name not in prior]:
         if timed := [name for name in own if name in input_lengths(model, max(length, 3))]:
             raise UnsupportedModelError(
-                f"The series of this panel have their own {timed[0]} at each step, which one XMC fit "
-                "cannot follow. Fit each unit by itself, or use a method that reads the model's laws."
+                f"The series of this panel have their own {timed[0]} at each step, which one XMC "
+                "fit cannot follow. Fit each unit by itself, or use another method."
             )
         if any(isinstance(law, dist.Distribution) for law in prior.values()):
             laws = check_prior(key, model, prior, length)

@@ -129,7 +129,7 @@ class UnitTarget(Record):
 def sweep(
     key: Array, target: UnitTarget, tuning: UnitTuning, state: UnitState
 ) -> tuple[UnitState, UnitMove, Array]:
-    """The new state, its two moves with a likelihood, and the share of hyperparameter steps taken."""
+    """The new state, its two moves with a likelihood, and the hyperparameters' acceptance."""
     key, hyper_key = jax.random.split(key)
     state, taken = _move_hyper(hyper_key, target.prior, tuning, state)
     apart = jnp.array([True, False])[: 1 + bool(len(state.common))]

@@ -129,6 +129,7 @@ def sample_units(
             run.clock("warm-up"),
             progress_bar(STRIDE * sum(rounds), "Warming up", request.progress) as bar,
         ):
+            target = with_guides(target, run.rows)
             run.require_start(target, y._names())
             chains = start_chains(start_key, target, common, own, num_chains)
             refine = functools.partial(run.refine_chains, chains)
@@ -183,10 +184,11 @@ def sample_units(
         paths = named_paths(states, y, data, labels, len(kept), is_learned(target.model))
     matched = match_labels(models[0], labels[0])[0]
     axes = {n: axis_names(matched, checked, n, labels[0].names, num_steps) for n in fields}
+    axes |= {name: unit_axis_names(panel) + axes[name] for name in starts}
     aside = Aside(
         model=target.model, data=by_unit, labels=labels, method=likelihood.method,
         likelihood=likelihood, series=y._names(), units=panel._names(), filled=target.filled,
-        axes={n: unit_axis_names(panel) * (n in starts) + axes[n] if n in axes else None for n in prior},
+        axes=dict.fromkeys(prior) | axes,
     )  # fmt: skip
     posterior = Posterior(
         params, paths, index, draws["stats"], snapshot(), run.seconds, num_chains,
@@ -263,7 +265,9 @@ class _UnitRun(PosteriorRun):
         fields = take(self.hierarchy.row_values(jnp.asarray(self.rows)), self.filled[i])
         with naming_unit(names[i]):
             own = self.data.model_of(target.model, i).replace(**fields)
-            target.likelihood.estimate(self.key, own, self.data.each()[i])  # it can name the cause
+            target.likelihood.replace(guide=None).estimate(
+                self.key, own, self.data.each()[i]
+            )  # it can name the cause
             raise ValueError(
                 "The likelihood is zero or undefined at the model's own values, where the chains "
                 "start. Start from values that are typical of the prior, under which y is possible."

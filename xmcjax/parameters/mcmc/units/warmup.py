@@ -57,6 +57,9 @@ def start_chains(
 
     surface = Regressed(heights, rng, start, reach / 10, bounded)
     top = climb(surface, start, is_own, active, bounded, _NEWTON_STEPS, rough=True)
+    if target.likelihood.guide is not None:  # it was made for the start, which may be far off
+        target = with_guides(target, top.points)
+        top = climb(surface, top.points, is_own, active, bounded, _NEWTON_STEPS, rough=True)
     weight[0] = 0.0
     local, points = surface.local(top.points, active, False), top.points
     firm = _positive(top.local.curvatures, 1 / reach_of(points, bounded) ** 2, is_own)
