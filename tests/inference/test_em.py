@@ -176,3 +176,9 @@ def test_bad_problems_are_refused(y):
         fit(y, START.replace(transition_cov=[0.1, 0.0]))
     with pytest.raises(ValueError, match="m_step must be one of 'gradient', 'cma'"):
         xj.EM(m_step="newton")
+
+
+def test_two_copies_of_a_series_halve_the_variances(y, exact):
+    found = fit(xj.Panel([y, y]))
+    assert np.all(np.abs(flat(vars(found.model)) - exact[0]) < 0.25 * exact[1])
+    np.testing.assert_allclose(flat(found.standard_errors), exact[1] / np.sqrt(2), rtol=0.2)

@@ -143,7 +143,7 @@ def test_a_bad_panel_is_named():
     with pytest.raises(ValueError, match="series 'b' of the panel: y is infinite"):
         xj.estimate(KEY, START, xj.Panel({"a": [1, 2], "b": [np.inf]}), free=FREE)
     with pytest.raises(TypeError, match="one series"):
-        xj.smooth(KEY, START, xj.Panel([[1, 2]]))
+        xj.learn_densities(KEY, START, y=xj.Panel([[1, 2]]))
 
 
 @pytest.mark.quick

@@ -125,6 +125,15 @@ def test_a_unit_on_its_bound_gets_a_profile_interval():
 
 
 @pytest.mark.slow
+def test_a_unit_that_is_fitted_exactly_has_no_maximum():
+    model = xj.models.LocalLevel(xj.PerUnit(1.0), xj.PerUnit(1.0), 0.0, 100.0)
+    with pytest.raises(ValueError, match="series 1 of the panel: The likelihood is unbounded"):
+        xj.estimate(
+            KEY, model, xj.Panel([SERIES[0], np.full(30, 7.0)]), free=["sigma_x", "sigma_y"]
+        )
+
+
+@pytest.mark.slow
 def test_the_likelihood_and_its_gradient_add_over_the_units(float64):
     def value(levels):
         return xj.Kalman().log_likelihood(None, Town(xj.PerUnit(levels), 1.0), PANEL)
@@ -190,3 +199,14 @@ def test_a_panel_is_simulated_by_name():
     assert xj.simulate(KEY, Town(LEVELS, 1.0), xj.Panel({"Bath": np.zeros(10)}), 400)[1][
         "Bath"
     ].shape == (400, 10, 1)
+
+
+@pytest.mark.slow
+def test_iterated_filtering_finds_the_exact_maximum_and_its_errors():
+    method, start = xj.IF2(num_particles=400, num_starts=2), Town(xj.PerUnit([1, 4, -2]), 2.0)
+    found = xj.estimate(KEY, start, PANEL, free=["level", "noise"], method=method)
+    top, value, cov = towns.maximum(height, [0, 5, -3, 1])
+    table, sds = found.to_frame(), np.sqrt(np.diagonal(cov))
+    assert found.converged and np.all(np.abs(table["estimate"] - top) < 0.3 * sds)
+    np.testing.assert_allclose(table["standard_error"], sds, rtol=0.2)
+    assert abs(found.log_likelihood - value) < 0.1 + 4 * found.log_likelihood_se

@@ -97,7 +97,8 @@ class PerUnit(Node):
             return
         values, units = self.values, ()
         inner = values.values if isinstance(values, TimeVarying) else None
-        if len(axes := getattr(inner, "axes", ())) == 2:  # a frame, which has time in its rows
+        axes: Any = getattr(inner, "axes", ())
+        if len(axes) == 2:  # a frame, which has time in its rows
             columns = zip(axes[1], np.asarray(inner).T, strict=True)
             values = {unit: TimeVarying(labelled(a, axes[:1])) for unit, a in columns}
         if isinstance(values, Mapping) or type(values) in (list, tuple):

@@ -211,8 +211,9 @@ class _FactorProblem:
     def expect(self, point: np.ndarray) -> _EStep:
         parts = jax.device_get([_expect(self.split(point), *own) for own in self.data])
         values, scores, moments, freedom = zip(*parts, strict=True)
-        score, moments = sum(map(_join, scores)), np.average(moments, 0, self.shares)
-        return _EStep(point, float(sum(values)), score * _join(self.masks), moments, sum(freedom))
+        score = sum(map(_join, scores)) * _join(self.masks)
+        pooled = np.average(moments, 0, self.shares), np.sum(freedom, axis=0)
+        return _EStep(point, float(sum(values)), score, *pooled)
 
     def m_step(self, here: _EStep) -> Callable[[np.ndarray], np.ndarray]:
         """The map from a score to a step: the inverse of the information in the complete data."""

@@ -218,9 +218,9 @@ def backtest(
                     parts[i].append((origins[0], *experiment.run(own_key, own, method, origins)))
                 estimates[i] |= {origins[0]: own} if refits else {}
     results = {}
-    for name, experiment, own, fits in zip(names, experiments, parts, estimates, strict=True):
-        if own:  # a unit that ends too early has no origin
-            firsts, found, methods, approximate = zip(*own, strict=True)
+    for name, experiment, runs, fits in zip(names, experiments, parts, estimates, strict=True):
+        if runs:  # a unit that ends too early has no origin
+            firsts, found, methods, approximate = zip(*runs, strict=True)
             results[name] = Backtest(
                 _joined(found), experiment.y, fits, firsts[0],
                 level, experiment.labels, " and ".join(dict.fromkeys(methods)), any(approximate),

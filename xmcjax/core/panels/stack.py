@@ -102,7 +102,7 @@ class Stack(Record):
         at_once: bool = True,
     ) -> Any:  # fmt: skip
         """Stack `function(key, model, y, length, *own)` over the series, each with its own key."""
-        given = function, self.keys(key), model, *own
+        given: tuple = function, self.keys(key), model, *own
         return self.joined(self.map_groups(*given, extra=extra, at_once=at_once))
 
     def keys(self, key: Array) -> Array:

@@ -114,7 +114,7 @@ def takes_panel(verb: F, cut: Cut | None = None) -> F:
             check_key(given["key"])
             own["key"] = [fold_in(given["key"], i) for i in range(len(names))]
         results, warned = [], {}
-        runs = padded_runs(verb, cut, panel, given) if cut else [verb] * len(names)
+        runs: Any = padded_runs(verb, cut, panel, given) if cut else [verb] * len(names)
         for i, (name, run) in enumerate(zip(names, runs, strict=True)):
             with naming_unit(name), holding_warnings() as warned[name]:
                 results.append(run(**{option: values[i] for option, values in own.items()}))

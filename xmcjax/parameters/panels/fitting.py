@@ -24,13 +24,15 @@ from xmcjax.parameters.panels.profiles import UnitProfiler
 from xmcjax.parameters.panels.surfaces import UnitSurface, differenced
 from xmcjax.parameters.panels.units import Units, element_owners
 from xmcjax.parameters.results import Z_95, Estimate
-from xmcjax.parameters.unbounded import rounding
 from xmcjax.runtime.progress import progress_bar
 from xmcjax.runtime.pytrees import Aside
 
 _STEPS, _NOISY_STEPS = 300, 25  # of Newton's method
 _MAX_DENSE = 1000  # elements, beyond which their whole covariance is not formed
 _MAX_NOISE = 3.0  # the sd of one unit's simulated log-likelihood
+# The fall of a coordinate on a log scale that is a run to zero, and a slope that no bounded
+# likelihood keeps there.
+_COLLAPSED, _STEEP = 8.0, 0.2
 _NAMED = 4  # elements that a warning names
 
 
@@ -69,12 +71,12 @@ def estimate_units(
     value, error = surface.total(top.points)
     if error is None and not surface.is_noisy:
         error = _sampling_error(method, key, units, top.points)
-    trace = np.append(trace, top.trace)
+    trace += top.trace
     return _report(given, panel, units, surface, top, method).replace(
         log_likelihood=value,
         log_likelihood_se=error,
         num_iterations=len(trace) - 1,
-        trace=trace,
+        trace=np.asarray(trace),
         approximate=method.approximate or is_learned(units.model) or surface.is_learned,
     )
 
@@ -113,23 +115,18 @@ def _check_start(
 
 
 def _require_bounded(units: Units, top: Summit, names: list) -> None:
-    """Refuse a unit whose every value has a density that only rounding keeps finite."""
-    for i, y in enumerate(np.asarray(units.data.y)):
-        columns = y.reshape(len(y), -1)
-        counts = np.sum(~np.isnan(columns), axis=0)
-        fell = units.bounded & (top.points[i] < units.start[i] - 10)
-        # A noise that is 1e-6 of the size of y, on the scale of its rounding in float64.
-        exact = -counts @ np.log(
-            1e-6 * np.nan_to_num(np.abs(columns)).max(axis=0) + rounding(columns)
+    """Refuse a unit whose likelihood still rises steeply as a noise that is all but zero falls."""
+    fell = units.bounded & units.own & (top.points < units.start - _COLLAPSED)
+    if top.converged or not (steep := fell & (top.local.slopes < -_STEEP)).any():
+        return
+    i = int(steep.any(axis=1).argmax())
+    fields = ", ".join(dict.fromkeys(units.parameters.owners[fell[i]]))
+    with naming_unit(names[i]):
+        raise ValueError(
+            "The likelihood is unbounded, so it has no maximum: the model fits this series exactly "
+            f"as its noise goes to zero (through {fields}). A constant or very short series does "
+            "that. Drop it, or let the units share that noise."
         )
-        if fell.any() and top.local.values[i] > exact / 2 > 0 and not top.converged:
-            fields = ", ".join(dict.fromkeys(units.parameters.owners[fell]))
-            with naming_unit(names[i]):
-                raise ValueError(
-                    "The likelihood is unbounded, so it has no maximum: the model fits this series "
-                    f"exactly as its noise goes to zero (through {fields}). A constant or very "
-                    "short series does that. Drop it, or let the units share that noise."
-                )
 
 
 def _checked(
@@ -184,7 +181,7 @@ def _report(
     values, jacobians, ends = jax.device_get(linear)
     owners, moves = element_owners(parameters.masks), jacobians != 0
     is_own = np.isin(owners, parameters.owners[units.own])
-    free = (moves & units.active[:, None]).any(axis=2) | units.active.all(axis=1)[:, None]
+    free = (moves & units.active[:, None]).any(axis=2) | units.active.all(axis=1, keepdims=True)
     free &= is_own | (np.arange(len(filled)) == 0)[:, None]
     pairs = [np.nonzero(free & (owners == name)) for name in parameters.masks]
     rows, elements = map(np.concatenate, zip(*pairs, strict=True))

@@ -104,7 +104,7 @@ class Differenced(UnitSurface):
 
 def differenced(method: Method, key: Array, units: Units) -> Differenced:
     """The surface of a method's own `log_likelihood`."""
-    given = units.parameters, key, *jax.device_put((units.model, units.data))
+    given: tuple = units.parameters, key, *jax.device_put((units.model, units.data))
     if split_for_jit(method)[1] is None and not is_value(method):
         return Differenced(jax.jit(functools.partial(_scores, method, None, *given)), units)
     return Differenced(functools.partial(_shared_scores, *split_for_jit(method), *given), units)

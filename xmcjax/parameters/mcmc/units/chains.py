@@ -62,7 +62,7 @@ class UnitChains:
         rows = jax.vmap(self.target.rows)(self.state.common, self.state.own)
         seeds = fresh_seeds(rng, self.state.seeds.shape)
         values = evaluate(self.target, np.asarray(rows), seeds).astype(rows.dtype)
-        self.state = self.state._replace(log_likelihoods=values, seeds=seeds)  # type: ignore[arg-type]
+        self.state = self.state._replace(log_likelihoods=values, seeds=seeds)
 
 
 def fresh_seeds(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:

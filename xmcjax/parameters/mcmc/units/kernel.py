@@ -36,10 +36,10 @@ _FITS = 3  # of the normal approximation to the prior, each around the last
 class UnitState(NamedTuple):
     """One chain. `seeds` give each unit's estimate its random numbers."""
 
-    common: Array
-    own: Array
-    log_likelihoods: Array
-    seeds: Array
+    common: Any
+    own: Any
+    log_likelihoods: Any
+    seeds: Any
 
 
 class UnitMove(NamedTuple):
@@ -90,7 +90,7 @@ class UnitTarget(Record):
 
     model: Any
     data: Stack
-    filled: Array
+    filled: Any
     prior: Hierarchy
     likelihood: ChainLikelihood
 
@@ -120,7 +120,7 @@ class UnitTarget(Record):
         every = jnp.zeros(len(rows), rows.dtype), jnp.ones(len(rows), bool)
         return every[0].at[self.filled].set(values), every[1].at[self.filled].set(covered)
 
-    def rows(self, common: Array, own: Array) -> Array:
+    def rows(self, common: Any, own: Any) -> Array:
         shared = common[: self.prior.num_shared]
         return jnp.hstack([jnp.broadcast_to(shared, (len(own), len(shared))), own])
 
@@ -149,7 +149,7 @@ def _move_hyper(
         return state, jnp.zeros(())
     normal_key, uniform_key = jax.random.split(key)
     z = jax.random.normal(normal_key, (_HYPER_STEPS, len(tuning.hyper_root)))
-    steps = jnp.resize(jnp.array(_HYPER_SCALES), _HYPER_STEPS)[:, None] * z @ tuning.hyper_root.T
+    steps = jnp.resize(jnp.array(_HYPER_SCALES), (_HYPER_STEPS,))[:, None] * z @ tuning.hyper_root.T
     steps = jnp.pad(steps, ((1, 0), (prior.num_shared, 0)))  # the first finds the present density
 
     def step(now: tuple, given: tuple) -> tuple[tuple, Array]:
@@ -170,7 +170,9 @@ def _move(
     """Of the units if `apart`, and else of the shared values with them."""
     prior, (count, size), width = target.prior, state.own.shape, len(state.common)
     normal_key, uniform_key, seed_key = jax.random.split(key, 3)
-    noise = jax.random.normal(normal_key, ((count + 1) * _FREEDOM + 2 * (count * size + width),))
+    noise: Any = jax.random.normal(
+        normal_key, ((count + 1) * _FREEDOM + 2 * (count * size + width),)
+    )
     noise = jnp.split(noise, [_FREEDOM + 2 * width])
     levels, choices = jax.random.uniform(uniform_key, (2, count))
     shares = jnp.array(_STEP_SHARES)[(choices * len(_STEP_SHARES)).astype(int)]

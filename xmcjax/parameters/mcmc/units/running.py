@@ -222,7 +222,8 @@ class _UnitRun(PosteriorRun):
             method, self.sampler = earlier.fitted, self.sampler or earlier.sampler
 
         def prepare(chosen: Method) -> tuple[UnitTarget, int]:
-            model, refinements, self.learning_plan = self.model, 0, None
+            model: Any = self.model
+            refinements, self.learning_plan = 0, None
             if chosen.offers("fit_for_chain"):
                 chosen = self._fit(self.key, chosen, request.exact, self._prior_draws())
                 refinements = 1 + chosen.approximate
@@ -243,7 +244,7 @@ class _UnitRun(PosteriorRun):
             require_varying(chosen, model, [name for name in self.prior if name in vars(model)])
             return UnitTarget(
                 model, self.data, self.filled, self.hierarchy, likelihood
-            ), refinements  # type: ignore[arg-type]
+            ), refinements
 
         _, (target, count) = run_verb(
             POSTERIOR, method, self.model, each_series(self.data), prepare

@@ -41,7 +41,7 @@ def start_chains(
 ) -> UnitChains:
     """Around the top of the likelihood, which a weak prior keeps finite."""
     rng, shared, dtype = numpy_generator(key), target.prior.num_shared, float_dtype()
-    start = np.asarray(target.rows(common, own), float)
+    start = np.asarray(target.rows(common, own)).astype(float)
     is_own, active = np.arange(start.shape[1]) >= shared, np.ones(start.shape, bool)
     bounded = _bounded(target, start)
     reach, weight = reach_of(start, bounded), [1.0]
@@ -76,7 +76,7 @@ def start_chains(
     allowed = np.isfinite(_own_prior(target.prior, commons, rows[..., shared:]))
     allowed &= np.isfinite(evaluate(target, rows.astype(dtype), seeds))
     owns = np.where(allowed[..., None], rows[..., shared:], own)
-    state = UnitState(commons.astype(dtype), owns.astype(dtype), None, seeds)  # type: ignore[arg-type]
+    state = UnitState(commons.astype(dtype), owns.astype(dtype), None, seeds)
     root = np.diag(0.1 * np.maximum(np.abs(common), 1.0))
     root[:shared, :shared] = moves[0, :shared]
     tuning = UnitTuning(
@@ -189,7 +189,9 @@ def _with_effort(
     return target.replace(likelihood=likelihood.tuned(float(variance)))
 
 
-def _expansion(centres: np.ndarray, local: Quadratics, roots: np.ndarray) -> tuple:
+def _expansion(
+    centres: np.ndarray, local: Quadratics, roots: np.ndarray
+) -> tuple[Any, Any, Any, Any]:
     """The first fields of a `UnitTuning`."""
     shared = centres.shape[1] - roots.shape[1]
     curvatures = local.curvatures[:, shared:].copy()
@@ -269,7 +271,7 @@ def _refitted(tuning: UnitTuning, sweeps: Sweeps, shared: int) -> UnitTuning:
     sds = np.where(sds > 1e-12 * np.abs(centres), sds, np.inf)  # a coordinate that never moved
     fit = fit_quadratics(gaps / sds, values, weights, skewed=False)
     local = Quadratics(fit.values, fit.slopes / sds, fit.curvatures / sds[:, None] / sds[..., None])
-    return UnitTuning(*_expansion(centres, local, roots), *tuning[4:])
+    return UnitTuning._make((*_expansion(centres, local, roots), *tuning[4:]))
 
 
 def _root(draws: np.ndarray, least: np.ndarray) -> np.ndarray:
