@@ -145,7 +145,7 @@ def hierarchical(quick):
     ours, seconds, paths = common.in_new_process(run_ours, y, options)
     peers = {"a filter written for this model": (by_hand, *((10, 10) if quick else (250, 5000)))}
     if not quick:
-        peers["`xj.Kalman`"] = by_library, 250, 500
+        peers["`xj.Kalman`"] = by_library, 250, 250
     runs = {name: common.in_new_process(run_nuts, y, *peer) for name, peer in peers.items()}
     reference = next(iter(runs.values()))[0]
     mean, sd = reference.mean(axis=(0, 1)), reference.std(axis=(0, 1))
