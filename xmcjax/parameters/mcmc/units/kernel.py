@@ -27,7 +27,7 @@ from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.records import Record
 
 _FREEDOM = 6  # tails heavier than a posterior's keep a chain from sticking in its own
-_HYPER_STEPS = 12
+_HYPER_STEPS = 8
 _HYPER_SCALES = 1.0, 0.3, 1.0, 0.05  # in a funnel the right one depends on where the chain is
 _STEP_SHARES = (1.0,) * 9 + (0.3,)  # of a tuned step, among which each move chooses
 _FITS = 3  # of the normal approximation to the prior, each around the last
@@ -134,9 +134,11 @@ def sweep(
     state, taken = _move_hyper(hyper_key, target.prior, tuning, state)
     apart = jnp.array([True, False])[: 1 + bool(len(state.common))]
 
+    here = _approximate(target.prior, tuning, state.common)  # the first move leaves it as it is
+
     # One loop for both moves compiles the likelihood once.
     def move(state: UnitState, given: tuple) -> tuple[UnitState, UnitMove]:
-        return _move(given[0], target, tuning, state, given[1])
+        return _move(given[0], target, tuning, state, here, given[1])
 
     state, moves = jax.lax.scan(move, state, (jax.random.split(key, len(apart)), apart))
     return state, moves, taken
@@ -165,7 +167,12 @@ def _move_hyper(
 
 
 def _move(
-    key: Array, target: UnitTarget, tuning: UnitTuning, state: UnitState, apart: Array
+    key: Array,
+    target: UnitTarget,
+    tuning: UnitTuning,
+    state: UnitState,
+    here: _UnitNormals,
+    apart: Array,
 ) -> tuple[UnitState, UnitMove]:
     """Of the units if `apart`, and else of the shared values with them."""
     prior, (count, size), width = target.prior, state.own.shape, len(state.common)
@@ -181,17 +188,17 @@ def _move(
     moved, common_odds = _propose(whitened, tuning.common_step * shares[0], noise[0])
     common = state.common + ~apart * (tuning.root @ (moved - whitened))
     both = jnp.stack([state.common, common])
-    normals = jax.vmap(lambda at: _approximate(prior, tuning, at))(both)
-    z = _times(normals.whitener[0], state.own - normals.mean[0])
+    there = jax.lax.cond(apart, lambda: here, lambda: _approximate(prior, tuning, common))
+    z = _times(here.whitener, state.own - here.mean)
     given = z, tuning.unit_steps * shares, noise[1].reshape(count, -1)
     moved, unit_odds = jax.vmap(_propose)(*given)
-    own = normals.mean[1] + _times(normals.root[1], jnp.where(apart, moved, z))
+    own = there.mean + _times(there.root, jnp.where(apart, moved, z))
     seeds = jnp.where(apart, jax.random.bits(seed_key, (count,), jnp.uint32), state.seeds)
 
     values, covered = target.log_likelihoods(target.rows(common, own), seeds)
     priors = jax.vmap(prior.own_log_prior)(both, jnp.stack([state.own, own]))
     gains = jnp.where(jnp.isfinite(values), values, -jnp.inf) - state.log_likelihoods
-    gains += priors[1] - priors[0] + normals.log_volume[1] - normals.log_volume[0]
+    gains += priors[1] - priors[0] + there.log_volume - here.log_volume
     whole = gains.sum() + common_odds + prior.common_log_prior(common)
     log_ratio = jnp.where(apart, gains + unit_odds, whole - prior.common_log_prior(state.common))
     acceptance = jnp.exp(jnp.minimum(jnp.where(jnp.isnan(log_ratio), -jnp.inf, log_ratio), 0))

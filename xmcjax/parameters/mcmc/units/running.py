@@ -1,5 +1,6 @@
 """One call of `xj.sample_posterior` for a panel with per-unit draws."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from xmcjax.core.errors import holding_warnings
 from xmcjax.core.matching import match_labels
 from xmcjax.core.model import LEARNED, PerUnit, is_learned, own_model, per_unit_fields
 from xmcjax.core.panels.panel import Panel, naming_unit, unit_models, with_unit_names
@@ -82,10 +84,15 @@ def sample_units(
     if not isinstance(panel, Panel):
         raise ValueError(f"{own_names[0]} has a value for each unit, so y must be an xj.Panel.")
     model, y = with_unit_names(model, panel), aligned(without_empty(panel), request.method)
-    checked, data, labels = check_data(model, y, prior)
     if request.method is not None or request.exact is not False:
         # The method settles the precision, and little should come before a restart in float64.
-        run_verb(POSTERIOR, request.method, checked, each_series(data), lambda _: None)
+        with (
+            contextlib.suppress(ValueError),
+            holding_warnings(),
+        ):  # the whole panel is checked below
+            first, one, _ = check_data(unit_models(model, y._names())[0], y._items()[0][1], prior)
+            run_verb(POSTERIOR, request.method, first, [one], lambda _: None)
+    checked, data, labels = check_data(model, y, prior)
     models, num_steps = unit_models(model, panel._names()), data.y.shape[1]
     shapes = {name: field_shape(checked, name) for name in own_names}
     starts = {
