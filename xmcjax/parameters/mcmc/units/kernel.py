@@ -218,10 +218,12 @@ def _move(
 def _propose(z: Array, step: Array, noise: Array) -> tuple[Array, Array]:
     """A move that leaves a standard t law invariant, and log q(back) − log q(forth).
 
-    It draws that law's scale given z, and takes an autoregressive step under it.
+    It draws that law's scale given z, and takes an autoregressive step under it. A whole step
+    draws the scale afresh too, and so comes back at once from far in a tail.
     """
     freedom = _FREEDOM + len(z)
     scale = jnp.sqrt((_FREEDOM + z @ z) / jnp.sum(noise[:freedom] ** 2))
+    scale = jnp.where(step < 1, scale, jnp.sqrt(_FREEDOM / jnp.sum(noise[:_FREEDOM] ** 2)))
     moved = jnp.sqrt(1 - step**2) * z + step * scale * noise[freedom:]
     return moved, freedom / 2 * jnp.log((_FREEDOM + moved @ moved) / (_FREEDOM + z @ z))
 
