@@ -33,7 +33,7 @@ def plan_rounds(num_warmup: int | None, sizes: tuple[int, int], num_chains: int)
     """The strides of each round, for so many shared values and coordinates in a unit's row."""
     draws = max(1280, 40 * sizes[0] ** 2, 12 * sizes[1] ** 2)
     steps = max(draws / num_chains, 160) if num_warmup is None else num_warmup
-    return [math.ceil(share * steps / STRIDE / sum(_ROUNDS)) for share in _ROUNDS]
+    return [math.ceil(share * max(steps, 1) / STRIDE / sum(_ROUNDS)) for share in _ROUNDS]
 
 
 def start_chains(
