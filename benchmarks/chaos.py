@@ -19,7 +19,7 @@ from flax import struct
 
 import xmcjax as xj
 from benchmarks import common, peers
-from benchmarks.workloads import lorenz
+from benchmarks.workloads import kuramoto, lorenz
 from xmcjax.tasks.comparing import timed
 
 
@@ -71,6 +71,8 @@ PUBLISHED = {
 }
 TOLERANCE = 1.1  # of our filter's score, as a multiple of DAPPER's
 NUM_DRAWS = 1000
+# Nothing is left to the ensemble's own search, which benchmarks.units measures.
+UNTUNED = {"inflation": 1.0, "localisation": False, "iterations": 1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,6 +93,17 @@ class Setup:
     def observed(self):
         return np.arange(0, len(self.start), self.stride)
 
+    def advance(self, x, xp=jnp):
+        """From one observation to the next."""
+        if self.system == "kuramoto":
+            return kuramoto.advance(x, self.step, self.num_steps, xp)
+        velocity = getattr(lorenz, self.system)
+        if xp is jnp:
+            return lorenz.flow(velocity, x, self.step, self.num_steps)
+        for _ in range(self.num_steps):
+            x = lorenz.runge_kutta(velocity, x, self.step, xp)
+        return x
+
     def score(self, errors):
         return float(np.mean(errors[self.burn_in :]))
 
@@ -108,27 +121,21 @@ class Chaos(xj.StateSpaceModel):
 
     def initial(self):
         before = dist.Normal(jnp.array(self.setup.start), self.setup.start_variance**0.5)
-        return xj.Implicit(lambda key: self.advance(before.sample(key)))
+        return xj.Implicit(lambda key: self.setup.advance(before.sample(key)))
 
     def transition(self, x, t):
-        return xj.Implicit(lambda key: self.advance(x))
+        return xj.Implicit(lambda key: self.setup.advance(x))
 
     def observation(self, x, t):
         return dist.Normal(x[:: self.setup.stride], self.setup.variance**0.5)
 
-    def advance(self, x):
-        velocity = getattr(lorenz, self.setup.system)
-        return lorenz.flow(velocity, x, self.setup.step, self.setup.num_steps)
-
 
 def simulate(setup, seed=0):
     """The truth and its observations, in NumPy's float64: neither side makes its own test."""
-    random, velocity = np.random.RandomState(seed), getattr(lorenz, setup.system)
+    random = np.random.RandomState(seed)
     x, path = random.normal(setup.start, setup.start_variance**0.5), []
     for _ in range(setup.burn_in + setup.length):
-        for _ in range(setup.num_steps):
-            x = lorenz.runge_kutta(velocity, x, setup.step, np)
-        path.append(x)
+        path.append(x := setup.advance(x, np))
     truth = np.array(path)
     return truth, random.normal(truth[:, setup.observed], setup.variance**0.5)
 
@@ -144,7 +151,7 @@ def taper(setup, radius):
 
 
 def run_ours(setup, truth, y, entry, task, num_keys):
-    model, options = Chaos(setup), dict(entry.options)
+    model, options = Chaos(setup), UNTUNED | entry.options
     if entry.radius is not None:
         options["localisation"] = taper(setup, entry.radius)
 

@@ -21,10 +21,13 @@ from dapper.tools.localization import nd_Id_localization
 
 def problem(job):
     size, seen = len(job["start"]), np.array(job["observed"])
-    step = importlib.import_module(f"dapper.mods.{job['system'].capitalize()}").step
+    if job["system"] == "kuramoto":  # with its bocquet2019's local updates of four points
+        step, batch = importlib.import_module("dapper.mods.KS").Model(dt=job["step"]).step, 4
+    else:
+        step, batch = importlib.import_module(f"dapper.mods.{job['system'].capitalize()}").step, 2
     observation = modelling.partial_Id_Obs(size, seen)
     observation["noise"] = job["variance"]
-    observation["localizer"] = nd_Id_localization((size,), (2,), seen)
+    observation["localizer"] = nd_Id_localization((size,), (batch,), seen)
     times = modelling.Chronology(job["step"], dko=job["num_steps"], Ko=len(job["y"]) - 1, BurnIn=0)
     start = modelling.GaussRV(mu=np.array(job["start"]), C=job["start_variance"])
     dynamics = {"M": size, "model": step, "noise": 0}

@@ -41,7 +41,7 @@ class Marginals:
         if known := self._has_quantiles():
             bands = to_host(self.quantile(np.array([low, 0.5, high])))
         else:
-            mean, variance = to_host(self.mean), np.diagonal(to_host(self.cov), axis1=1, axis2=2)
+            mean, variance = to_host(self.mean), self._variances()
             bands = np.stack([mean + ndtri(q) * variance.clip(0) ** 0.5 for q in (low, 0.5, high)])
         names = self.labels.state_names(bands.shape[2])
         shown = panels(element, self.labels, bands.shape[2], ax)
@@ -55,6 +55,9 @@ class Marginals:
             centre="median" if known else "mean",
             ax=ax,
         )
+
+    def _variances(self: Any) -> np.ndarray:
+        return np.diagonal(to_host(self.cov), axis1=1, axis2=2)
 
     def _has_quantiles(self) -> bool:
         return hasattr(self, "quantile")

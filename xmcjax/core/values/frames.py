@@ -34,9 +34,11 @@ def moments_frame(
     *,
     by_element: Mapping[str, Any] | None = None,
     by_step: Mapping[str, Any] | None = None,
+    variance: np.ndarray | None = None,
 ) -> "pd.DataFrame":
     """A result's mean, sd and quantiles, more columns `(T, dx)`, and columns `(T,)`."""
-    sd = np.sqrt(np.diagonal(to_host(result.cov), axis1=1, axis2=2).clip(0))
+    variance = np.diagonal(to_host(result.cov), axis1=1, axis2=2) if variance is None else variance
+    sd = np.sqrt(variance.clip(0))
     columns = {"mean": result.mean, "sd": sd} | quantile_columns(result, quantiles)
     frame = make_frame({**columns, **(by_element or {})}, result.labels)
     return with_steps(frame, by_step or {})

@@ -16,8 +16,10 @@ from xmcjax.core.model import StateSpaceModel, draw_observation, draw_transition
 from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import MAX_FAILED
 from xmcjax.learning.regression import Regression, fit_regression
-from xmcjax.methods.ensemble import linear, local
+from xmcjax.methods.ensemble import backward, linear, local, serial
+from xmcjax.methods.ensemble.inflation import Inflation
 from xmcjax.methods.ensemble.limits import Limits, takes_few_values
+from xmcjax.methods.ensemble.serial import Rounds
 from xmcjax.methods.linalg import factorise
 from xmcjax.methods.particle import feynman_kac
 from xmcjax.methods.particle.feynman_kac import FeynmanKac, Step, Weighed, equal_weights
@@ -28,6 +30,7 @@ from xmcjax.runtime.devices import ONE_DEVICE, Devices
 # Of the members that stay effective at a step. Where no shift corrects the kernel, it is narrow.
 _SHARE, _UNSHIFTED_SHARE = 0.2, 0.03
 _HUGE = 1e15  # a member beyond this has exploded, and its square would overflow
+_FAR_SQUARE = 16.0  # of a standardised error, beyond which its cost in a score grows only slowly
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +43,17 @@ class EnsembleOptions:
     smooths: bool = True
     iterations: int = 1
     devices: Devices = ONE_DEVICE  # among which the members are divided
+    keeps_cov: bool = True
+    keeps_forecasts: bool = True  # beside the updated members
+
+
+class Remedies(NamedTuple):
+    """For the sampling error of the members. Their values decide no compiled program."""
+
+    inflation: Any = 1.0  # as the user gave it
+    tapers: Array | Rounds | None = None
+    chosen: Inflation | None = None  # with which the run is scored too
+    neighbours: Array | None = None  # of each element, if regressions on the state are localised
 
 
 class EnsembleDiagnostics(NamedTuple):
@@ -56,12 +70,14 @@ class EnsembleRun(NamedTuple):
     """An ensemble's run, with time first."""
 
     mean: Array
-    cov: Array
+    variance: Array
+    cov: Array | None
     backward: Regression | None
     forecasts: Array  # some members before the update, `(T, elements, kept)`
     members: Array  # and after it
     limits: Limits
     signs: EnsembleDiagnostics
+    score: Array | None = None  # of each step's forecasts of the columns of y
 
 
 class Note(NamedTuple):
@@ -71,6 +87,7 @@ class Note(NamedTuple):
     limits: Limits
     signs: Any
     log_fit: Any  # of y under a normal law with the moments of its simulations
+    score: Any = None
 
 
 def ensemble_model(
@@ -78,8 +95,7 @@ def ensemble_model(
     num_steps: int,
     series: Array,
     options: EnsembleOptions,
-    inflation: Any,
-    tapers: Array | None,
+    remedies: Remedies,
     first: Any = 0,
     last: Any = -1,
 ) -> tuple[FeynmanKac, Callable[[Array], tuple[Any, Array]]]:
@@ -104,10 +120,11 @@ def ensemble_model(
             keep = (valid | (share > MAX_FAILED))[None]  # many are the whole run's failure
             x, previous = (jnp.where(keep, a, a[:, valid.argmax(), None]) for a in (x, previous))
             fixed, log_weights = takes_few_values(x), None
-            rows, settings = (series[t - 1 - first], value), (tapers, options.iterations)
-            x, updated, signs, log_fit = _linear_step(
+            rows, settings = (series[t - 1 - first], value), (remedies, options.iterations)
+            x, updated, signs, log_fit, score = _linear_step(
                 keys[1], model, spec, circular.observation, (previous, x), rows, t, *settings
             )
+            updated = options.devices.split(updated, axis=-1)
             signs = signs._replace(lost=jnp.maximum(signs.lost, share))
         else:
             simulated = each(draw_observation, keys[1], x, t)
@@ -119,17 +136,19 @@ def ensemble_model(
             limits, fixed = limits.widened(x), takes_few_values(x)
             share = jnp.where(fixed.all(), _UNSHIFTED_SHARE, _SHARE)
             log_weights, shifts = local.weights_and_shifts(x, simulated, value, valid, share)
+            if remedies.chosen is not None:
+                shifts += remedies.chosen.shifts(x, x + shifts, jax.nn.softmax(log_weights))
             updated = limits.shift(keys[2], x, jnp.where(fixed[:, None], 0.0, shifts))
             signs = _signs(simulated, simulated.std(axis=1), value, (~valid).mean(dtype=x.dtype))
-            log_fit = _normal_fit(simulated, 0.0, value)
+            log_fit, score = _normal_fit(simulated, 0.0, value), _score(simulated, 0.0, value)
         signs = signs._replace(few_values=jnp.any(fixed & (x.std(axis=1) > 0)))
-        note = Note(_thin(x, options.num_kept), limits, signs, log_fit)
+        note = Note(_thin(x, options.num_kept), limits, signs, log_fit, score)
         return Weighed((updated, x, previous), log_weights, note)
 
     def move(step: Step, inputs: tuple) -> tuple[tuple, float]:
         x, (keys, value, t), limits = step.parents[0], inputs, step.note.limits
         centre = x.mean(axis=1, keepdims=True)
-        extra = jnp.where(t == last, 0.0, inflation - 1) * (x - centre)
+        extra = jnp.where(t == last, 0.0, remedies.inflation - 1) * (x - centre)
         x = as_state(spec, x + extra) if options.linear else limits.shift(keys[2], x, extra)
         return (each(draw_transition, keys[3], x, t, value), x, limits), 0.0
 
@@ -147,28 +166,33 @@ def forward(
     model: StateSpaceModel,
     y: Array,
     options: EnsembleOptions,
-    inflation: float = 1.0,
-    tapers: Array | None = None,
+    remedies: Remedies,
 ) -> EnsembleRun:
     """Follow `y` `(T, *observation_shape)`."""
     spec, size, series = state_spec(model, len(y)), options.num_members, y.reshape(len(y), -1)
     filtering, begin = ensemble_model(
-        model, len(y), series, options, inflation, tapers, last=len(y) - 1
+        model, len(y), series, options, remedies, last=len(y) - 1
     )
 
     def record(step: Step) -> EnsembleRun:
-        (x, forecast, previous), (forecasts, limits, signs, _) = step.parents, step.note
+        (x, forecast, previous), note = step.parents, step.note
         mean = x.mean(axis=1)
-        cov = (x - mean[:, None]) @ (x - mean[:, None]).T / (size - 1)
+        anomalies = x - mean[:, None]
+        cov = anomalies @ anomalies.T / (size - 1) if options.keeps_cov else None
+        variance = x.var(axis=1, ddof=1) if cov is None else jnp.diagonal(cov)
         # The choice of members depended on this step alone, which leaves the earlier one's law.
         backward = fit_regression(previous, forecast, robust=False) if options.smooths else None
-        return EnsembleRun(
-            mean, cov, backward, forecasts, _thin(x, options.num_kept), limits, signs
-        )
+        kept = note.forecasts[:, : size * options.keeps_forecasts], _thin(x, options.num_kept)
+        score = None if remedies.chosen is None else note.score
+        return EnsembleRun(mean, variance, cov, backward, *kept, note.limits, note.signs, score)
 
     keys, times = jax.random.split(key, (len(y) + 1, 4)), jnp.arange(len(y))
     inputs = keys[1:], series, times
     (_, last, _), run = feynman_kac.run(keys[1:, 0], filtering, *begin(keys[0, 0]), inputs, record)
+    if not options.smooths and options.num_kept == size and size % options.devices.count == 0:  # they stay divided
+        forecasts, members = options.devices.split((run.forecasts, run.members), axis=-1)
+        run = options.devices.replicate(run._replace(forecasts=None, members=None))
+        return run._replace(forecasts=forecasts, members=members)
     if not options.smooths:
         return options.devices.replicate(run)
     # Step t's regression was made at t + 1, and the last step's law is the filter's.
@@ -189,11 +213,11 @@ def _linear_step(
     members: tuple[Array, Array],
     rows: tuple[Array, Array],
     t: Array,
-    tapers: Array | None,
+    remedies: Remedies,
     iterations: int,
-) -> tuple[Array, Array, EnsembleDiagnostics, Array]:
+) -> tuple[Array, Array, EnsembleDiagnostics, Array, Array]:
     """From the members and rows before and at step `t`: the forecasts, and their update."""
-    (previous, x), (before, y) = members, rows
+    (previous, x), (before, y), (_, tapers, chosen, neighbours) = members, rows, remedies
     signal_key, rotation_key, move_key = jax.random.split(key, 3)
 
     def observe(key: Array, column: Array) -> Array:
@@ -201,22 +225,58 @@ def _linear_step(
         drawn = draw_observation(key, model, state, t).reshape(-1).astype(x.dtype)
         return _around_y(y, drawn, circular)
 
-    def linearise(i: Array, x: Array) -> Array:
-        """Move the members from where y says that they were, and undo that shift linearly."""
+    def simulate(x: Array) -> tuple[Array, Array, Array]:
+        """The mean of y at each member, its noise as the update takes it, and the variances."""
+        if isinstance(tapers, Rounds):
+            signal, variances = linear.signal_and_variances(signal_key, observe, x)
+            return signal, variances, variances
         signal, noise = linear.signal_and_noise(signal_key, observe, x)
-        near = as_state(spec, linear.update(previous, signal, noise, y, tapers))
+        return signal, noise, jnp.diagonal(noise)
+
+    def update(x: Array, signal: Array, noise: Array) -> tuple[Array, Array]:
+        if isinstance(tapers, Rounds):
+            return serial.update(x, signal, noise, y, tapers)
+        return linear.update(x, signal, noise, y, tapers), _normal_fit(signal, noise, y)
+
+    def linearise(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Move the members from where y says that they were, and undo that shift linearly."""
+        signal, noise, variances = simulate(carry[0])
+        score = jnp.where(i == 1, _score(signal, variances, y), carry[1])  # later ones have seen y
+        near = as_state(spec, update(previous, signal, noise)[0])
         key = jax.random.fold_in(move_key, i)
         moved = draw_columns(model, spec, draw_transition, key, near, t - 1, before)
+        if neighbours is not None:
+            slopes = backward.regress(moved, near, neighbours)[0]
+            return moved + backward.predict(slopes, neighbours, previous - near), score
         slopes = fit_regression(moved, near, robust=False, full_covariance=False).coefficients
-        return moved + slopes @ (previous - near)
+        return moved + slopes @ (previous - near), score
 
+    earlier = jnp.zeros((), x.dtype)
     if iterations > 1:
-        x = jax.lax.cond(t > 0, lambda: jax.lax.fori_loop(1, iterations, linearise, x), lambda: x)
-    signal, noise = linear.signal_and_noise(signal_key, observe, x)
-    sd = jnp.sqrt(signal.var(axis=1) + jnp.diagonal(noise))
+        passes = functools.partial(jax.lax.fori_loop, 1, iterations, linearise)
+        x, earlier = jax.lax.cond(t > 0, passes, lambda carry: carry, (x, earlier))
+    signal, noise, variances = simulate(x)
+    score = jnp.where((iterations > 1) & (t > 0), earlier, _score(signal, variances, y))
     lost = 1 - jnp.isfinite(signal).all().astype(x.dtype)
-    updated = linear.rotate(rotation_key, linear.update(x, signal, noise, y, tapers))
-    return x, updated, _signs(signal, sd, y, lost), _normal_fit(signal, noise, y)
+    signs = _signs(signal, jnp.sqrt(signal.var(axis=1) + variances), y, lost)
+    if chosen is None:
+        updated, log_fit = update(x, signal, noise)
+    else:
+        wide, signal, extra = chosen.widen(x, signal, variances, y, tapers)
+        noise += extra if noise.ndim == 1 else jnp.diag(extra)
+        updated, log_fit = update(wide, signal, noise)
+        updated += chosen.shifts(wide, updated)
+    return x, linear.rotate(rotation_key, updated), signs, log_fit, score
+
+
+def _score(simulated: Array, noise: Any, y: Array) -> Array:
+    """The mean log density of y's columns, each under a normal law with long tails; NaN in a gap."""
+    variance = simulated.var(axis=1, ddof=1) + noise
+    variance += (jnp.finfo(y.dtype).eps * y) ** 2 + jnp.finfo(y.dtype).tiny
+    squares = jnp.minimum((y - simulated.mean(axis=1)) ** 2 / variance, _HUGE)
+    tails = _FAR_SQUARE * (1 + jnp.log(squares / _FAR_SQUARE))
+    terms = jnp.log(variance) + jnp.where(squares < _FAR_SQUARE, squares, tails)
+    return -0.5 * jnp.mean(terms, where=~jnp.isnan(y))
 
 
 def _normal_fit(simulated: Array, noise: Any, y: Array) -> Array:

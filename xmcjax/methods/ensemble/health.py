@@ -16,9 +16,17 @@ _MAX_SURPRISE = 4.5  # their mean square: 1 if all is well, and 9 if every forec
 
 def failed_at(run: EnsembleRun) -> int | None:
     """The first step at which the members were lost."""
-    lost, cov = jax.device_get((run.signs.lost, run.cov))
-    failed = (lost > 0.99) | ~np.isfinite(cov).all(axis=(1, 2))
+    lost, variance = jax.device_get((run.signs.lost, run.variance))
+    failed = (lost > 0.99) | ~np.isfinite(variance).all(axis=1)
     return int(failed.argmax()) if failed.any() else None
+
+
+def lost_track_at(run: EnsembleRun, first: int = 0) -> int | None:
+    """The first step by which the forecast errors have become far too large for the spread."""
+    steps = first + np.flatnonzero(np.isfinite(np.asarray(run.signs.surprise)[first:]))
+    seen = np.append(np.asarray(run.signs.surprise)[steps], [0.0])  # never empty
+    lost = np.convolve(seen, np.ones(_WINDOW) / _WINDOW)[: len(steps)] > _MAX_SURPRISE
+    return int(steps[lost.argmax()]) if lost.any() else None
 
 
 def require_finite(run: EnsembleRun, name: str, labels: Labels) -> None:
@@ -49,12 +57,9 @@ def check_run(run: EnsembleRun, name: str, labels: Labels) -> None:
     if not is_concrete(run):
         return
     require_finite(run, name, labels)
-    steps = np.flatnonzero(np.isfinite(run.signs.surprise))
-    seen = np.append(np.asarray(run.signs.surprise)[steps], [0.0])  # never empty
-    surprise = np.convolve(seen, np.ones(_WINDOW) / _WINDOW)
-    if (lost := surprise[: len(steps)] > _MAX_SURPRISE).any():
+    if (step := lost_track_at(run)) is not None:
         warn(
-            f"The ensemble has lost track of y by {labels.step(steps[lost.argmax()])}: its spread "
+            f"The ensemble has lost track of y by {labels.step(step)}: its spread "
             "has collapsed beside its forecast errors, so the results are unreliable. Use more "
             f"members, inflation or localisation, or check that {name} suits y."
         )

@@ -17,6 +17,7 @@ from xmcjax.runtime.noise import normal
 
 _SHARED_DRAWS = 32  # at every member, with the same keys: additive noise then cancels exactly
 _NOISE_DRAWS = 512  # the least number from which the noise is measured
+_VARIANCE_DRAWS = 128  # the same, where only its variances are
 _SIGNIFICANT = 4.0  # standard errors, below which a correlation of the noise counts as none
 
 
@@ -41,6 +42,25 @@ def signal_and_noise(key: Array, observe: Callable[[Array, Array], Array], x: Ar
     # All or nothing, since dropping single entries may leave no covariance matrix.
     dependent = real.sum() > len(cov) + (len(cov) ** 2) // 400
     return mean + offset[:, None], jnp.where(dependent, cov, jnp.diag(sd**2))
+
+
+def signal_and_variances(key: Array, observe: Callable[[Array, Array], Array], x: Array) -> tuple:
+    """As `signal_and_noise`, with only the variances, and in the memory of one draw a member."""
+    shared_key, own_key = jax.random.split(key)
+
+    def add_shared(total: Array, key: Array) -> tuple[Array, None]:
+        return total + (jax.vmap(observe, (None, 1), 1)(key, x) - first), None
+
+    def moments(keys: Array) -> tuple[Array, Array]:
+        residuals = jax.vmap(observe, (0, 1), 1)(keys, x) - mean
+        return residuals.mean(axis=1), residuals.var(axis=1)
+
+    keys = jax.random.split(shared_key, _SHARED_DRAWS)
+    first = jax.vmap(observe, (None, 1), 1)(keys[0], x)  # differences from it keep their digits
+    mean = first + jax.lax.scan(add_shared, jnp.zeros_like(first), keys[1:])[0] / len(keys)
+    repeats = -(-_VARIANCE_DRAWS // x.shape[1])
+    offsets, variances = jax.lax.map(moments, jax.random.split(own_key, (repeats, x.shape[1])))
+    return mean + offsets.mean(axis=0)[:, None], variances.mean(axis=0) + offsets.var(axis=0)
 
 
 def update(x: Array, signal: Array, noise: Array, y: Array, tapers: Array | None) -> Array:
@@ -72,7 +92,11 @@ def rotate(key: Array, x: Array) -> Array:
     Without this, the square-root update lets a few outlying members carry all of the variance.
     """
     centre, ones = x.mean(axis=1, keepdims=True), jnp.ones_like(x[:1])
-    root = jnp.linalg.qr(jnp.concatenate([ones, x - centre]).T, mode="r")[1:, 1:]
+    if len(x) < x.shape[1]:
+        root = jnp.linalg.qr(jnp.concatenate([ones, x - centre]).T, mode="r")[1:, 1:]
+    else:  # the coordinates of the anomalies in a basis that is orthogonal to a constant
+        anomalies = (x - centre).T
+        root = anomalies[1:] - anomalies[:1] / (1 + x.shape[1] ** 0.5)
     noise = normal(key, (len(root), x.shape[1])).astype(x.dtype)
     frame, triangle = jnp.linalg.qr(jnp.concatenate([ones, noise]).T)
     frame = jnp.where(jnp.diagonal(triangle)[None] < 0, -frame, frame)[:, 1:]

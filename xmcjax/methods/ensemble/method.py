@@ -17,23 +17,25 @@ from xmcjax.core.checks import check_count, check_key
 from xmcjax.core.density import require_markov
 from xmcjax.core.errors import UnsupportedModelError, fail_check, one_call
 from xmcjax.core.marginals import Marginals
-from xmcjax.core.model import Model, draw_transition
+from xmcjax.core.model import Model
 from xmcjax.core.panels.verbs import takes_panel
 from xmcjax.core.paths import Paths
 from xmcjax.core.series import check_inputs
-from xmcjax.core.shapes import angles, state_spec, step_size
+from xmcjax.core.shapes import angles, state_spec
 from xmcjax.core.simulate import require_simulator
 from xmcjax.core.values.frames import moments_frame
 from xmcjax.core.values.labels import Labels
 from xmcjax.learning.backward import colour
-from xmcjax.methods.ensemble.forward import EnsembleOptions, EnsembleRun, as_state, forward
+from xmcjax.methods.ensemble import backward, tuning
+from xmcjax.methods.ensemble.forward import EnsembleRun, as_state
 from xmcjax.methods.ensemble.health import check_run
 from xmcjax.methods.ensemble.online import EnsembleFilter
+from xmcjax.methods.ensemble.settings import EnsembleSettings, Purpose
 from xmcjax.methods.protocol import Method, Verb
-from xmcjax.runtime.arrays import full_precision, is_concrete
+from xmcjax.runtime.arrays import full_precision, is_concrete, is_tracing
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.compiling import quick_jit
-from xmcjax.runtime.devices import Devices
+from xmcjax.runtime.devices import Devices, to_host
 from xmcjax.runtime.noise import normal
 from xmcjax.runtime.padding import with_padding
 from xmcjax.runtime.pytrees import take
@@ -42,18 +44,42 @@ from xmcjax.runtime.records import Record
 if TYPE_CHECKING:
     import pandas as pd
 
-DEFAULT_MEMBERS = 8192
-_MEMBERS_PER_COLUMN = 200  # of y, below which a local regression on its features is mostly noise
 _MEMBERS_PER_ELEMENT = 2  # of the state, below which the backward regression fits its own noise
 
 
 class EnsembleMarginals(Marginals, Record):
-    """The mean and covariance of the flattened state at each step, as an ensemble gives them."""
+    """The moments of the flattened state at each step, as an ensemble gives them.
+
+    Attributes:
+        options: those with which it ran, whether given or chosen. `localisation` is the number of
+            elements that its own tapers cover, or else whether tapers were given. `adaptive` says
+            whether it inflates more where y surprises it.
+        note: the same, in words.
+    """
 
     mean: Float[Array, "steps state"]
-    cov: Float[Array, "steps state state"]
+    variance: Float[Array, "steps state"]
+    _cov: Array | None = None
+    _members: Array | None = None  # in place of `_cov`, for a large state
     labels: Labels = struct.field(pytree_node=False, default=Labels())
     observations: Array | None = None
+    _options: tuple = struct.field(pytree_node=False, default=())
+    note: str = struct.field(pytree_node=False, default="")
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self._options)
+
+    @property
+    def cov(self) -> Float[Array, "steps state state"]:
+        """The members' covariance, without tapers. For a large state it is made on demand."""
+        if self._cov is not None:
+            return self._cov
+        mend = "Use .variance, which is their diagonal."
+        if self._members is None:
+            raise MemoryError(f"A filter of this size keeps no covariances. {mend}")
+        require_memory(self.mean.size * self.mean.shape[-1], "The covariances", mend)
+        return _covariance(self._members)
 
     def to_frame(self) -> "pd.DataFrame":
         """The mean and standard deviation at each step, on the index of `y`.
@@ -61,10 +87,14 @@ class EnsembleMarginals(Marginals, Record):
         Returns:
             A frame with a row for each step.
         """
-        return moments_frame(self, ())
+        return moments_frame(self, variance=self._variances())
+
+    def _variances(self) -> np.ndarray:
+        return to_host(self.variance)
 
     def __repr__(self) -> str:
-        return f"EnsembleMarginals(mean of shape {getattr(self.mean, 'shape', None)})"
+        note = self.note and f": {self.note}"
+        return f"EnsembleMarginals(mean of shape {getattr(self.mean, 'shape', None)}{note})"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,46 +102,53 @@ class Ensemble(Method):
     """An ensemble Kalman smoother, which needs only simulations, and no noise in the transition.
 
     It is quick, and lands near the answer in many dimensions. It is exact only for a linear
-    Gaussian model, since it goes backwards by least squares.
+    Gaussian model, since it goes backwards by least squares. It chooses the options that are not
+    given by how well it then forecasts y. Under `jit` and `vmap` it cannot search, so `tune` it
+    before.
 
     Attributes:
-        num_members: the size of the ensemble.
+        num_members: the size of the ensemble. By default it is 8,192, or less for a large state.
         inflation: multiplies the members' deviations from their mean after each update.
         localisation: tapers `(state elements, columns of y)` from 0 to 1, for their covariances.
+            True finds them from simulations, and False uses none.
         linear: True gives the square-root ensemble Kalman filter, and the smoother of Rauch, Tung
             and Striebel. False weighs the members by their nearness to y first, which serves laws
-            that are not linear and normal. By default it is False where the members are many.
+            that are not linear and normal.
         iterations: passes of the linear update at each step. Each further one simulates the last
             move again, from where the new y says that the members were. A few serve a transition
             that is far from linear and has little noise.
         mesh: the devices among which the members are divided.
     """
 
-    num_members: int = DEFAULT_MEMBERS
-    inflation: float = 1.0
-    localisation: Sequence[Sequence[float]] | np.ndarray | Array | None = None
+    num_members: int | None = None
+    inflation: float | None = None
+    localisation: Sequence[Sequence[float]] | np.ndarray | Array | bool | None = None
     linear: bool | None = None
-    iterations: int = 1
+    iterations: int | None = None
     mesh: Mesh | None = None
 
     def __post_init__(self) -> None:
         Devices.of(self.mesh)
-        object.__setattr__(self, "num_members", check_count("num_members", self.num_members, 3))
-        object.__setattr__(self, "iterations", check_count("iterations", self.iterations))
-        if self.linear is False and self.iterations > 1:
+        for name, least in (("num_members", 3), ("iterations", 1)):
+            if (count := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_count(name, count, least))
+        if self.linear is False and (self.iterations or 1) > 1:
             raise ValueError("iterations repeat the linear update. Leave `linear` unset.")
-        if is_concrete(self.inflation) and not 1 <= self.inflation < np.inf:
-            raise ValueError(f"inflation must be at least 1, such as 1.02; got {self.inflation}.")
-        if self.localisation is None:
+        inflation = 1.0 if self.inflation is None else self.inflation
+        if is_concrete(inflation) and not 1 <= inflation < np.inf:
+            raise ValueError(f"inflation must be at least 1, such as 1.02; got {inflation}.")
+        if self.localisation is None or self.localisation is False:
+            return
+        if self.linear is False:
+            raise ValueError("localisation tapers the linear update. Leave `linear` unset.")
+        if self.localisation is True:
             return
         tapers = np.asarray(self.localisation, float)
         if tapers.ndim != 2 or not np.all((tapers >= 0) & (tapers <= 1)):
             raise ValueError(
                 "localisation must be a matrix of tapers from 0 to 1, with a row for each element "
-                "of the state and a column for each column of y."
+                "of the state and a column for each column of y; or True, or False."
             )
-        if self.linear is False:
-            raise ValueError("localisation tapers the linear update. Leave `linear` unset.")
         object.__setattr__(self, "localisation", tuple(map(tuple, tapers.tolist())))
 
     def check(self, model: Any, y: Array) -> None:
@@ -120,81 +157,127 @@ class Ensemble(Method):
     def as_default(self, verb: Verb, model: Any, series: Sequence[Array]) -> Method:
         raise UnsupportedModelError("An ensemble cannot measure the error of its approximation.")
 
+    @one_call
+    def tune(self, key: Array, model: Model, y: Any) -> "Ensemble":
+        """Choose the remaining options once, for use on other series or under `jit` and `vmap`.
+
+        Args:
+            key: a JAX random key.
+            model: a state space model.
+            y: a typical series.
+
+        Returns:
+            A method that searches no more, for models with the same structure. It prints its choice.
+        """
+        check_key(key)
+        if is_tracing():
+            raise TypeError("Ensemble.tune searches on the host. Call it outside jit and vmap.")
+        model, values, _ = check_inputs(model, y)
+        self.check(model, values)
+        markov, request = self._request(model, values)
+        settings = tuning.tune(key, request, markov, values, smooths=True)
+        shape = state_spec(model, len(values)).size, values[0].size
+        return TunedEnsemble(mesh=self.mesh, settings=settings, shape=shape)
+
     def draw(self, key: Array, model: Model, y: Array, num_draws: int) -> Paths:
         """Draw unweighted paths. They have no density, and share the error of one ensemble."""
-        run_key, draw_key = jax.random.split(key)
-        run, spec = self.run(run_key, model, y), state_spec(model, len(y))
+        (run_key, draw_key), spec = jax.random.split(key), state_spec(model, len(y))
+        settings, run = self._tuned_run(run_key, model, y, "smooth")
         check_run(run, type(model).__name__, Labels())
         if is_concrete(run) and np.mean(run.signs.few_values) > 0.5:
             fail_check(
                 "An element of the state takes only a few values, and the ensemble's normal "
                 "backward pass is unreliable for it."
             )
-        elif is_concrete(run) and self._overfits(key, model, y, run):
+        elif is_concrete(run) and _overfits(key, settings, model, y):
             fail_check(
-                f"{self.num_members} members are too few to go backwards through a state of "
-                f"{spec.size} elements, since that pass is not localised, so the paths are "
-                f"unreliable. Use {10 * spec.size} or more, or xj.ensemble_filter."
+                f"{settings.num_members} members are too few to go backwards through a state of "
+                f"{spec.size} elements without localisation, so the paths are unreliable. Use "
+                f"{10 * spec.size} or more, or xj.ensemble_filter."
             )
-        paths = draw_paths(draw_key, run, num_draws, not self._is_linear(y))
+        if run.backward is None:
+            kept = run.forecasts, run.members, settings.remedies.neighbours
+            paths = backward.draw_paths(draw_key, *kept, num_draws, settings.devices)
+        else:
+            paths = draw_paths(draw_key, run, num_draws, settings is None or not settings.linear)
+        del run  # which may be larger than the paths
         states = turned_to(jnp.moveaxis(paths, -1, 0), 0.0, angles(model, len(y)).state)
         states = states.reshape(num_draws, len(y), *spec.shape)
-        return Paths(as_state(spec, states).astype(spec.dtype), group_size=num_draws)
+        note = "" if settings is None else f"They come from {settings.describe()}."
+        return Paths(as_state(spec, states).astype(spec.dtype), group_size=num_draws, note=note)
 
-    def run(
-        self, key: Array, model: Model, y: Array, *, num_kept: int = 0, smooths: bool = True
-    ) -> EnsembleRun:
-        """The forward pass, unchecked, with `num_kept` members of each step."""
-        markov, tapers = require_markov(model, "xj.Ensemble"), self._tapers(model, y)
-        options = EnsembleOptions(
-            self.num_members, self._is_linear(y), num_kept, smooths, self.iterations,
-            self._devices_with_room(model, y),
-        )  # fmt: skip
-        return forward(key, markov, y, options, 1.0 * self.inflation, tapers)
+    def run(self, key: Array, model: Model, y: Array, *, num_kept: int = 0) -> EnsembleRun:
+        """The forward pass, neither tuned nor checked, with `num_kept` members of each step."""
+        markov, request = self._request(model, y)
+        return request.plain(y).run(key, markov, y, "smooth", num_kept)
 
     def online_filter(self, key: Array, model: Any, y: Array, levels: tuple) -> EnsembleFilter:
         self.check(model, y)
-        self._devices_with_room(model, y)
-        settings = self.num_members, self._is_linear(y), self.iterations
-        arrays = jnp.asarray(self.inflation, y.dtype), self._tapers(model, y)
-        return EnsembleFilter(*settings, *arrays, levels=levels, mesh=self.mesh)
+        settings = self._settings(key, model, y)
+        settings.require_room(model, y)
+        return EnsembleFilter.of(settings, y.dtype, levels, self.mesh)
 
-    def _tapers(self, model: Model, y: Array) -> Any:
-        tapers = None
-        if self.localisation is not None:
-            tapers, wanted = np.asarray(self.localisation, y.dtype), state_spec(model, len(y)).size
+    def _settings(self, key: Array, model: Model, y: Array) -> EnsembleSettings:
+        markov, request = self._request(model, y)
+        return tuning.tune(key, request, markov, y, smooths=False)
+
+    def _tuned_run(
+        self, key: Array, model: Model, y: Array, purpose: Purpose
+    ) -> tuple[Any, EnsembleRun]:
+        """The settings, which are None if the choice among them is traced, and their run."""
+        markov, request = self._request(model, y)
+        return tuning.tuned_run(key, request, markov, y, purpose)
+
+    def _request(self, model: Model, y: Array) -> tuple[Any, tuning.EnsembleRequest]:
+        tapers: Any = self.localisation
+        if isinstance(tapers, tuple):
+            tapers, wanted = np.asarray(tapers, y.dtype), state_spec(model, len(y)).size
             if tapers.shape != (wanted, y[0].size):
                 raise ValueError(
                     f"localisation has shape {tapers.shape}, but the state has {wanted} elements "
                     f"and y has {y[0].size} columns. Give a taper for each pair."
                 )
-        return tapers
+        linear = None if self.linear is None else bool(self.linear)
+        given = self.num_members, self.inflation, tapers, linear, self.iterations
+        request = tuning.EnsembleRequest(*given, Devices.of(self.mesh))
+        return require_markov(model, "xj.Ensemble"), request
 
-    def _devices_with_room(self, model: Model, y: Array) -> Devices:
-        devices = Devices.of(self.mesh)
-        width = 8 * step_size(model, len(y))  # the members and their features, with copies
-        require_memory(
-            self.num_members * width, f"{self.num_members:,} members", "Lower num_members.", devices
-        )
-        return devices
 
-    def _overfits(self, key: Array, model: Model, y: Array, run: EnsembleRun) -> bool:
-        """Few members suffice only if neither noise nor tapers take them out of their span."""
-        spec = state_spec(model, len(y))
-        if self.num_members >= _MEMBERS_PER_ELEMENT * spec.size or len(run.mean) == 1:
-            return False
-        if self.localisation is not None:
-            return True
-        markov = require_markov(model, "xj.Ensemble")
-        x, t = run.mean[0].reshape(spec.shape).astype(spec.dtype), jnp.asarray(0)
-        first, second = (draw_transition(k, markov, x, t, y[0]) for k in jax.random.split(key))
-        return not np.array_equal(first, second)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class TunedEnsemble(Ensemble):
+    """What `Ensemble.tune` returns. `shape` counts the elements of the state and columns of y."""
 
-    def _is_linear(self, y: Array) -> bool:
-        if self.linear is not None:
-            return bool(self.linear)
-        few = self.num_members < _MEMBERS_PER_COLUMN * y[0].size
-        return few or self.localisation is not None or self.iterations > 1
+    settings: EnsembleSettings
+    shape: tuple[int, int]
+
+    @property
+    def name(self) -> str:
+        return "Ensemble"
+
+    def __repr__(self) -> str:
+        return f"Ensemble(tuned to {self.settings.describe()})"
+
+    def _settings(self, key: Array, model: Model, y: Array) -> EnsembleSettings:
+        if (shape := (state_spec(model, len(y)).size, y[0].size)) != self.shape:
+            raise ValueError(
+                f"This ensemble was tuned for {self.shape[0]} elements of the state and "
+                f"{self.shape[1]} columns of y, not {shape[0]} and {shape[1]}. Tune another."
+            )
+        return self.settings
+
+    def _tuned_run(
+        self, key: Array, model: Model, y: Array, purpose: Purpose
+    ) -> tuple[Any, EnsembleRun]:
+        settings = self._settings(key, model, y)
+        return settings, settings.run(key, require_markov(model, "xj.Ensemble"), y, purpose)
+
+
+def _overfits(key: Array, settings: EnsembleSettings, model: Model, y: Array) -> bool:
+    """Few members suffice only if neither noise nor tapers take them out of their span."""
+    enough = settings.num_members >= _MEMBERS_PER_ELEMENT * state_spec(model, len(y)).size
+    if enough or len(y) == 1 or settings.remedies.neighbours is not None:
+        return False
+    return settings.remedies.tapers is not None or bool(tuning.has_noise(key, model, y[:2]))
 
 
 @takes_panel
@@ -204,11 +287,11 @@ def ensemble_filter(
     model: Model,
     y: Any,
     *,
-    num_members: int = DEFAULT_MEMBERS,
-    inflation: float = 1.0,
+    num_members: int | None = None,
+    inflation: float | None = None,
     localisation: Any = None,
     linear: bool | None = None,
-    iterations: int = 1,
+    iterations: int | None = None,
     mesh: Mesh | None = None,
 ) -> EnsembleMarginals:
     """The moments of p(x[t] | y[:t + 1]) by an ensemble Kalman filter, from simulations alone.
@@ -217,10 +300,11 @@ def ensemble_filter(
         key: a JAX random key.
         model: a state space model.
         y: the series, in which NaN means missing.
-        num_members, inflation, localisation, linear, iterations, mesh: as in `xj.Ensemble`.
+        num_members, inflation, localisation, linear, iterations, mesh: as in `xj.Ensemble`,
+            which chooses those that are not given.
 
     Returns:
-        The members' `mean` and `cov` at each step.
+        The members' `mean`, `variance` and `cov` at each step, and the `options` that ran.
     """
     check_key(key)
     method = Ensemble(
@@ -232,9 +316,9 @@ def ensemble_filter(
         mesh=mesh,
     )
     model, values, labels = check_inputs(model, y)
-    run, padded = with_padding(
+    (settings, run), padded = with_padding(
         (ensemble_filter, type(model)),
-        lambda y: method.run(key, model, y, smooths=False),
+        lambda y: method._tuned_run(key, model, y, "filter"),
         values,
         lambda _: True,  # what fails in the padding is cut off
     )
@@ -242,7 +326,17 @@ def ensemble_filter(
         run = jax.tree.map(lambda steps: steps[: len(values)], run)
     check_run(run, type(model).__name__, labels)
     mean = turned_to(jax.device_put(run.mean), 0.0, labels.angles)
-    return EnsembleMarginals(mean, jax.device_put(run.cov), labels, values)
+    members = run.members if run.cov is None and run.members.size else None
+    said = () if settings is None else (tuple(settings.options.items()), settings.describe())
+    moments = jax.device_put((run.variance, run.cov, members))
+    return EnsembleMarginals(mean, *moments, labels, values, *said)
+
+
+@jax.jit
+@full_precision
+def _covariance(members: Array) -> Array:
+    anomalies = members - members.mean(axis=-1, keepdims=True)
+    return anomalies @ anomalies.mT / (members.shape[-1] - 1)
 
 
 @quick_jit(2, 3)

@@ -1,6 +1,6 @@
 """The ensemble Kalman filter, one row at a time."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +16,15 @@ from xmcjax.methods.ensemble.forward import (
     EnsembleOptions,
     EnsembleRun,
     Note,
+    Remedies,
     as_state,
     ensemble_model,
 )
 from xmcjax.methods.ensemble.health import check_run
+from xmcjax.methods.ensemble.inflation import Inflation
 from xmcjax.methods.ensemble.limits import Limits
+from xmcjax.methods.ensemble.serial import Rounds
+from xmcjax.methods.ensemble.settings import EnsembleSettings
 from xmcjax.methods.online import OnlineFilter, Stepper, Steps
 from xmcjax.methods.particle.feynman_kac import Updated, propagate, update
 from xmcjax.methods.particle.forward import summarise
@@ -35,9 +39,29 @@ class EnsembleFilter(OnlineFilter):
     linear: bool = struct.field(pytree_node=False)
     iterations: int = struct.field(pytree_node=False)
     inflation: Array
-    tapers: Array | None
+    tapers: Any  # as given; or what the ensemble chose for itself, as a dict that a file can hold
 
     approximate: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, settings: EnsembleSettings, dtype: Any, levels: tuple, mesh: Any) -> Self:
+        inflation, tapers, chosen, neighbours = settings.for_filter()
+        if chosen is not None and (chosen.factor > 1 or chosen.adaptive or settings.is_serial):
+            own = vars(tapers) if settings.is_serial else {"tapers": tapers}
+            inflating = {"factor": np.asarray(chosen.factor, dtype), "adaptive": np.asarray(chosen.adaptive)}
+            tapers = own | inflating | {"neighbours": neighbours}  # type: ignore[assignment]
+        sizes = settings.num_members, settings.linear, settings.iterations
+        return cls(*sizes, jnp.asarray(inflation, dtype), tapers, levels=levels, mesh=mesh)
+
+    @property
+    def remedies(self) -> Remedies:
+        if not isinstance(own := self.tapers, dict):
+            return Remedies(self.inflation, own)
+        tapers = own["tapers"]
+        if "columns" in own:
+            tapers = Rounds(own["columns"], tapers, own["count"])
+        chosen = Inflation(own["factor"], own["adaptive"])
+        return Remedies(self.inflation, tapers, chosen, own["neighbours"])
 
     def start(self, model: Any, y: Array) -> dict:
         x = np.zeros((state_spec(model, len(y)).size, self.num_members), y.dtype)
@@ -48,7 +72,7 @@ class EnsembleFilter(OnlineFilter):
         size, circular, rows = self.num_members, angles(model, 1).state, y.reshape(len(y), -1)
         options = EnsembleOptions(size, self.linear, 0, False, self.iterations, self.devices)
         filtering, begin = ensemble_model(
-            model, 1, rows, options, self.inflation, self.tapers, first
+            model, 1, rows, options, self.remedies, first
         )
 
         def step(key: Array, state: dict, t: Array) -> tuple[dict, Steps]:
@@ -63,10 +87,13 @@ class EnsembleFilter(OnlineFilter):
             members, log_weights = jax.lax.cond(t == 0, lambda: begin(move_keys[0]), move)
             now = update(filtering, members, log_weights, (keys, rows[t - first], t))
             x, note = now.particles[0], now.note
-            mean, cov, _ = summarise(x.T, now.log_weights, circular)
-            report = {
+            if isinstance(self.remedies.tapers, Rounds):  # in linear memory, and on one turn
+                mean, spread = x.mean(axis=1), {"variance": x.var(axis=1, ddof=1)}
+            else:
+                mean, cov, _ = summarise(x.T, now.log_weights, circular)
+                spread = {"cov": cov * size / (size - 1)}
+            report = spread | {
                 "mean": turned_to(mean, 0.0, circular),
-                "cov": cov * size / (size - 1),
                 "quantiles": weighted_quantiles(x.T, now.log_weights, self.levels, circular),
                 "log_term": note.log_fit,
             }
@@ -77,7 +104,8 @@ class EnsembleFilter(OnlineFilter):
 
     def check(self, model: Any, steps: Steps, labels: Labels, first_new: int) -> None:
         signs = EnsembleDiagnostics(*(steps[name] for name in EnsembleDiagnostics._fields))
-        run = EnsembleRun(steps["mean"], steps["cov"], None, None, None, None, signs)  # type: ignore[arg-type]
+        spread = steps["variance"] if "variance" in steps else steps["cov"].diagonal(0, 1, 2)
+        run = EnsembleRun(steps["mean"], spread, None, None, None, None, None, signs)  # type: ignore[arg-type]
         check_run(run, type(model).__name__, labels)
 
     def draw(self, key: Array, model: Any, state: dict, count: int) -> Array:
