@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -12,13 +13,22 @@ from xmcjax.runtime.arrays import is_tracing
 
 T = TypeVar("T")
 
+
+def _vector_width() -> int:
+    """The CPU's own. With wider vectors, XLA computes `arctan(where(...))` wrongly."""
+    try:
+        return 512 if "avx512f" in Path("/proc/cpuinfo").read_text() else 256
+    except OSError:
+        return 256
+
+
 # LLVM's higher levels unroll the loops of random generators, which takes up to ten times as long
 # and gains nothing. XLA's older emitters would save a little more, but they can crash. YNNPACK
 # runs a sum over a short last axis row by row, up to fifty times slower, so it gets only products.
 _QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_prefer_vector_width": _vector_width(),
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 # In a loop over small matrices, threads and YNNPACK's calls each cost more than the arithmetic.
