@@ -99,6 +99,20 @@ def particles():
     assert filtered.log_likelihood == pytest.approx(LOG_LIKELIHOOD, abs=0.2)
 
 
+def field():
+    from tests.ensemble import test_localisation as ring
+
+    model, y, filtered, smoothed = ring.case()
+    given = {"num_members": ring.MEMBERS, "inflation": 1.0, "mesh": mesh()}
+    result = xj.ensemble_filter(key(), model, y, **given)
+    assert {shard.data.shape[2] for shard in result._members.addressable_shards} == {10}
+    assert ring.distance(result.mean, result.variance, filtered)[0] < ring.MAX_ERROR
+    states = xj.smooth(key(), model, y, method=xj.Ensemble(**given), num_draws=200).states
+    assert_spread(states)
+    states = np.asarray(states)
+    assert ring.distance(states.mean(axis=0), states.var(axis=0), smoothed)[0] < ring.MAX_ERROR
+
+
 def pieces():
     from tests.toys import MEAN, Walk, assert_mean, without_densities
     from xmcjax.runtime import batching

@@ -23,7 +23,9 @@ def run(command, devices, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scenario", ["by_paths", "by_steps", "shared", "particles", "pieces"])
+@pytest.mark.parametrize(
+    "scenario", ["by_paths", "by_steps", "shared", "particles", "field", "pieces"]
+)
 def test_four_devices_agree_with_one(scenario, tmp_path):
     run([sys.executable, SCENARIOS, scenario], 4, tmp_path)
 

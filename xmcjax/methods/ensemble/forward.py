@@ -170,9 +170,7 @@ def forward(
 ) -> EnsembleRun:
     """Follow `y` `(T, *observation_shape)`."""
     spec, size, series = state_spec(model, len(y)), options.num_members, y.reshape(len(y), -1)
-    filtering, begin = ensemble_model(
-        model, len(y), series, options, remedies, last=len(y) - 1
-    )
+    filtering, begin = ensemble_model(model, len(y), series, options, remedies, last=len(y) - 1)
 
     def record(step: Step) -> EnsembleRun:
         (x, forecast, previous), note = step.parents, step.note
@@ -189,7 +187,9 @@ def forward(
     keys, times = jax.random.split(key, (len(y) + 1, 4)), jnp.arange(len(y))
     inputs = keys[1:], series, times
     (_, last, _), run = feynman_kac.run(keys[1:, 0], filtering, *begin(keys[0, 0]), inputs, record)
-    if not options.smooths and options.num_kept == size and size % options.devices.count == 0:  # they stay divided
+    if (
+        not options.smooths and options.num_kept == size and size % options.devices.count == 0
+    ):  # they stay divided
         forecasts, members = options.devices.split((run.forecasts, run.members), axis=-1)
         run = options.devices.replicate(run._replace(forecasts=None, members=None))
         return run._replace(forecasts=forecasts, members=members)

@@ -13,9 +13,11 @@ from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from xmcjax.methods.linalg import factorise
+from xmcjax.runtime.devices import on_cpu
 from xmcjax.runtime.noise import normal
 
 _SHARED_DRAWS = 32  # at every member, with the same keys: additive noise then cancels exactly
+_AT_ONCE, _AT_ONCE_ELSEWHERE = 2**13, 2**22  # values of y, below which those draws are one batch
 _NOISE_DRAWS = 512  # the least number from which the noise is measured
 _VARIANCE_DRAWS = 128  # the same, where only its variances are
 _SIGNIFICANT = 4.0  # standard errors, below which a correlation of the noise counts as none
@@ -28,8 +30,7 @@ def signal_and_noise(key: Array, observe: Callable[[Array, Array], Array], x: Ar
     """
     shared_key, own_key = jax.random.split(key)
     shared = jax.vmap(observe, (0, None))
-    signal = jax.vmap(lambda column: shared(jax.random.split(shared_key, _SHARED_DRAWS), column))
-    mean = signal(x.T).mean(axis=1).T
+    mean = _signal(shared_key, observe, x)
     repeats = -(-_NOISE_DRAWS // x.shape[1])
     keys = jax.random.split(own_key, (x.shape[1], repeats))
     residuals = jax.vmap(shared)(keys, x.T) - mean.T[:, None]
@@ -47,20 +48,31 @@ def signal_and_noise(key: Array, observe: Callable[[Array, Array], Array], x: Ar
 def signal_and_variances(key: Array, observe: Callable[[Array, Array], Array], x: Array) -> tuple:
     """As `signal_and_noise`, with only the variances, and in the memory of one draw a member."""
     shared_key, own_key = jax.random.split(key)
-
-    def add_shared(total: Array, key: Array) -> tuple[Array, None]:
-        return total + (jax.vmap(observe, (None, 1), 1)(key, x) - first), None
+    mean = _signal(shared_key, observe, x)
 
     def moments(keys: Array) -> tuple[Array, Array]:
         residuals = jax.vmap(observe, (0, 1), 1)(keys, x) - mean
         return residuals.mean(axis=1), residuals.var(axis=1)
 
-    keys = jax.random.split(shared_key, _SHARED_DRAWS)
-    first = jax.vmap(observe, (None, 1), 1)(keys[0], x)  # differences from it keep their digits
-    mean = first + jax.lax.scan(add_shared, jnp.zeros_like(first), keys[1:])[0] / len(keys)
     repeats = -(-_VARIANCE_DRAWS // x.shape[1])
     offsets, variances = jax.lax.map(moments, jax.random.split(own_key, (repeats, x.shape[1])))
     return mean + offsets.mean(axis=0)[:, None], variances.mean(axis=0) + offsets.var(axis=0)
+
+
+def _signal(key: Array, observe: Callable[[Array, Array], Array], x: Array) -> Array:
+    keys = jax.random.split(key, _SHARED_DRAWS)
+    like = jax.eval_shape(observe, key, x[:, 0])
+    if like.size * x.shape[1] < (_AT_ONCE if on_cpu() else _AT_ONCE_ELSEWHERE):
+        return (
+            jax.vmap(lambda column: jax.vmap(observe, (0, None))(keys, column))(x.T).mean(axis=1).T
+        )
+
+    def add(total: Array, key: Array) -> tuple[Array, None]:
+        return total + (draw(key, x) - first), None
+
+    draw = jax.vmap(observe, (None, 1), 1)
+    first = draw(keys[0], x)  # differences from it keep their digits
+    return first + jax.lax.scan(add, jnp.zeros_like(first), keys[1:])[0] / len(keys)
 
 
 def update(x: Array, signal: Array, noise: Array, y: Array, tapers: Array | None) -> Array:

@@ -48,7 +48,10 @@ class EnsembleFilter(OnlineFilter):
         inflation, tapers, chosen, neighbours = settings.for_filter()
         if chosen is not None and (chosen.factor > 1 or chosen.adaptive or settings.is_serial):
             own = vars(tapers) if settings.is_serial else {"tapers": tapers}
-            inflating = {"factor": np.asarray(chosen.factor, dtype), "adaptive": np.asarray(chosen.adaptive)}
+            inflating = {
+                "factor": np.asarray(chosen.factor, dtype),
+                "adaptive": np.asarray(chosen.adaptive),
+            }
             tapers = own | inflating | {"neighbours": neighbours}  # type: ignore[assignment]
         sizes = settings.num_members, settings.linear, settings.iterations
         return cls(*sizes, jnp.asarray(inflation, dtype), tapers, levels=levels, mesh=mesh)
@@ -71,9 +74,7 @@ class EnsembleFilter(OnlineFilter):
     def stepper(self, key: Array, model: Any, y: Array, first: Array) -> Stepper:
         size, circular, rows = self.num_members, angles(model, 1).state, y.reshape(len(y), -1)
         options = EnsembleOptions(size, self.linear, 0, False, self.iterations, self.devices)
-        filtering, begin = ensemble_model(
-            model, 1, rows, options, self.remedies, first
-        )
+        filtering, begin = ensemble_model(model, 1, rows, options, self.remedies, first)
 
         def step(key: Array, state: dict, t: Array) -> tuple[dict, Steps]:
             move_keys, keys = jax.random.split(key, (2, 4))

@@ -129,7 +129,9 @@ def _ranked(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return rows, np.arange(len(rows)) - matrix.indptr[rows], entries
 
 
-def _scaled(matrix: sparse.csr_array, rows: np.ndarray | None, columns: np.ndarray | None) -> sparse.csr_array:
+def _scaled(
+    matrix: sparse.csr_array, rows: np.ndarray | None, columns: np.ndarray | None
+) -> sparse.csr_array:
     matrix = sparse.csr_array(matrix, copy=True)
     if rows is not None:
         matrix.data *= np.repeat(rows, np.diff(matrix.indptr))

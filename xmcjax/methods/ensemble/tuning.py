@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.core.columns import draw_columns, draw_first
-from xmcjax.core.errors import UnsupportedModelError, warn
+from xmcjax.core.errors import UnsupportedModelError
 from xmcjax.core.model import StateSpaceModel, draw_transition
 from xmcjax.core.shapes import state_spec
 from xmcjax.core.simulate import simulate_paths
@@ -43,7 +43,9 @@ _FIRST_FACTOR = 1.04  # where the members are fewer than the elements
 _ITERATIONS = 3
 _SMALL = 8  # elements and columns, up to which the plain filter is tried first, and may suffice
 _MANY = 10  # members for each element, from which sampling error calls for no localisation
-_RUN_OPERATIONS = 3e10  # of a run without localisation, beyond which it has fewer members
+# Of a run without localisation, beyond which it has fewer members. A transition without noise
+# keeps them in few directions, so fewer serve.
+_OPERATIONS, _NOISELESS_OPERATIONS, _MAX_NOISELESS = 8e10, 1e10, 1024
 _FEWEST, _FEW, _MEMBER_NUMBERS = 32, 128, 2**19  # `_FEW`, unless they would hold more numbers
 _MAX_GLOBAL = 4096  # elements and columns together, beyond which only tapers are tried
 _TRIAL_NUMBERS, _LEAST_STEPS = 2**24, 40  # members' numbers and observed steps, in a serial trial
@@ -117,7 +119,9 @@ def _traced_run(
     plain = _untuned(request, y)
     if plain.linear or request.linear is not None or _is_small(model, y):
         return plain, plain.run(key, model, y, purpose)
-    plain = dataclasses.replace(plain, remedies=plain.remedies._replace(chosen=Inflation(1.0, False)))
+    plain = dataclasses.replace(
+        plain, remedies=plain.remedies._replace(chosen=Inflation(1.0, False))
+    )
     weighted = plain.run(key, model, y, purpose)
     linear = dataclasses.replace(plain, linear=True).run(key, model, y, purpose)
     least, greatest, whole = linear.limits
@@ -171,36 +175,38 @@ class _EnsembleSearch:
         if not len(self.observed):
             return self._start(self._num_members()) if plain.linear else weighted
         if plain.linear:
-            return self._confirmed(self._best_linear())
+            return self._best_linear()
         if request.linear is False:
-            return self._confirmed(self._best_weighted(weighted))
+            return self._best_weighted(weighted)
         # Without noise in the transition, resampling in many dimensions loses members for good.
         if not _is_small(self.model, self.y) and not self.has_noise:
             linear = self._best_linear()
             if not self.outcome(linear).is_lost:
-                return self._confirmed(linear)
+                return linear
         weighted = self._best_weighted(weighted)
         outcome = self.outcome(weighted)
         if self._suffices(weighted) or (outcome.is_limited and not outcome.is_lost):
-            return self._confirmed(weighted)
-        return self._confirmed(self._better(self._best_linear(), weighted, clearly=True))
+            return weighted
+        return self._better(self._best_linear(), weighted, clearly=True)
 
     def _best_weighted(self, best: _Candidate) -> _Candidate:
         if self.request.inflation is not None or self._suffices(best):
             return best
-        return self._climb(best, "factor", _FACTORS[:4])
+        return self._confirmed(self._climb(best, "factor", _FACTORS[:4]))
 
     def _best_linear(self) -> _Candidate:
         size = self._num_members()
         best = self._improved(self._start(size))
         # More members are the last resort, as where nothing in a large model is local.
         while self.request.num_members is None and self.outcome(best).is_lost:
-            if (size := 4 * size) > min(DEFAULT_MEMBERS, _MANY * self.size) or self.rows > _MAX_GLOBAL:
+            if (size := 4 * size) > min(
+                DEFAULT_MEMBERS, _MANY * self.size
+            ) or self.rows > _MAX_GLOBAL:
                 break
             if (larger := self._better(self._improved(self._start(size)), best, True)) == best:
                 break
             best = larger
-        return best
+        return self._confirmed(best)
 
     def _start(self, size: int) -> _Candidate:
         request, few = self.request, size < self.size
@@ -240,7 +246,9 @@ class _EnsembleSearch:
     def _best_width(self, best: _Candidate) -> _Candidate:
         none = [None] * (self.request.localisation is None and self.rows <= _MAX_GLOBAL)
         if best.width is None:
-            tapered = best._replace(width=self.widths.covering(min(best.num_members, self.size) / 2))
+            tapered = best._replace(
+                width=self.widths.covering(min(best.num_members, self.size) / 2)
+            )
             if (best := self._better(tapered, best)).width is None:
                 return best
         assert best.width is not None
@@ -285,25 +293,20 @@ class _EnsembleSearch:
         plain = best._replace(factor=1.0, adaptive=False)
         if best == plain or best.num_members < _MANY * self.size:
             return best
+        if self.outcome(plain).is_lost and not self.has_noise:
+            return best  # nothing else could bring members back to y
         y = self.y[: self.steps]
         own = np.asarray(_simulate(fold_in(self.key, 1), self.model, len(y)), y.dtype)
         own = np.where(np.isnan(y) | ~np.isfinite(own), np.nan, own)
         without, within = (self._judged(self._run(c, own)).scores for c in (plain, best))
-        if not self.outcome(plain).is_lost:
-            return best if _beats(without, within, clearly=False) else plain
-        if _beats(within, without, clearly=True) and not self.outcome(best).is_lost:
-            warn(
-                f"The ensemble follows y only with more spread than {type(self.model).__name__} "
-                "gives it, so the results are not that model's law. Check that it suits y, or "
-                "pass inflation=1."
-            )
-        return best
+        # Where y is not lost and there is noise, inflation needs a clear case.
+        clearly = self.has_noise and not self.outcome(plain).is_lost
+        return best if _beats(without, within, clearly) else plain
 
     def outcome(self, candidate: _Candidate) -> _Outcome:
         if candidate not in self.outcomes:
             run = self._run(candidate, self.y[: self.steps])
             self.outcomes[candidate] = self._judged(run)
-            if __import__("os").environ.get("DEBUG"): print("   ", tuple(candidate), "%.4f" % self.outcomes[candidate].scores.mean(), self.outcomes[candidate][1:], "%.0f" % __import__("time").process_time())
             if self.serves and self.steps == len(self.y):
                 self.finished[candidate] = run
         return self.outcomes[candidate]
@@ -334,7 +337,9 @@ class _EnsembleSearch:
         if smooths and linear and size < _MANY * self.size and self.size > _SMALL:
             # Without noise or tapers the members stay in their span, and a regression is exact.
             is_local = remedies.tapers is not None
-            is_local |= self.request.localisation is None and size < 2 * self.size and self.has_noise
+            is_local |= (
+                self.request.localisation is None and size < 2 * self.size and self.has_noise
+            )
         else:
             is_local = is_serial and (smooths or iterations > 1)
         if is_local:
@@ -352,9 +357,10 @@ class _EnsembleSearch:
         if self.request.num_members is not None or _is_small(self.model, self.y):
             return self.plain.num_members
         each = self.length * self.rows * (self.rows + 100)
-        size = _RUN_OPERATIONS * default_effort(self.request.devices) / each
+        operations = _OPERATIONS if self.has_noise else _NOISELESS_OPERATIONS
+        size = operations * default_effort(self.request.devices) / each
         size = max(size, np.clip(_MEMBER_NUMBERS / self.size, _FEWEST, _FEW))
-        return min(2 ** int(math.log2(size)), DEFAULT_MEMBERS)
+        return min(2 ** int(math.log2(size)), DEFAULT_MEMBERS if self.has_noise else _MAX_NOISELESS)
 
     @functools.cached_property
     def has_noise(self) -> bool:
@@ -384,10 +390,12 @@ def _is_small(model: StateSpaceModel, y: Array) -> bool:
 
 
 def _is_limited(run: EnsembleRun) -> Any:
-    """Whether the state is whole or bounded, which only the weighted update respects."""
+    """Whether the state is whole or near a bound, which only the weighted update respects."""
     limits = Limits(*(steps[-1] for steps in run.limits))
     low, high = limits.bounds
-    return ((limits.whole | (low > -np.inf) | (high < np.inf)) & (limits.greatest > limits.least)).any()
+    reach = limits.greatest - limits.least
+    near = (limits.least - low < reach / 2) | (high - limits.greatest < reach / 2)
+    return (near | (limits.whole & (reach > 0))).any()
 
 
 @quick_jit()
