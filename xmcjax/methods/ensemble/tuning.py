@@ -89,7 +89,7 @@ def tuned_run(
     settings, run = search.settings(choice, purpose == "smooth"), search.finished.get(choice)
     if run is None or (purpose == "smooth" and settings.remedies.neighbours is not None):
         search.finished.clear()
-        run = settings.run(key, model, y, purpose)
+        run = settings.run(search.key, model, y, purpose)
     return settings, run
 
 
@@ -153,7 +153,9 @@ class _EnsembleSearch:
     def __init__(
         self, key: Array, request: EnsembleRequest, model: StateSpaceModel, y: Array, purpose: Purpose
     ) -> None:  # fmt: skip
-        self.key, self.request, self.model, self.y = key, request, model, np.asarray(y)
+        # If the same key had simulated y, the truth would be a member, and would win any trial.
+        self.key = fold_in(key, 2**30)
+        self.request, self.model, self.y = request, model, np.asarray(y)
         self.plain, self.size = request.plain(y), state_spec(model, len(y)).size
         self.rows = self.size + y[0].size
         self.observed = np.flatnonzero(~np.isnan(self.y).reshape(len(y), -1).all(axis=1))
