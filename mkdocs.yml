@@ -105,6 +105,7 @@ nav:
       - measurements/mcmc.md
       - measurements/classical.md
       - measurements/units.md
+      - measurements/fields.md
       - measurements/weekly.md
       - measurements/nowcast.md
       - measurements/scale.md

@@ -107,7 +107,9 @@ def field():
     states = xj.smooth(key(), model, y, method=method, num_draws=200).states
     assert_spread(states)
     states = np.asarray(states)
-    assert ring.distance(states.mean(axis=0), states.var(axis=0), smoothed)[0] < 1.25 * ring.MAX_ERROR
+    assert (
+        ring.distance(states.mean(axis=0), states.var(axis=0), smoothed)[0] < 1.25 * ring.MAX_ERROR
+    )
 
 
 def pieces():

@@ -162,7 +162,8 @@ def test_localisation_serves_fewer_members_than_elements():
     variance = np.einsum("tii->ti", cov)
 
     def scores(tapers):
-        result = xj.ensemble_filter(KEY, model, y, num_members=members, localisation=tapers)
+        given = {"num_members": members, "localisation": tapers, "inflation": 1.0}
+        result = xj.ensemble_filter(KEY, model, y, **given)
         assert result.to_frame().index.equals(y.index)
         ratio = np.mean(np.einsum("tii->ti", result.cov) / variance)
         return np.sqrt(np.mean((result.mean - mean) ** 2 / variance)), ratio

@@ -150,7 +150,7 @@ def case():
 
 @functools.cache
 def tuned():
-    return xj.Ensemble(num_members=MEMBERS).tune(KEY, *case()[:2])
+    return xj.Ensemble(num_members=MEMBERS, localisation=True).tune(KEY, *case()[:2])
 
 
 # A mean of independent members errs by 1/√members, and a few estimated slopes add as much each.
@@ -160,7 +160,7 @@ MAX_ERROR, MAX_SPREAD = 2.5 / MEMBERS**0.5, 2 / (2 * MEMBERS) ** 0.5
 @pytest.mark.slow
 def test_the_filter_of_a_large_state_is_near_kalmans():
     model, y, filtered, _ = case()
-    result = xj.ensemble_filter(KEY, model, y, num_members=MEMBERS)
+    result = xj.ensemble_filter(KEY, model, y, num_members=MEMBERS, localisation=True)
     assert 1 < result.options["localisation"] < MEMBERS
     error, spread = distance(result.mean, result.variance, filtered)
     assert error < MAX_ERROR and spread < MAX_SPREAD

@@ -75,7 +75,8 @@ def test_an_easy_model_takes_one_run(runs):
 def test_inflation_does_not_make_up_for_a_model_that_misfits(runs):
     # y wanders five times as fast as the model says, so more spread would forecast it better.
     y = xj.simulate(KEY, xj.LinearGaussian(0.0, 1.0, 1.0, 0.25, 1.0, 1.0), 100)[1][0]
-    result, exact = xj.ensemble_filter(KEY, LEVEL, y), xj.kalman_filter(LEVEL, y)
+    with pytest.warns(xj.ReliabilityWarning, match="lost track of y"):
+        result, exact = xj.ensemble_filter(KEY, LEVEL, y), xj.kalman_filter(LEVEL, y)
     assert any(s.remedies.chosen.factor > 1 for s in runs)
     assert result.options["inflation"] == 1 and not result.options["adaptive"]
     assert np.mean(result.cov / exact.cov) == pytest.approx(1, abs=0.1)

@@ -189,7 +189,7 @@ class Ensemble(Method):
                 "An element of the state takes only a few values, and the ensemble's normal "
                 "backward pass is unreliable for it."
             )
-        elif is_concrete(run) and _overfits(key, settings, model, y):
+        elif settings is not None and is_concrete(run) and _overfits(key, settings, model, y):
             fail_check(
                 f"{settings.num_members} members are too few to go backwards through a state of "
                 f"{spec.size} elements without localisation, so the paths are unreliable. Use "
@@ -277,7 +277,8 @@ def _overfits(key: Array, settings: EnsembleSettings, model: Model, y: Array) ->
     enough = settings.num_members >= _MEMBERS_PER_ELEMENT * state_spec(model, len(y)).size
     if enough or len(y) == 1 or settings.remedies.neighbours is not None:
         return False
-    return settings.remedies.tapers is not None or bool(tuning.has_noise(key, model, y[:2]))
+    markov = require_markov(model, "xj.Ensemble")
+    return settings.remedies.tapers is not None or bool(tuning.has_noise(key, markov, y[0], len(y)))
 
 
 @takes_panel

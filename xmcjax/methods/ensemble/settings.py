@@ -9,6 +9,7 @@ from xmcjax.core.model import StateSpaceModel
 from xmcjax.core.shapes import state_spec, step_size
 from xmcjax.methods.ensemble.forward import EnsembleOptions, EnsembleRun, Remedies, forward
 from xmcjax.methods.ensemble.serial import Rounds
+from xmcjax.runtime.arrays import is_concrete
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.devices import Devices
 
@@ -44,7 +45,7 @@ class EnsembleSettings:
             "num_members": self.num_members,
             "linear": self.linear,
             "iterations": self.iterations,
-            "inflation": float(factor) if isinstance(factor, float) else "traced",
+            "inflation": float(factor) if is_concrete(factor) else "traced",
             "adaptive": chosen is not None and bool(chosen.adaptive),
             "localisation": tapers is not None if self.reach is None else round(self.reach, 1),
         }

@@ -50,7 +50,8 @@ _FEWEST, _FEW, _MEMBER_NUMBERS = 32, 128, 2**19  # `_FEW`, unless they would hol
 _MAX_GLOBAL = 4096  # elements and columns together, beyond which only tapers are tried
 _TRIAL_NUMBERS, _LEAST_STEPS = 2**24, 40  # members' numbers and observed steps, in a serial trial
 _LEAST_GAIN, _SIGNIFICANT = 3e-4, 2.0  # in log density for each value of y, and in standard errors
-_PROBES, _SPIN_UP, _MAX_NEIGHBOURS = 16, 64, 32
+_PROBES, _SPIN_UP = 16, 64  # states at which the structure is sought, and steps before them
+_NOISE_PROBES, _MAX_NEIGHBOURS = 64, 32
 
 
 class EnsembleRequest(NamedTuple):
@@ -366,7 +367,7 @@ class _EnsembleSearch:
 
     @functools.cached_property
     def has_noise(self) -> bool:
-        return bool(has_noise(self.key, self.model, self.y[:2]))
+        return bool(has_noise(self.key, self.model, self.y[0], self.length))
 
     @functools.cached_property
     def widths(self) -> Widths:
@@ -401,12 +402,17 @@ def _is_limited(run: EnsembleRun) -> Any:
 
 
 @quick_jit()
-def has_noise(key: Array, model: StateSpaceModel, y: Array) -> Array:
-    """Whether two draws of the first transition differ."""
-    spec, t = state_spec(model, 2), jnp.asarray(0)
-    x = draw_first(key, model).reshape(spec.shape).astype(spec.dtype)
-    drawn = jax.vmap(lambda k: draw_transition(k, model, x, t, y[0]))(jax.random.split(key))
-    return jnp.any(drawn[0] != drawn[1])
+def has_noise(key: Array, model: StateSpaceModel, row: Array, num_steps: int) -> Array:
+    """Whether two transitions from one state ever differ, at steps from all over the series."""
+
+    def differ(given: tuple[Array, Array]) -> Array:
+        keys = jax.random.split(given[0], 3)
+        x, t = draw_first(keys[0], model), given[1]
+        drawn = jax.vmap(lambda k: draw_transition(k, model, x, t, row))(keys[1:])
+        return jnp.any(drawn[0] != drawn[1])
+
+    times = jnp.arange(_NOISE_PROBES) * (num_steps - 1) // _NOISE_PROBES
+    return jax.lax.map(differ, (jax.random.split(key, _NOISE_PROBES), times)).any()
 
 
 @quick_jit(2)
