@@ -178,7 +178,7 @@ def test_its_smoother_is_near_kalmans_and_holds_no_square_matrix():
     draw = jax.jit(lambda y: xj.smooth(KEY, model, y, method=method, num_draws=DRAWS).states)
     states = np.asarray(draw(y))
     error, spread = distance(states.mean(axis=0), states.var(axis=0), smoothed)
-    assert error < 1.25 * MAX_ERROR < distance(*filtered, smoothed)[0]
+    assert error < min(MAX_ERROR, distance(*filtered, smoothed)[0])
     assert spread < MAX_SPREAD
     program = draw.lower(y).as_text()
     assert f"{SIZE}x{MEMBERS}x" in program

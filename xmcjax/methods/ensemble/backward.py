@@ -72,7 +72,7 @@ def draw_paths(
     num_draws: int,
     devices: Devices,
 ) -> Array:
-    """Paths `(T, elements, D)`, from the members `(T, elements, N)` before and after each update."""
+    """Paths `(T, elements, D)`, from members `(T, elements, N)` before and after each update."""
     num_steps, num_elements, size = members.shape
     keys = jax.random.split(key, num_steps)
 

@@ -270,7 +270,7 @@ def _linear_step(
 
 
 def _score(simulated: Array, noise: Any, y: Array) -> Array:
-    """The mean log density of y's columns, each under a normal law with long tails; NaN in a gap."""
+    """The mean log density of y's columns, each under a long-tailed normal law; NaN in a gap."""
     variance = simulated.var(axis=1, ddof=1) + noise
     variance += (jnp.finfo(y.dtype).eps * y) ** 2 + jnp.finfo(y.dtype).tiny
     squares = jnp.minimum((y - simulated.mean(axis=1)) ** 2 / variance, _HUGE)

@@ -167,7 +167,7 @@ class Ensemble(Method):
             y: a typical series.
 
         Returns:
-            A method that searches no more, for models with the same structure. It prints its choice.
+            A method that searches no more, for models of this structure. It prints its choice.
         """
         check_key(key)
         if is_tracing():

@@ -23,7 +23,7 @@ Purpose = Literal["score", "filter", "smooth"]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class EnsembleSettings:
-    """Those of `xj.Ensemble`. `reach` is the sum of the tapers around an element, if they were found."""
+    """Those of `xj.Ensemble`. `reach` is the sum of its own tapers around an element."""
 
     num_members: int
     linear: bool

@@ -152,8 +152,13 @@ class _EnsembleSearch:
     """The trials for one series. `finished` holds the best run so far, if it serves the purpose."""
 
     def __init__(
-        self, key: Array, request: EnsembleRequest, model: StateSpaceModel, y: Array, purpose: Purpose
-    ) -> None:  # fmt: skip
+        self,
+        key: Array,
+        request: EnsembleRequest,
+        model: StateSpaceModel,
+        y: Array,
+        purpose: Purpose,
+    ) -> None:
         # If the same key had simulated y, the truth would be a member, and would win any trial.
         self.key = fold_in(key, 2**30)
         self.request, self.model, self.y = request, model, np.asarray(y)
@@ -230,14 +235,12 @@ class _EnsembleSearch:
         if not (inflates or localises or iterates) or self._suffices(best):
             return best
         for _ in range(3):
-            before = best
             if inflates and self.outcome(best).is_lost:
                 best = self._better(best._replace(adaptive=True), best)
             if inflates:
                 best = self._climb(best, "factor", _FACTORS)
-            if localises:
-                settled, best = best, self._best_width(best)
-            if best == before or not localises or best == settled:
+            before, best = best, self._best_width(best) if localises else best
+            if best == before:
                 break
         # A short trial cannot show the rare losses that adapting prevents.
         if inflates and self.steps == len(self.y):
