@@ -72,7 +72,7 @@ PUBLISHED = {
 TOLERANCE = 1.1  # of our filter's score, as a multiple of DAPPER's
 NUM_DRAWS = 1000
 # Nothing is left to the ensemble's own search, which benchmarks.units measures.
-UNTUNED = {"inflation": 1.0, "localisation": False, "iterations": 1}
+UNTUNED = {"inflation": 1.0, "localisation": False, "linear": True, "iterations": 1}
 
 
 @dataclasses.dataclass(frozen=True)

@@ -19,10 +19,11 @@ pytestmark = pytest.mark.slow
 
 KEY, STEPS, REPEATS, DRAWS = jax.random.key(0), 10, 16, 500
 MEMBERS = 1000
+UNTUNED = {"num_members": MEMBERS, "inflation": 1.0, "localisation": False}
 METHODS = {
-    "linear": xj.Ensemble(num_members=MEMBERS, linear=True),
-    "local": xj.Ensemble(num_members=MEMBERS, linear=False),
-    "iterated": xj.Ensemble(num_members=MEMBERS, iterations=4),
+    "linear": xj.Ensemble(**UNTUNED, linear=True, iterations=1),
+    "local": xj.Ensemble(**UNTUNED, linear=False),
+    "iterated": xj.Ensemble(**UNTUNED, iterations=4),
 }
 
 

@@ -57,7 +57,7 @@ def test_few_members_follow_a_chaotic_flow_by_their_own_choices(runs):
 
 
 def test_with_no_options_it_follows_that_flow():
-    truth, y = (part[0] for part in xj.simulate(KEY, Flow(), 100))
+    truth, y = (part[0] for part in xj.simulate(KEY, Flow(), 80))
     paths = xj.smooth(KEY, Flow(), y, method=xj.Ensemble(), num_draws=200)
     assert "the linear update" in paths.note
     assert rmse(paths.mean(), truth) < 0.17

@@ -72,6 +72,16 @@ class EnsembleRequest(NamedTuple):
         remedies = Remedies(1.0 if self.inflation is None else 1.0 * self.inflation, tapers)
         return EnsembleSettings(size, not weighs, passes, remedies, self.devices)
 
+    def is_complete(self, smooths: bool) -> bool:
+        """Whether nothing is left to choose, nor to find for a localised backward pass."""
+        if self.num_members is None or self.inflation is None:
+            return False
+        if self.linear is False:
+            return True
+        tapered = isinstance(self.localisation, np.ndarray) and not smooths
+        linear = self.linear or tapered or (self.iterations or 1) > 1
+        return bool(linear and self.iterations and (tapered or self.localisation is False))
+
     def may_weigh(self, y: Array) -> bool:
         """Whether the weighted update is allowed, and has enough members."""
         many = (self.num_members or DEFAULT_MEMBERS) >= MEMBERS_PER_COLUMN * y[0].size
@@ -85,6 +95,8 @@ def tuned_run(
     """The best settings, and their run."""
     if is_tracing():
         return _traced_run(key, request, model, y, purpose)
+    if request.is_complete(purpose == "smooth"):
+        return (plain := request.plain(y)), plain.run(key, model, y, purpose)
     search = _EnsembleSearch(key, request, model, y, purpose)
     choice = search.choose()
     settings, run = search.settings(choice, purpose == "smooth"), search.finished.get(choice)
@@ -98,7 +110,7 @@ def tune(
     key: Array, request: EnsembleRequest, model: StateSpaceModel, y: Array, smooths: bool
 ) -> EnsembleSettings:
     """The best settings alone."""
-    if is_tracing():
+    if is_tracing() or request.is_complete(smooths):
         return _untuned(request, y)
     search = _EnsembleSearch(key, request, model, y, "score")
     return search.settings(search.choose(), smooths)
