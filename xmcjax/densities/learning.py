@@ -87,7 +87,7 @@ def learn_laws(
     require_finite(runs[0], type(model).__name__, labels)
     if message := unreached(runs[0], type(model).__name__, labels):
         warn(message)
-    states = [states_near(cloud_key, run) for run in runs if np.isfinite(run.cov).all()]
+    states = [states_near(cloud_key, run) for run in runs if np.isfinite(run.variance).all()]
     cloud = Cloud(np.concatenate(states, axis=1), fields)
     seed = seed_from(fit_key)
     fits = {law: learn_law(seed, model, law, cloud, values) for law in sorted(laws)}

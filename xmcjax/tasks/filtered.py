@@ -64,7 +64,7 @@ class FilteredStates(Marginals, Record):
 
     @property
     def cov(self) -> Float[Array, "steps state state"] | None:
-        """None under XMC, which gives only means and quantiles."""
+        """None under XMC and a large localised ensemble, which give only means and quantiles."""
         return self.steps.get("cov")
 
     @property
