@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from xmcjax.runtime.arrays import full_precision
 from xmcjax.runtime.compiling import quick_jit
@@ -35,22 +34,34 @@ def regress(target: Array, x: Array, neighbours: Array, caution: Any = 1.0) -> t
     penalty = jnp.diag(1 + jnp.arange(neighbours.shape[1], dtype=x.dtype))[None]  # more if farther
 
     def left_out(ridge: Array) -> Array:
-        root = jnp.linalg.cholesky(gram[some] + ridge * penalty)
-        white = solve_triangular(root, design[some], lower=True)
-        fitted = (white.mT @ (white @ target[some, :, None]))[..., 0]
-        errors = (target[some] - fitted) / (1 - 1 / x.shape[1] - jnp.sum(white**2, axis=1))
+        solved = _solve(gram[some] + ridge * penalty, design[some])
+        fitted = (design[some].mT @ (solved @ target[some, :, None]))[..., 0]
+        leverage = 1 / x.shape[1] + jnp.sum(design[some] * solved, axis=1)
+        errors = (target[some] - fitted) / (1 - leverage)
         total = jnp.sum(target[some] ** 2, axis=1)
         return jnp.sum(jnp.where(total > 0, jnp.sum(errors**2, axis=1) / total, 0.0))
 
     ridges = jnp.array(_RIDGES, x.dtype)
     ridge = ridges[jnp.argmin(jax.lax.map(left_out, ridges))] * jnp.reshape(caution, (-1, 1, 1))
-    root = jnp.linalg.cholesky(gram + ridge * penalty)
-    slopes = cho_solve((root, True), design @ target[:, :, None])
+    slopes = _solve(gram + ridge * penalty, design @ target[:, :, None])
     fitted = jnp.sum(slopes * design, axis=1)
     # Under a ridge the two parts are correlated, so the residuals need more spread to add up.
     total, explained, left = (jnp.sum(a**2, axis=1) for a in (target, fitted, target - fitted))
     growth = jnp.where(left > 0, jnp.maximum(total - explained, left) / left, 1.0)
     return slopes[..., 0] * scale, (target - fitted) * jnp.sqrt(growth)[:, None]
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    """Many small positive definite systems. LAPACK's batches can hang under a mesh of CPUs."""
+    size = matrices.shape[-1]
+
+    def eliminate(k: Array, system: Array) -> Array:
+        row = system[:, k, None, :] / system[:, k, k, None, None]
+        is_pivot = (jnp.arange(size) == k)[None, :, None]
+        return jnp.where(is_pivot, row, system - system[:, :, k, None] * row)
+
+    system = jnp.concatenate([matrices, right], axis=-1)
+    return jax.lax.fori_loop(0, size, eliminate, system)[..., size:]
 
 
 def predict(slopes: Array, neighbours: Array, changes: Array) -> Array:
