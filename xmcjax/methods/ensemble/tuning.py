@@ -153,7 +153,7 @@ class _Candidate(NamedTuple):
     iterations: int = 1
 
 
-class _Outcome(NamedTuple):
+class _Verdict(NamedTuple):
     scores: np.ndarray  # of the observed steps after a burn-in; −inf if the members exploded
     is_lost: bool
     is_calibrated: bool
@@ -180,7 +180,7 @@ class _EnsembleSearch:
         self.length = int(self.observed.max(initial=0)) + 1  # padding after it decides nothing
         self.purpose: Purpose = "score" if purpose == "smooth" and self.size > _SMALL else purpose
         self.serves = self.purpose == purpose
-        self.outcomes: dict[_Candidate, _Outcome] = {}
+        self.outcomes: dict[_Candidate, _Verdict] = {}
         self.finished: dict[_Candidate, EnsembleRun] = {}
         self.tapers = functools.lru_cache(2)(self._tapers)
         self.steps = len(y)
@@ -321,7 +321,7 @@ class _EnsembleSearch:
         clearly = self.has_noise and not self.outcome(plain).is_lost
         return best if _beats(without, within, clearly) else plain
 
-    def outcome(self, candidate: _Candidate) -> _Outcome:
+    def outcome(self, candidate: _Candidate) -> _Verdict:
         if candidate not in self.outcomes:
             run = self._run(candidate, self.y[: self.steps])
             self.outcomes[candidate] = self._judged(run)
@@ -333,18 +333,18 @@ class _EnsembleSearch:
         purpose = self.purpose if len(y) == len(self.y) else "score"
         return self.settings(candidate).run(self.key, self.model, y, purpose)
 
-    def _judged(self, run: EnsembleRun) -> _Outcome:
+    def _judged(self, run: EnsembleRun) -> _Verdict:
         steps = self.observed[self.observed < self.steps]
         count = np.isfinite(self.y[: self.steps]).sum()
         limited = bool(_is_limited(run._replace(limits=jax.device_get(run.limits))))
         # The first steps say more about the start than about the settings.
         scored = steps[len(steps) // (5 if self.steps == len(self.y) else 2) :]
         if (failed := failed_at(run)) is not None and failed < self.length:
-            return _Outcome(np.full(len(scored), -np.inf), True, False, limited)
+            return _Verdict(np.full(len(scored), -np.inf), True, False, limited)
         surprise, scores = jax.device_get((run.signs.surprise, run.score))
         calibrated = surprise[steps].mean() < 1 + 3 * math.sqrt(2 / count)
         lost = lost_track_at(run, scored[0]) is not None
-        return _Outcome(scores[scored].astype(float), lost, calibrated and not lost, limited)
+        return _Verdict(scores[scored].astype(float), lost, calibrated and not lost, limited)
 
     def settings(self, candidate: _Candidate, smooths: bool = False) -> EnsembleSettings:
         size, linear, width, factor, adaptive, iterations = candidate
