@@ -21,7 +21,6 @@ from benchmarks.workloads import kuramoto, lorenz
 from xmcjax.tasks.comparing import timed
 
 # Each with the filters that DAPPER suggests in its sakov2008 and bocquet2019, and its score there.
-# The same filter with as many members as ours is set beside them.
 CASES = {
     "Lorenz-96": (
         chaos.SETUPS["lorenz96-full"],
