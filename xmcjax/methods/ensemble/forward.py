@@ -53,7 +53,7 @@ class Remedies(NamedTuple):
     inflation: Any = 1.0  # as the user gave it
     tapers: Array | Rounds | None = None
     chosen: Inflation | None = None  # with which the run is scored too
-    neighbours: Array | None = None  # of each element, if regressions on the state are localised
+    neighbours: Any = None  # of each element, if regressions on the state are localised
 
 
 class EnsembleDiagnostics(NamedTuple):

@@ -328,9 +328,11 @@ def ensemble_filter(
     check_run(run, type(model).__name__, labels)
     mean = turned_to(jax.device_put(run.mean), 0.0, labels.angles)
     members = run.members if run.cov is None and run.members.size else None
-    said = () if settings is None else (tuple(settings.options.items()), settings.describe())
-    moments = jax.device_put((run.variance, run.cov, members))
-    return EnsembleMarginals(mean, *moments, labels, values, *said)
+    variance, cov, members = jax.device_put((run.variance, run.cov, members))
+    result = EnsembleMarginals(mean, variance, cov, members, labels, values)
+    if settings is None:
+        return result
+    return result.replace(_options=tuple(settings.options.items()), note=settings.describe())
 
 
 @jax.jit

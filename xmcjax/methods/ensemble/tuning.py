@@ -67,7 +67,7 @@ class EnsembleRequest(NamedTuple):
     def plain(self, y: Array) -> EnsembleSettings:
         """Settings by a fixed rule, which needs no trial."""
         size, passes = self.num_members or DEFAULT_MEMBERS, self.iterations or 1
-        tapers = self.localisation if isinstance(self.localisation, np.ndarray) else None
+        tapers: Any = self.localisation if isinstance(self.localisation, np.ndarray) else None
         weighs = self.may_weigh(y) if self.linear is None else not self.linear
         remedies = Remedies(1.0 if self.inflation is None else 1.0 * self.inflation, tapers)
         return EnsembleSettings(size, not weighs, passes, remedies, self.devices)
@@ -269,15 +269,14 @@ class _EnsembleSearch:
             )
             if (best := self._better(tapered, best)).width is None:
                 return best
-        assert best.width is not None
         # The widths are made only as the climb reaches them, since each takes time and memory.
-        while self.widths.has((width := best.width) + 1):
+        while self.widths.has((width := best.width or 0) + 1):
             if (best := self._better(best._replace(width=width + 1), best)).width == width:
                 break
         else:
             if none and (best := self._better(best._replace(width=None), best)).width is None:
                 return best
-        return self._climb(best, "width", range(best.width + 1))
+        return self._climb(best, "width", range((best.width or 0) + 1))
 
     def _climb(self, best: _Candidate, option: str, values: Sequence) -> _Candidate:
         """Go up through the values while that helps, or y is lost; and else down."""
@@ -403,7 +402,7 @@ def _beats(incumbent: np.ndarray, trial: np.ndarray, clearly: bool) -> bool:
     return bool(gains.mean() > max(_LEAST_GAIN, _SIGNIFICANT * error if clearly else 0.0))
 
 
-def _is_small(model: StateSpaceModel, y: Array) -> bool:
+def _is_small(model: StateSpaceModel, y: Any) -> bool:
     return max(state_spec(model, len(y)).size, y[0].size) <= _SMALL
 
 
