@@ -8,7 +8,7 @@ The towns need XMCJAX_DATA. "travel" and "recovery" each take most of an hour.
 import sys
 
 from benchmarks import common
-from benchmarks.units import panel, smoothing, towns
+from benchmarks.units import fields, panel, smoothing, towns
 
 PARTS = {
     "smoothing": smoothing.run,
@@ -16,16 +16,18 @@ PARTS = {
     "travel": towns.travel,
     "recovery": towns.recovery,
     "panel": panel.hierarchical,
+    "chaotic": fields.chaotic,
+    "large": fields.large,
 }
+QUICK_PARTS = "smoothing", "travel", "panel", "large"
 
 
 def main():
     parser = common.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, metavar="PART", help=", ".join(PARTS))
     options = common.begin(parser)
-    return common.conclude(
-        [m for name in options.only or PARTS for m in PARTS[name](options.quick)]
-    )
+    names = options.only or (QUICK_PARTS if options.quick else PARTS)
+    return common.conclude([m for name in names for m in PARTS[name](options.quick)])
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ DAPPER needs XMCJAX_DAPPER_PYTHON; without it, its published scores are the bar.
 """
 
 import dataclasses
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -123,22 +122,3 @@ def large(quick):
         misses.append(f"Ten times the states take {times[-1] / times[0]:.1f} times as long.")
     common.print_table(rows, name="fields-large")
     return misses
-
-
-PARTS = {"chaotic": chaotic, "large": large}
-
-
-def run(quick):
-    """The targets that are missed."""
-    return [miss for part in PARTS.values() for miss in part(quick)]
-
-
-def main():
-    parser = common.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, metavar="PART", help=", ".join(PARTS))
-    options = common.begin(parser)
-    return common.conclude([m for n in options.only or PARTS for m in PARTS[n](options.quick)])
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -65,7 +65,13 @@ def _to_version_7(part: Part) -> None:
     part.fields |= dict.fromkeys(added.get(part.name, ()))
 
 
-FORMAT_VERSION = 7
+def _to_version_8(part: Part) -> None:
+    """A particle filter may have blocks, and an ensemble's tapers may hold what it chose itself."""
+    if part.name == "ParticleFilter":
+        part.fields["blocks"] = None
+
+
+FORMAT_VERSION = 8
 
 # MIGRATIONS[n] edits a part of version n - 1, in place, into one of version n. It is called on
 # every part of the file, the inner ones first.
@@ -76,6 +82,7 @@ MIGRATIONS: dict[int, Callable[[Part], None]] = {
     5: _to_version_5,
     6: _to_version_6,
     7: _to_version_7,
+    8: _to_version_8,
 }
 
 # The file's name for each class, and where it is defined. Nothing else is ever constructed.
