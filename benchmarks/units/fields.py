@@ -1,7 +1,5 @@
 """Fields under an ensemble that tunes itself: against DAPPER's tuned filters, and at 10⁵ states.
 
-    python -m benchmarks.units.fields [--quick] [--write] [--only PART ...]
-
 The score is the RMS error of the mean against the truth, averaged over time after a burn-in.
 DAPPER needs XMCJAX_DAPPER_PYTHON; without it, its published scores are the bar.
 """
