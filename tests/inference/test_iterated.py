@@ -149,7 +149,8 @@ def test_without_a_budget_it_restarts(monkeypatch):
 
 def test_a_noisy_filter_gets_more_particles_unless_their_number_is_given(monkeypatch):
     monkeypatch.setattr("xmcjax.parameters.iterated.method._PARTICLES", 125)
-    monkeypatch.setattr("xmcjax.parameters.iterated.method._MAX_NOISE", 0.3)
+    for module in ("method", "reporting"):
+        monkeypatch.setattr(f"xmcjax.parameters.iterated.{module}.MAX_NOISE", 0.3)
     given = {"model": walks.Counts(**FAR), "y": walks.series(40), "free": FREE}
     fit = xj.estimate(KEY, **given, method=xj.IF2(num_starts=4))
     assert_near_the_maximum(fit, [given["y"]])

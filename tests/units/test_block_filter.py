@@ -42,7 +42,7 @@ def test_blocks_that_interact_are_used_only_against_a_collapse_and_say_so():
     exact = xj.kalman_filter(many.exact(), y)
     assert found.approximate and errors(found.mean, sd_of(found), exact)[0] < 0.15
     again = jax.jit(lambda model: xj.particle_filter(KEY, model, y, blocks=found.blocks))(many)
-    assert abs(again.log_likelihood - found.log_likelihood) < 1
+    assert again.approximate and errors(again.mean, sd_of(again), exact)[0] < 0.15
     with pytest.warns(xj.ReliabilityWarning, match="collapsed"):
         assert xj.particle_filter(KEY, many, y, blocks=False).blocks is None
 

@@ -133,10 +133,11 @@ def test_the_stated_error_has_the_bias_of_blocks_and_the_default_lowers_it():
 @pytest.mark.parametrize(("link", "free"), [(0.0, ["level"]), (0.15, ["level", "phi"])])
 def test_iterated_block_filtering_finds_the_maximum(link, free):
     true = units(8, phi=0.5, link=link)
-    y, start = true.series(40), true.replace(level=1.4 * true.level, phi=0.5 - link)
+    y, start = true.series(40 if link else 25), true.replace(level=1.4 * true.level, phi=0.5 - link)
     exact = xj.estimate(KEY, start.exact(), y, free=free)
     fit = xj.estimate(KEY, start, y, free=free, method=xj.IF2())
     assert fit.converged and fit.approximate == bool(link)
     assert xj.Kalman().log_likelihood(KEY, fit.model.exact(), y) > exact.log_likelihood - 1.5
-    for name in free:
-        np.testing.assert_allclose(fit.standard_errors[name], exact.standard_errors[name], rtol=0.4)
+    ratios = np.hstack([fit.standard_errors[name] / exact.standard_errors[name] for name in free])
+    # A shared parameter brings the noise of all blocks into one quadratic.
+    assert np.sqrt(np.mean(np.log(ratios) ** 2)) < (0.3 if link else 0.15)

@@ -201,7 +201,8 @@ def test_chains_serve_where_particles_collapse():
             return dist.Normal(0.0, jnp.exp(x / 2))
 
     y = np.repeat(Y[:, None], 16, axis=1)
-    sampler = xj.fit_sampler(KEY, without_densities(Volatility(np.zeros(16))), y=y)
+    model, whole = without_densities(Volatility(np.zeros(16))), xj.XMC(blocks=False)
+    sampler = xj.fit_sampler(KEY, model, y=y, method=whole)
     assert "Hamiltonian" in sampler.report.source
     assert_accurate(sampler, y, *(np.repeat(a, 16) for a in exact(Volatility(0.0), Y)))
 

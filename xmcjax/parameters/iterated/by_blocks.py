@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from xmcjax.core.errors import UnsupportedModelError
+from xmcjax.core.errors import UnsupportedModelError, fail_check
+from xmcjax.core.model import Model, is_learned
 from xmcjax.methods.accuracy import OPERATIONS
 from xmcjax.methods.particle.blocks import Partition
 from xmcjax.methods.particle.localising import collapses, localise, pilot_states
@@ -21,12 +22,16 @@ from xmcjax.methods.particle.options import FilterOptions
 from xmcjax.methods.structure import draw_outputs, responses
 from xmcjax.parameters.free import Parameters
 from xmcjax.parameters.iterated.likelihood import Simulated, log_mean_likelihoods
+from xmcjax.parameters.iterated.maximum import refine, refine_blocks, surface_of
+from xmcjax.parameters.iterated.reporting import FINAL_RUNS, failure, noise_at, report
 from xmcjax.parameters.iterated.surface import USUAL_ROUNDS, round_size
 from xmcjax.parameters.iterated.swarm import search
-from xmcjax.parameters.optimise import scales
+from xmcjax.parameters.optimise import after_stopping, scales
+from xmcjax.parameters.results import Estimate
 from xmcjax.runtime.arrays import float_dtype, full_precision
 from xmcjax.runtime.capacity import default_effort
 from xmcjax.runtime.compiling import quick_jit
+from xmcjax.runtime.pytrees import Aside
 
 _NUDGE = 0.1  # in units of `scales`, by which a coordinate is moved to see what it acts on
 _OWN_SHARE = 0.8  # of a coordinate's effects that lie in the block to which it belongs
@@ -80,8 +85,10 @@ def needs_blocks(problem: Simulated, point: np.ndarray) -> bool:
 
 
 def is_affordable(problem: Simulated) -> bool:
-    """Whether the filters for a quadratic in all the parameters take less than about an hour."""
-    count = USUAL_ROUNDS * round_size(len(problem.parameters.start))
+    """Whether the filters for the standard errors take less than about an hour."""
+    assert problem.homes is not None
+    size = len(problem.homes) if problem.homes.min() < 0 else np.bincount(problem.homes).max()
+    count = USUAL_ROUNDS * round_size(int(size))
     return count * problem.operations() < _MOST_EFFORT * OPERATIONS * default_effort()
 
 
@@ -117,6 +124,45 @@ def climb_by_blocks(
             break
         starts, walks = np.tile(point, (len(starts), 1)), found.walks * _REHEATING
     return BlockClimb(point, np.concatenate(traces), heights.sum(axis=1), sds, converged)
+
+
+def conclude_blocks(
+    keys: Iterator[Array],
+    method: Any,
+    model: Model,
+    problem: Simulated,
+    climb: BlockClimb,
+    max_iterations: int | None,
+) -> Estimate:
+    """A swarm places shared parameters only roughly, so a quadratic always finishes those."""
+    assert problem.blocks is not None and problem.homes is not None
+    if not climb.converged and np.isfinite(climb.heights.max()):
+        mend = after_stopping(max_iterations, "Raise num_particles, or free fewer fields.")
+        fail_check(f"The search was still gaining, so this may not be the maximum. {mend}")
+    point, found, shared = climb.point, None, problem.homes < 0
+    errors = is_affordable(problem) if method.standard_errors is None else method.standard_errors
+    if shared.any():
+        given = keys, problem, point, climb.sds, noise_at(next(keys), problem, point, np.inf)
+        found = refine(*given) if errors else None
+        top = found if errors else surface_of(*given, shared)
+        point = point if top is None else top.point
+    elif errors:
+        variances = _by_block(next(keys), problem, point[None], FINAL_RUNS)[1][0]
+        found = refine_blocks(keys, problem, point, climb.sds, np.sqrt(FINAL_RUNS * variances))
+        point = point if found is None else found.point
+    (final,) = problem.values(next(keys), point[None], FINAL_RUNS // 2)
+    if not np.isfinite(final.log_likelihood):
+        raise failure(next(keys), problem, point)
+    fit = report(model, problem, point, found, climb.converged, final, final.run_sd)
+    sizes = {"num_particles": problem.num_particles, "num_starts": len(climb.heights)}
+    tuned = dataclasses.replace(method, **sizes, blocks=problem.blocks.groups)
+    return fit.replace(
+        num_iterations=len(climb.trace),
+        trace=climb.trace,
+        start_log_likelihoods=climb.heights,
+        approximate=is_learned(problem.model) or problem.is_approximate,
+        _aside=Aside(**vars(fit._aside), method=tuned),
+    )
 
 
 def _by_block(

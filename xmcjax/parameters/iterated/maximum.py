@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated
-from xmcjax.parameters.iterated.surface import Surface, fit_surface
+from xmcjax.parameters.iterated.surface import Surface, fit_surface, fit_surfaces
 from xmcjax.parameters.optimise import Maximum, scales
 from xmcjax.parameters.profiles.result import CUTOFF
 from xmcjax.parameters.profiles.wald import find_skewed
@@ -44,6 +44,41 @@ def refine(
     return None
 
 
+def refine_blocks(
+    keys: Iterator[Array],
+    problem: Simulated,
+    point: np.ndarray,
+    sds: np.ndarray,
+    noises: np.ndarray,
+) -> Maximum | None:
+    """Where each parameter belongs to one block: a quadratic for each, from the same filters."""
+    assert problem.homes is not None
+    homes, widest, point = np.unique(problem.homes), _widest(problem, point), point.copy()
+    owns = [problem.homes == home for home in homes]
+
+    def evaluate(designs: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+        points = np.tile(point, (max(map(len, designs.values())), 1))
+        for i, design in designs.items():
+            points[: len(design), owns[i]] = design
+        terms = problem.runs(next(keys), points)
+        terms = terms.reshape(len(points), len(problem.data.y), len(noises), -1)
+        return {i: terms[: len(a), :, homes[i]].reshape(len(a), -1) for i, a in designs.items()}
+
+    each = [
+        (point[own], sds[own], widest[own], noises[i]) for i, own in zip(homes, owns, strict=True)
+    ]
+    cov, levels, unsettled = np.zeros((len(point),) * 2), [], np.zeros(len(point), bool)
+    for own, top in zip(
+        owns, fit_surfaces(evaluate, numpy_generator(next(keys)), each), strict=True
+    ):
+        if top is None:
+            return None
+        point[own], cov[np.ix_(own, own)], unsettled[own] = top.point, top.cov, not top.settled
+        levels.append(np.eye(len(point))[:, own] @ top.level)
+    inside = np.zeros(len(point), bool)
+    return Maximum(point, cov, np.hstack(levels), inside, not unsettled.any(), [], unsettled)
+
+
 def surface_of(
     keys: Iterator[Array],
     problem: Simulated,
@@ -54,25 +89,27 @@ def surface_of(
     rough: bool = False,
 ) -> Surface | None:
     """The quadratic in the `moving` coordinates, with the others held. See `fit_surface`."""
-    basis, held, bounded = (
-        np.eye(len(point))[:, moving],
-        point * ~moving,
-        problem.parameters.bounded,
-    )
+    basis, held = np.eye(len(point))[:, moving], point * ~moving
     if not moving.any():
         return Surface(point, basis @ basis.T, basis, True)
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         return problem.runs(next(keys), held[None] + points @ basis.T).reshape(len(points), -1)
 
-    size = np.maximum(*(scales(u, bounded) for u in (point, problem.parameters.start)))
-    room = np.minimum(point - problem.box[0], problem.box[1] - point) / 2
-    widest = np.minimum(np.where(bounded, _WIDEST, 20 * size), room + 1e-9)
+    widest = _widest(problem, point)
     given = point[moving], sds[moving], widest[moving], noise, rough
     if (found := fit_surface(evaluate, numpy_generator(next(keys)), *given)) is None:
         return None
     cov = basis @ found.cov @ basis.T
     return Surface(held + basis @ found.point, cov, basis @ found.level, found.settled)
+
+
+def _widest(problem: Simulated, point: np.ndarray) -> np.ndarray:
+    """The greatest standard errors that a quadratic at this point may give."""
+    bounded = problem.parameters.bounded
+    size = np.maximum(*(scales(u, bounded) for u in (point, problem.parameters.start)))
+    room = np.minimum(point - problem.box[0], problem.box[1] - point) / 2
+    return np.minimum(np.where(bounded, _WIDEST, 20 * size), room + 1e-9)
 
 
 def _bound(

@@ -13,7 +13,6 @@ from jax import Array
 from xmcjax.core.checks import check_count, check_model
 from xmcjax.core.density import require_markov
 from xmcjax.core.errors import (
-    MethodFailedError,
     UnsupportedModelError,
     fail_check,
     holding_warnings,
@@ -36,9 +35,8 @@ from xmcjax.parameters.iterated.ascent import (
     smooth_fields,
 )
 from xmcjax.parameters.iterated.by_blocks import (
-    BlockClimb,
     climb_by_blocks,
-    is_affordable,
+    conclude_blocks,
     needs_blocks,
     with_blocks,
 )
@@ -52,10 +50,11 @@ from xmcjax.parameters.iterated.by_units import (
 from xmcjax.parameters.iterated.likelihood import LikelihoodEstimate, Simulated, swarm_size
 from xmcjax.parameters.iterated.maximum import refine, surface_of
 from xmcjax.parameters.iterated.noiseless import require_noise
+from xmcjax.parameters.iterated.reporting import FINAL_RUNS, MAX_NOISE, failure, noise_at, report
 from xmcjax.parameters.iterated.swarm import SwarmEnds, search
-from xmcjax.parameters.optimise import MAX_RESTARTS, Maximum, after_stopping, scales
+from xmcjax.parameters.optimise import MAX_RESTARTS, after_stopping, scales
 from xmcjax.parameters.panels.surfaces import FilterSurface
-from xmcjax.parameters.results import Estimate, at_maximum
+from xmcjax.parameters.results import Estimate
 from xmcjax.parameters.unbounded import require_bounded
 from xmcjax.runtime.capacity import require_memory
 from xmcjax.runtime.noise import numpy_generator
@@ -71,9 +70,8 @@ _SPARE = 2**20  # a number for a key, which `_keys` never reaches
 _WALK, _CAREFUL_WALK, _SCATTER = 0.5, 0.15, 0.7
 REACH = 1.4  # over which a density is learned
 _MAX_LEARNINGS = 5
-_CHOOSING_RUNS, _FINAL_RUNS = 4, 16
+_CHOOSING_RUNS = 4
 _VALLEY = 10.0  # the fall in log-likelihood between two ends that makes them separate maxima
-_MAX_ERROR, _MAX_NOISE = 1.0, 3.0  # of the reported log-likelihood, and of one filter's
 _TWIST_FROM = 1.0  # the sd of a filter's log-likelihood from which a twisted one is tried
 # Beyond so many parameters, gradients finish a search: in so many steps a pass, or at Adam's rate.
 _FEW_PARAMETERS, _POLISHING, _POLISHING_RATE = 4, 2, 0.05
@@ -201,7 +199,7 @@ class IF2(Method):
                 climb = climb_by_blocks(keys, local, own, *sizes, tick)
                 # Poor starting values can make any filter collapse, and then no blocks are needed.
                 if self.blocks or needs_blocks(problem, climb.point):
-                    return self._conclude_blocks(keys, model, local, climb, max_iterations)
+                    return conclude_blocks(keys, self, model, local, climb, max_iterations)
                 starts[0] = climb.point
             for left in reversed(range(1 if max_iterations else 1 + MAX_RESTARTS)):
                 with holding_warnings() as held:  # those of a search that is repeated do not matter
@@ -209,7 +207,7 @@ class IF2(Method):
                 ends = _polished(keys, problem, ends, starts, _POLISHING * num_passes, tick)
                 point = _best_point(keys, problem, ends, starts[0])
                 traces.append(ends.found.traces[ends.best])
-                noise = _noise_at(next(keys), problem, point, ends.noise)
+                noise = noise_at(next(keys), problem, point, ends.noise)
                 size = self._particles_for(problem, noise)
                 if not left or not (ends.fault() or size > problem.num_particles):
                     break
@@ -225,10 +223,10 @@ class IF2(Method):
             found = refine(keys, problem, point, 3 * ends.found.walks[ends.best], ends.noise)
             point = point if found is None else found.point
         # A fresh key, since the choice has favoured points where its own is lucky.
-        (final,) = problem.values(next(keys), point[None], _FINAL_RUNS)
+        (final,) = problem.values(next(keys), point[None], FINAL_RUNS)
         if not np.isfinite(final.log_likelihood):
-            raise _failure(next(keys), problem, point)
-        fit = _report(model, problem, point, found, converged, final, noise)
+            raise failure(next(keys), problem, point)
+        fit = report(model, problem, point, found, converged, final, noise)
         check_ranges(model, {name: get(fit.model, name) for name in parameters.masks})
         options: dict[str, Any] = vars(self) | {"num_particles": problem.num_particles}
         tuned = (TwistedIF2 if problem.is_twisted else IF2)(**options)
@@ -271,7 +269,7 @@ class IF2(Method):
         if noise > _TWIST_FROM:
             problem = problem.twisted_if_better(point[units.data.lengths.argmax()])
         while self.num_particles is None and problem.num_particles < _MAX_PARTICLES:
-            if not _TWIST_FROM < best_end(keys, problem, units, point[None])[1] < 4 * _MAX_NOISE:
+            if not _TWIST_FROM < best_end(keys, problem, units, point[None])[1] < 4 * MAX_NOISE:
                 break
             problem = dataclasses.replace(problem, num_particles=4 * problem.num_particles)
         sds = np.maximum(3 * found.walks.mean(axis=0)[places], 1e-3 * scales(point, units.bounded))
@@ -280,46 +278,6 @@ class IF2(Method):
         )
         surface.is_learned = is_learned(problem.model)
         return surface, point, trace
-
-    def _conclude_blocks(
-        self,
-        keys: Iterator[Array],
-        model: Model,
-        problem: Simulated,
-        climb: BlockClimb,
-        max_iterations: int | None,
-    ) -> Estimate:
-        """A swarm places shared parameters only roughly, so a quadratic always finishes those."""
-        assert problem.blocks is not None and problem.homes is not None
-        if not climb.converged and np.isfinite(climb.heights.max()):
-            mend = after_stopping(max_iterations, "Raise num_particles, or free fewer fields.")
-            fail_check(f"The search was still gaining, so this may not be the maximum. {mend}")
-        point, found, shared = climb.point, None, problem.homes < 0
-        errors = is_affordable(problem) if self.standard_errors is None else self.standard_errors
-        if errors or shared.any():
-            given = (
-                keys,
-                problem,
-                point,
-                climb.sds,
-                _noise_at(next(keys), problem, point, np.inf),
-            )
-            found = refine(*given) if errors else None
-            top = found if errors else surface_of(*given, shared)
-            point = point if top is None else top.point
-        (final,) = problem.values(next(keys), point[None], _FINAL_RUNS // 2)
-        if not np.isfinite(final.log_likelihood):
-            raise _failure(next(keys), problem, point)
-        fit = _report(model, problem, point, found, climb.converged, final, final.run_sd)
-        sizes = {"num_particles": problem.num_particles, "num_starts": len(climb.heights)}
-        tuned = dataclasses.replace(self, **sizes, blocks=problem.blocks.groups)  # type: ignore[arg-type]
-        return fit.replace(
-            num_iterations=len(climb.trace),
-            trace=climb.trace,
-            start_log_likelihoods=climb.heights,
-            approximate=is_learned(problem.model) or problem.is_approximate,
-            _aside=Aside(**vars(fit._aside), method=tuned),
-        )
 
     def profile_heights(
         self,
@@ -379,8 +337,8 @@ class IF2(Method):
     def _particles_for(self, problem: Simulated, noise: float) -> int:
         """Four times as many if one filter is too noisy, and the most allowed could mend that."""
         size = problem.num_particles
-        hopeful = noise * (size / _MAX_PARTICLES) ** 0.5 < _MAX_NOISE
-        if self.num_particles is not None or noise < _MAX_NOISE or not hopeful:
+        hopeful = noise * (size / _MAX_PARTICLES) ** 0.5 < MAX_NOISE
+        if self.num_particles is not None or noise < MAX_NOISE or not hopeful:
             return size
         try:
             self._require_memory(problem, 4 * size)
@@ -495,9 +453,9 @@ def _train(
 
         given = point[None], np.full(len(point), _TRAINING_RATE), num_steps, size, tick
         (point,), (trace,) = ascend(next(keys), problem, pathwise, *given)
-    (final,) = problem.values(next(keys), point[None], _FINAL_RUNS)
+    (final,) = problem.values(next(keys), point[None], FINAL_RUNS)
     if not np.isfinite(final.log_likelihood):
-        raise _failure(next(keys), problem, point)
+        raise failure(next(keys), problem, point)
     # The rate ends at zero, so what the second half still gained tells whether it was enough.
     early, middle, late = (
         np.median(part) for part in (trace[:1], trace[len(trace) // 2 :][:20], trace[-20:])
@@ -505,7 +463,7 @@ def _train(
     converged = bool(late - middle <= max(_LATE_GAIN * (late - early), 3 * final.run_sd, 1.0))
     if not converged:
         warn(f"The training was still gaining after {num_steps} steps. Raise max_iterations.")
-    fit = _report(model, problem, point, None, converged, final, final.run_sd)
+    fit = report(model, problem, point, None, converged, final, final.run_sd)
     return fit.replace(num_iterations=num_steps, trace=trace)
 
 
@@ -555,7 +513,7 @@ def _best_point(
     """The best end, unless the filters fail there or the likelihood has no maximum."""
     point, height = ends.found.points[ends.best], ends.values[ends.best].log_likelihood
     if not np.isfinite(height):
-        raise _failure(next(keys), problem, point)
+        raise failure(next(keys), problem, point)
     (first,), key = problem.values(next(keys), start[None], _CHOOSING_RUNS), next(keys)
 
     def log_likelihood(data: Stack, point: np.ndarray) -> float:
@@ -567,14 +525,6 @@ def _best_point(
     require_noise(key, problem, point)
     # With many parameters the swarm's noise can undo a start that was good already.
     return point if gain >= 0 else start
-
-
-def _noise_at(key: Array, problem: Simulated, point: np.ndarray, guess: float) -> float:
-    """The sd of one filter's log-likelihood, measured better if it may be too large."""
-    if guess < _MAX_NOISE / 3:
-        return guess
-    (value,) = problem.values(key, point[None], _FINAL_RUNS)
-    return float(np.nan_to_num(value.run_sd, nan=_MAX_NOISE))  # NaN if a filter has failed
 
 
 def _check_ends(key: Array, problem: Simulated, ends: _Ends, max_iterations: int | None) -> bool:
@@ -593,44 +543,3 @@ def _check_ends(key: Array, problem: Simulated, ends: _Ends, max_iterations: int
         )
         return False
     return True
-
-
-def _report(
-    model: Model,
-    problem: Simulated,
-    point: np.ndarray,
-    found: Maximum | None,
-    converged: bool,
-    final: LikelihoodEstimate,
-    noise: float,
-) -> Estimate:
-    size = len(point)
-    bare = Maximum(
-        point, np.zeros((size, size)), np.zeros((size, 0)), np.zeros(size, bool), True, []
-    )
-    fit = at_maximum(model, problem.parameters, (found or bare)._replace(converged=converged))
-    if found is None:
-        fit = fit.replace(standard_errors=None, cov=None, intervals=None)
-    elif converged and not found.converged and not found.undetermined.any():
-        warn(
-            "No quadratic fits the log-likelihood, even as near the estimates as its noise allows, "
-            "so the standard errors are unreliable. The summary takes its intervals from profiles."
-        )
-    room = (problem.blocks.num_blocks if problem.blocks else 1) ** 0.5  # each block climbs alone
-    if not (final.error < room * _MAX_ERROR and noise < room * _MAX_NOISE):
-        fail_check(
-            f"With {problem.num_particles:,} particles the filter's log-likelihood varies by "
-            f"{np.fmax(noise, final.run_sd):.1f} between runs, so the estimates are unreliable. "
-            "Check that the model suits y, or raise num_particles."
-        )
-    return fit.replace(log_likelihood=float(final.log_likelihood), log_likelihood_se=final.error)
-
-
-def _failure(key: Array, problem: Simulated, point: np.ndarray) -> ValueError:
-    series, step = problem.first_failure(key, point)
-    where = f"step {step}" + f" of series {series}" * (len(problem.data.y) > 1)
-    return MethodFailedError(
-        f"Every particle fails at {where}, wherever the search went: none can produce that "
-        "observation, or the model gives NaN there. Check that it is in the model's support, mark "
-        "it as missing, start from other values, or raise num_particles."
-    )

@@ -8,7 +8,7 @@ each step's slopes (Berndt, Hall, Hall and Hausman, 1974).
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,10 @@ class Surface(NamedTuple):
     settled: bool  # whether the last round's points lay at about the right distances from the top
 
 
+# One fit, which yields each round's points and is sent their terms.
+_Rounds = Generator[np.ndarray, np.ndarray, Surface | None]
+
+
 def round_size(num_parameters: int) -> int:
     """The evaluations of one round."""
     return 4 * num_parameters + 12
@@ -52,6 +56,42 @@ def fit_surface(
     `evaluate` gives each step's term of the log-likelihood, `(points, steps)`. A `rough` fit ends
     as soon as it has the top.
     """
+    rounds = _rounds(rng, point, sds, widest, noise, rough)
+    return _in_step([rounds], lambda points: {0: evaluate(points[0])})[0]
+
+
+def fit_surfaces(
+    evaluate: Callable[[dict[int, np.ndarray]], dict[int, np.ndarray]],
+    rng: np.random.Generator,
+    problems: list[tuple[np.ndarray, np.ndarray, np.ndarray, float]],
+) -> list[Surface | None]:
+    """Several at once, each from its point, sds, their bound and its noise.
+
+    `evaluate` takes and gives one entry for each fit that is still under way.
+    """
+    return _in_step([_rounds(rng, *problem, False) for problem in problems], evaluate)
+
+
+def _in_step(fits: list[_Rounds], evaluate: Callable) -> list[Surface | None]:
+    points, found = dict(enumerate(map(next, fits))), {}
+    while points:
+        for i, values in evaluate(points).items():
+            try:
+                points[i] = fits[i].send(values)
+            except StopIteration as end:
+                found[i] = end.value
+                del points[i]
+    return [found[i] for i in range(len(fits))]
+
+
+def _rounds(
+    rng: np.random.Generator,
+    point: np.ndarray,
+    sds: np.ndarray,
+    widest: np.ndarray,
+    noise: float,
+    rough: bool,
+) -> _Rounds:
     size, root, found = len(point), np.diag(np.minimum(sds, widest)), None
     noise, base = max(noise, _MIN_NOISE), max(2, math.sqrt(size / 2))
     radius = base * math.sqrt(min(_SIGNAL * noise / 2, max(noise, 1)))
@@ -59,7 +99,7 @@ def fit_surface(
     kept: list[tuple[np.ndarray, np.ndarray]] = []
     for i in range(_MAX_ROUNDS):
         points = point[None] + radius * _design(rng, size) @ root.T
-        values = evaluate(points)
+        values = yield points
         if np.mean(sound := np.isfinite(values).all(axis=1)) < 0.75:
             root = root / 3
             continue
