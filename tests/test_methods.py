@@ -216,7 +216,7 @@ def test_the_draws_have_the_oracles_moments(kind, method):
     # The draws share one set of particles, members or chains, which at most doubles the variance.
     size = float(paths.ess) / 2
     # On counts, the ensemble's approximation makes a variance about a tenth too large.
-    bias = 0.1 * (method == "Ensemble" and "linear" not in kind)
+    bias = 0.1 * (method == "Ensemble" and ("counts" in kind or "simulated" in kind))
     for values, exact, allowed in ((z, 0, 0.0), (z**2, 1, bias)):
         error = np.average(values, axis=0, weights=weights) - exact
         np.testing.assert_array_less(np.abs(error), allowed + 5 * values.std(axis=0) / size**0.5)
