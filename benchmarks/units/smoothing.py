@@ -6,7 +6,7 @@ import numpy as np
 import xmcjax as xj
 from benchmarks import common
 from benchmarks.units.models import Kitagawas, Ring
-from benchmarks.workloads.case import Case, hide
+from benchmarks.workloads.case import hide
 from benchmarks.workloads.measuring import scores
 from xmcjax.tasks.comparing import timed
 
@@ -14,7 +14,7 @@ MAX_ERROR, MAX_GROWTH, MAX_RING_SECONDS, NUM_DRAWS = 0.08, 7, 180, 4000
 
 
 def cases(quick):
-    """Each one's model, series and reference. The eight states are the first of the forty."""
+    """Each one's model, series and reference. The forty states see the eight series five times."""
 
     def simulated(model, num_steps):
         y = np.asarray(xj.simulate(jax.random.key(11), model, num_steps)[1][0])
@@ -22,14 +22,13 @@ def cases(quick):
 
     if quick:
         return {"a ring": simulated(Ring(size=3), 3)}
-    many, y = Kitagawas(40), np.asarray(xj.simulate(jax.random.key(11), Kitagawas(40), 100)[1][0])
-    exact = Case(many, y, Kitagawas.exact).reference()
-    few = y[:, :8], exact._replace(mean=exact.mean[:, :8], sd=exact.sd[:, :8])
+    _, y, exact = few = simulated(Kitagawas(8), 100)
+    many = np.tile(y, 5), exact._replace(mean=np.tile(exact.mean, 5), sd=np.tile(exact.sd, 5))
     return {
-        "8 Kitagawa states": (Kitagawas(8), *few),
-        "40 Kitagawa states": (many, y, exact),
-        "8, only simulated": (hide(Kitagawas(8)), *few),
-        "40, only simulated": (hide(many), y, exact),
+        "8 Kitagawa states": few,
+        "40 Kitagawa states": (Kitagawas(40), *many),
+        "8, only simulated": (hide(Kitagawas(8)), y, exact),
+        "40, only simulated": (hide(Kitagawas(40)), *many),
         "a ring of 12 epidemics": simulated(Ring(), 40),
     }
 

@@ -30,7 +30,7 @@ def likelihood(quick):
         "over the single filters'": f"{found['ratio']:.2f}×",
         "GB": f"{found['gigabytes']:.1f}",
     }
-    common.print_table([row], name="towns")
+    common.print_table([row])
     met = {
         "within 30": abs(found["together"] - found["published"]) <= MAX_GAP,
         "in 1.3× the time": found["ratio"] <= MAX_RATIO,
@@ -43,7 +43,7 @@ def travel(quick):
     """The real cases, and one town's smoothed susceptibles at the estimates."""
     model, y, _ = _towns(quick)
     fit, row = _search(model.replace(travel=model.travel + TRAVEL), y, quick)
-    common.print_table([row | {"to beat": common.signed(RECORD, ",.1f")}], name="towns-travel")
+    common.print_table([row | {"to beat": common.signed(RECORD, ",.1f")}])
     # Each filter leaves few ancestors in the early years, so the paths come from many.
     method = xj.FFBS(num_particles=32 if quick else 500, blocks=_by_town(model))
     with warnings.catch_warnings(action="ignore", category=xj.ReliabilityWarning):
@@ -69,7 +69,7 @@ def recovery(quick):
     }
     row |= {"at the true values": common.signed(true, ",.1f")}
     row |= {f"`{name}` is off by": f"{error:.1%}" for name, error in errors.items()}
-    common.print_table([row], name="towns-recovery")
+    common.print_table([row])
     return ["The estimates fit worse than the true values."] * (fit.log_likelihood < true - MAX_GAP)
 
 
