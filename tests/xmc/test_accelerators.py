@@ -55,7 +55,7 @@ def test_the_chains_of_a_posterior_are_one_program(monkeypatch):
 
 
 class Wide(xj.StateSpaceModel):
-    """Too many precise columns for particles."""
+    """Too many precise columns for particles without blocks."""
 
     def initial(self):
         return dist.Normal(np.zeros(12), 1.0)
@@ -84,9 +84,8 @@ def test_every_program_of_a_default_fit_lowers_and_is_right(monkeypatch, model, 
     y = np.asarray(xj.simulate(KEY, model, 6)[1][0])
 
     def draw():
-        sampler = xj.fit_sampler(
-            KEY, model, y=y, method=xj.XMC(effort=0.1, memory_budget=2e8, num_paths=4096)
-        )
+        method = xj.XMC(effort=0.1, memory_budget=2e8, num_paths=4096, blocks=False)
+        sampler = xj.fit_sampler(KEY, model, y=y, method=method)
         return sampler.sample(KEY, y, num_draws=4000)
 
     usual = xj.smooth(KEY, getattr(model, "model", model), y, num_draws=4000)
