@@ -99,6 +99,11 @@ class Partition(NamedTuple):
         return len(self.elements.table)
 
     @property
+    def labels(self) -> np.ndarray:
+        """The block of each element, and then of each column."""
+        return np.concatenate([self.elements.labels, self.columns.labels])
+
+    @property
     def groups(self) -> Groups:
         sides = ([tuple(row[row >= 0].tolist()) for row in side.table] for side in self)
         return tuple(group for group in zip(*sides, strict=True) if any(group))

@@ -110,8 +110,7 @@ def particle_model(
         x = particles[0]
         potential = jax.vmap(moves.observe, (0, None, None))(x, at.y, at.t)
         failed = jnp.isnan(potential) | has_failed(x).reshape(size, -1).any(axis=1)
-        rare = (count := failed.sum()) <= max(MAX_FAILED * size, size > 1)
-        potential = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potential)
+        potential, count = _without_failed(potential, failed)
         return Weighed(particles, potential, (count, at.t))
 
     def weigh_blocks(particles: tuple[Array, Array], at: StepInputs) -> Weighed:
@@ -122,9 +121,7 @@ def particle_model(
         failed = jnp.isnan(potentials) | (
             blocks.elements.totals(has_failed(x).reshape(size, -1).T) > 0
         )
-        counts = failed.sum(axis=1, keepdims=True)
-        rare = counts <= max(MAX_FAILED * size, size > 1)
-        potentials = jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potentials)
+        potentials, counts = jax.vmap(_without_failed)(potentials, failed)
         chosen = resample(jax.random.fold_in(at.keys[0], size), scheme, potentials)
         parents = blocks.elements.assemble(x, chosen.ancestors)
         note = counts.max(), at.t, x, chosen
@@ -235,6 +232,12 @@ def summarise(
         mean = weights @ x / total
         cov = (weights[:, None] * (x - mean[None])).T @ (x - mean[None])
     return mean, cov / total, total**2 / jnp.sum(weights**2)
+
+
+def _without_failed(potential: Array, failed: Array) -> tuple[Array, Array]:
+    """Failed particles get no weight if they are rare, and else NaN; and how many they are."""
+    rare = (count := failed.sum()) <= max(MAX_FAILED * len(failed), len(failed) > 1)
+    return jnp.where(failed, jnp.where(rare, -jnp.inf, jnp.nan), potential), count
 
 
 def _revived(x: Array, log_weights: Array) -> Array:

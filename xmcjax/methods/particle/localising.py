@@ -117,7 +117,7 @@ def given_blocks(groups: Groups, model: StateSpaceModel, y: Any) -> Partition:
     """The user's groups, checked against the model."""
     size = len(names := element_names(model, len(y)))
     blocks = Partition.from_groups(groups, names, int(np.prod(y.shape[1:])))
-    labels = np.concatenate([blocks.elements.labels, blocks.columns.labels])
+    labels = blocks.labels
     if (parted := labels != labels[term_groups_of(model, len(y))]).any():
         law = "transition" if parted.argmax() < size else "observation"
         raise UnsupportedModelError(

@@ -5,6 +5,7 @@ cut the weakest links.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 
@@ -66,11 +67,11 @@ class Locality:
     def cut(self, partitions: Sequence[Partition]) -> float:
         """The mean share that they cut of the links between cores."""
         total = self._crossing(self.cores).sum()
-        return float(np.mean([self._crossing(_labels(p)).sum() for p in partitions]) / (total or 1))
+        return float(np.mean([self._crossing(p.labels).sum() for p in partitions]) / (total or 1))
 
     def coupling(self, blocks: Partition) -> float:
         """How far a typical element responds to other blocks, in units of its spread."""
-        return math.sqrt(np.sum(self._crossing(_labels(blocks)) ** 2) / len(self.totals))
+        return math.sqrt(np.sum(self._crossing(blocks.labels) ** 2) / len(self.totals))
 
     def caveat(
         self, partitions: Sequence[Partition], model: StateSpaceModel, num_steps: int
@@ -85,7 +86,7 @@ class Locality:
         totals = f", and the total of {shown} is not conserved" * bool(names)
         return f". Each block's moves suit other values of its neighbours than those drawn{totals}"
 
-    @property
+    @functools.cached_property
     def _links(self) -> np.ndarray:
         links = _between(self.strengths + self.strengths.T, self.cores).toarray()
         return links - np.diag(links.diagonal())
@@ -151,10 +152,6 @@ def _term_groups(model: StateSpaceModel, x: Array) -> list[int]:
     y = draw_observation(jax.random.key(0), model, x, t)  # any key serves the trace
     columns = term_groups(observation_law(model, x, t), y.shape)
     return term_groups(transition_law(model, x, t, None), x.shape) + [x.size + i for i in columns]
-
-
-def _labels(blocks: Partition) -> np.ndarray:
-    return np.concatenate([blocks.elements.labels, blocks.columns.labels])
 
 
 def _between(links: sparse.csr_matrix, labels: np.ndarray) -> sparse.csr_matrix:

@@ -207,7 +207,7 @@ def _filter_at(problem: Simulated, point: np.ndarray) -> tuple[Any, Any, Any, Fi
 
 def _homes(strengths: np.ndarray, blocks: Partition) -> np.ndarray:
     """From the responses of `draw_outputs`: the block of each coordinate, or −1 if it is shared."""
-    labels = np.concatenate([side.labels for side in (*blocks, blocks.elements)])
+    labels = np.concatenate([blocks.labels, blocks.elements.labels])
     effects = (np.arange(blocks.num_blocks)[:, None] == labels[None]) @ strengths**2
     return np.where(
         effects.max(axis=0) > _OWN_SHARE * effects.sum(axis=0), effects.argmax(axis=0), -1
